@@ -1,0 +1,168 @@
+"""The CPU backend. `backends.protocol` defines what each operation means."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from gpuchisel.backends.numpy import (
+    bits,
+    convolve,
+    flood,
+    grow,
+    label,
+    measure,
+    pixels,
+    rivers,
+    runs,
+    summits,
+    tiles,
+)
+from gpuchisel.backends.numpy.bits import BitMask
+from gpuchisel.backends.numpy.runs import Runs
+from gpuchisel.backends.numpy.surfaces import Level
+from gpuchisel.backends.numpy.threads import Threads, usable_cores
+from gpuchisel.backends.numpy.tiles import Sorted
+from gpuchisel.backends.protocol import Borders, Boxes, Moments, Operations, Statistic
+from gpuchisel.host.arrays import numbering, on_host
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.tiles import Grid, Shape, TileMap
+
+Array = np.ndarray
+
+
+class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
+    name = "numpy"
+    place = name, None
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = Threads(threads or usable_cores())
+
+    def active(self) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def release(self) -> None:
+        """NumPy caches nothing large."""
+
+    def import_image(self, array: Any, offset: float = 0.0, scale: float = 1.0, power: float = 1.0) -> Array:
+        return pixels.import_image(self.threads, on_host(array), offset, scale, power)
+
+    def import_labels(self, array: Any, count: int) -> Runs:
+        values = np.require(on_host(array), np.int32, "CW")
+        return runs.from_pixels(self.threads, values, count, runs.whole_rows(array.shape))
+
+    def export_image(self, level: TileMap | Array, offset: float, scale: float, to_host: bool) -> Array:
+        return pixels.export_image(self.threads, level, offset, scale)
+
+    def export_labels(self, labels: Runs, to_host: bool) -> Array:
+        return runs.to_pixels(self.threads, labels)
+
+    def standardize(self, image: TileMap | Array, minus: Level, over: Level = 1.0, times: float = 1.0) -> Array:
+        return pixels.standardize(self.threads, image, minus, over, times)
+
+    def only(self, image: Array, keep: BitMask) -> Array:
+        return pixels.only(self.threads, image, keep)
+
+    def shrink(self, image: Array, keep: BitMask, factor: int) -> Array:
+        return pixels.shrink(self.threads, image, keep, factor)
+
+    def convolve(self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> Array:
+        return convolve.convolve(self.threads, image, kernel, channels, keep_noise)
+
+    def paint(self, image: Array, labels: Runs, values: Array) -> None:
+        runs.paint(self.threads, image, labels, values)
+
+    def sort_tiles(self, image: Array, keep: BitMask, grid: Grid, step: int = 1) -> Sorted:
+        return tiles.sort_tiles(self.threads, image, keep.words, grid, step)
+
+    def quantiles(self, sorted_tiles: Sorted, quantiles: tuple[float, ...]) -> Array:
+        return tiles.quantiles(sorted_tiles, quantiles)
+
+    def mean_quantile(self, sorted_tiles: Sorted) -> Array:
+        return tiles.mean_quantile(self.threads, sorted_tiles)
+
+    def mirror_distance(self, sorted_tiles: Sorted, mirrors: Array, tolerance: float, probes: int) -> Array:
+        return tiles.mirror(self.threads, sorted_tiles, mirrors, tolerance, probes)[0]
+
+    def symmetricity(self, sorted_tiles: Sorted, mirrors: Array, tolerance: float, probes: int) -> Array:
+        return tiles.mirror(self.threads, sorted_tiles, mirrors, tolerance, probes)[1]
+
+    def clipped_statistics(self, sorted_tiles: Sorted, multiple: float, tolerance: float) -> Array:
+        return tiles.clipped_statistics(self.threads, sorted_tiles, multiple, tolerance)
+
+    def count_tiles(self, mask: BitMask, grid: Grid) -> Array:
+        return bits.count_tiles(self.threads, mask, grid)
+
+    def above(self, image: TileMap | Array, level: Level, times: float = 1.0) -> BitMask:
+        return pixels.above(self.threads, image, level, times)
+
+    def flat(self, image: Array, within: BitMask, tolerance: float) -> BitMask:
+        return pixels.flat(self.threads, image, within, tolerance)
+
+    def erode(self, mask: BitMask, times: int, connectivity: int) -> BitMask:
+        return ~bits.dilate(~mask, times, connectivity)
+
+    def dilate(self, mask: BitMask, times: int, connectivity: int) -> BitMask:
+        return bits.dilate(mask, times, connectivity)
+
+    def enlarge(self, mask: BitMask, factor: int, shape: Shape) -> BitMask:
+        return bits.enlarge(mask, factor, shape)
+
+    def label(self, mask: BitMask, connectivity: int) -> Runs:
+        return label.label(self.threads, mask, connectivity)
+
+    def drop_small(self, labels: Runs, least_area: int) -> Runs:
+        return runs.relabel(labels, numbering(labels.areas >= least_area))
+
+    def relabel(self, labels: Runs, table: Array) -> Runs:
+        return runs.relabel(labels, table)
+
+    def restrict(self, labels: Runs, keep: BitMask) -> Runs:
+        return Runs(runs.overlaps(labels, label.mask_runs(keep))[0].copy(), labels.count, labels.shape)
+
+    def overlay(self, first: Runs, second: Runs) -> Runs:
+        return runs.overlay(first, second)
+
+    def select(self, labels: Runs, chosen: Array | None = None) -> BitMask:
+        return runs.select(self.threads, labels, chosen)
+
+    def flood(self, image: Array, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
+        return flood.flood(self.threads, image, within, keep_peaks_near_rivers)
+
+    def summits(self, image: Array, floors: Array, within: BitMask) -> BitMask:
+        return summits.summits(self.threads, image, floors, within)
+
+    def grow(self, seeds: Runs, into: BitMask, image: Array, connectivity: int) -> Runs:
+        return grow.grow(self.threads, seeds, into, image, connectivity)
+
+    def areas(self, labels: Runs) -> Array:
+        return labels.areas
+
+    def boxes(self, labels: Runs) -> Boxes:
+        return measure.boxes(labels)
+
+    def touching(self, labels: Runs, mask: BitMask) -> Array:
+        return runs.touching(self.threads, labels, mask)
+
+    def hosts(self, labels: Runs, others: Runs) -> Array:
+        return runs.hosts(labels, others)[1]
+
+    def reduce(self, labels: Runs, level: TileMap | Array, statistic: Statistic) -> Array:
+        return measure.reduce(self.threads, labels, level, statistic)
+
+    def reduce_rim(self, labels: Runs, image: Array, statistic: Statistic) -> Array:
+        return rivers.reduce_rim(self.threads, labels, image, statistic)
+
+    def borders(self, labels: Runs, image: Array) -> Borders:
+        return rivers.borders(labels, image)
+
+    def moments(self, labels: Runs, image: Array, std: TileMap | Array, boxes: Boxes) -> Moments:
+        return measure.moments(self.threads, labels, image, std, boxes)
+
+    def annuli(self, labels: Runs, image: Array, circles: Array) -> Array:
+        return measure.annuli(self.threads, labels, image, circles)
+
+    def shifted_sums(self, labels: Runs, image: Array, shifts: Array) -> Array:
+        return measure.shifted_sums(self.threads, labels, image, shifts)

@@ -1,0 +1,146 @@
+"""Masks of 64 pixels a word, and their morphology. Bits past the image's last column are always 0."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.host.tiles import Grid, Shape
+from gpuchisel.jit import compiled, helper
+
+ZERO, ONE, TOP_BIT, ALL = np.uint64(0), np.uint64(1), np.uint64(63), ~np.uint64(0)
+
+
+@dataclass(frozen=True, eq=False)
+class BitMask:
+    words: np.ndarray
+    width: int
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> BitMask:
+        return cls(np.zeros((shape[0], -(-shape[1] // 64)), np.uint64), shape[1])
+
+    @property
+    def shape(self) -> Shape:
+        return len(self.words), self.width
+
+    @property
+    def last_word(self) -> np.uint64:
+        """The bits of each row's last word that lie in the image."""
+        return ALL >> np.uint64(-self.width % 64)
+
+    def __and__(self, other: BitMask) -> BitMask:
+        return BitMask(self.words & other.words, self.width)
+
+    def __or__(self, other: BitMask) -> BitMask:
+        return BitMask(self.words | other.words, self.width)
+
+    def __sub__(self, other: BitMask) -> BitMask:
+        return BitMask(self.words & ~other.words, self.width)
+
+    def __invert__(self) -> BitMask:
+        words = ~self.words
+        words[:, -1] &= self.last_word
+        return BitMask(words, self.width)
+
+
+@intrinsic
+def lowest_bit(typing_context: Any, word: Any) -> Any:
+    """The position of the lowest set bit."""
+    return types.int64(types.uint64), lambda c, builder, s, args: builder.cttz(
+        args[0], c.get_constant(types.boolean, 0)
+    )
+
+
+@intrinsic
+def count_bits(typing_context: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda c, builder, s, args: builder.ctpop(args[0])
+
+
+@helper
+def bit(row: np.ndarray, x: int) -> bool:
+    return (row[np.uint64(x >> 6)] >> np.uint64(x & 63)) & ONE != ZERO
+
+
+@helper
+def span_bits(word: int, start: int, stop: int) -> np.uint64:
+    """The bits of a word that lie from column `start` up to `stop`. The two must overlap."""
+    low = ALL << np.uint64(start & 63) if word == start >> 6 else ALL
+    return low & (ALL >> np.uint64(-stop & 63) if word == (stop - 1) >> 6 else ALL)
+
+
+@helper
+def set_span(row: np.ndarray, start: int, stop: int) -> None:
+    for word in range(start >> 6, ((stop - 1) >> 6) + 1):
+        row[word] |= span_bits(word, start, stop)
+
+
+@helper
+def count_span(row: np.ndarray, start: int, stop: int) -> int:
+    total = 0
+    for word in range(start >> 6, ((stop - 1) >> 6) + 1):
+        total += count_bits(row[word] & span_bits(word, start, stop))
+    return total
+
+
+def dilate(mask: BitMask, times: int, connectivity: int) -> BitMask:
+    for _ in range(min(times, sum(mask.shape))):
+        grown = BitMask(np.empty_like(mask.words), mask.width)
+        _dilate(mask.words, ALL if connectivity == 8 else ZERO, mask.last_word, grown.words)
+        mask = grown
+    return mask
+
+
+@compiled
+def _dilate(words: np.ndarray, diagonals: np.uint64, last_word: np.uint64, out: np.ndarray) -> None:
+    height, length = words.shape
+    for y in range(height):
+        up, row, down, result = words[y - 1 if y else y], words[y], words[y + 1 if y + 1 < height else y], out[y]
+        carry = ZERO
+        for w in range(length):
+            vertical = up[w] | down[w]
+            sideways = row[w] | vertical & diagonals
+            result[w] = sideways | vertical | sideways << ONE | sideways >> ONE | carry
+            carry = sideways >> TOP_BIT
+            if w:
+                result[w - 1] |= sideways << TOP_BIT
+        result[length - 1] &= last_word
+
+
+def enlarge(mask: BitMask, factor: int, shape: Shape) -> BitMask:
+    wide = BitMask.empty((len(mask.words), shape[1]))
+    _widen(mask.words, factor, shape[1], wide.words)
+    return BitMask(wide.words[np.arange(shape[0]) // factor], shape[1])
+
+
+@compiled
+def _widen(words: np.ndarray, factor: int, width: int, out: np.ndarray) -> None:
+    for y in range(words.shape[0]):
+        for w in range(words.shape[1]):
+            word = words[y, w]
+            while word:
+                start = (64 * w + lowest_bit(word)) * factor
+                set_span(out[y], start, start + factor if start + factor < width else width)
+                word &= word - ONE
+
+
+def count_tiles(threads: Threads, mask: BitMask, grid: Grid) -> np.ndarray:
+    counts = np.zeros(grid.shape, np.int32)
+    spans = threads.spans(len(grid.rows), mask.words.size)
+    threads.run(_count_tiles, spans, mask.words, grid.rows.edges, grid.columns.edges, counts)
+    return counts
+
+
+@compiled
+def _count_tiles(
+    first: int, last: int, words: np.ndarray, rows: np.ndarray, columns: np.ndarray, counts: np.ndarray
+) -> None:
+    for i in range(first, last):
+        for y in range(rows[i], rows[i + 1]):
+            for j in range(counts.shape[1]):
+                counts[i, j] += count_span(words[y], columns[j], columns[j + 1])

@@ -1,0 +1,102 @@
+"""Connected components, by union-find over the runs of a bit mask."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.numpy.bits import ONE, TOP_BIT, ZERO, BitMask, count_bits, lowest_bit
+from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs
+from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.jit import compiled, helper
+
+
+def mask_runs(mask: BitMask) -> Runs:
+    """The mask's runs, all labelled 1."""
+    begins, runs = _allocate(mask)
+    _extract(0, len(mask.words), mask.words, begins, runs)
+    runs[:, LABEL] = 1
+    return Runs(runs, 1, mask.shape)
+
+
+def label(threads: Threads, mask: BitMask, connectivity: int) -> Runs:
+    """While runs are being joined, the LABEL column holds an earlier run of the same region."""
+    begins, runs = _allocate(mask)
+    slack = int(connectivity == 8)
+    bands = threads.weighted_spans(begins, 16 * len(runs))
+
+    def band(top: int, bottom: int) -> None:
+        _extract(top, bottom, mask.words, begins, runs)
+        _join(top + 1, bottom, begins, slack, runs)
+
+    threads.run(band, bands)
+    for seam, _ in bands[1:]:
+        _join(seam, seam + 1, begins, slack, runs)
+    return Runs(runs, _number(runs), mask.shape)
+
+
+def _allocate(mask: BitMask) -> tuple[np.ndarray, np.ndarray]:
+    begins = np.zeros(len(mask.words) + 1, np.int64)
+    _count(mask.words, begins)
+    return begins, np.empty((begins[-1], 4), np.int32)
+
+
+@compiled
+def _count(words: np.ndarray, begins: np.ndarray) -> None:
+    total = 0
+    for y in range(len(words)):
+        carry = ZERO
+        for word in words[y]:
+            total += count_bits(word & ~(word << ONE | carry))
+            carry = word >> TOP_BIT
+        begins[y + 1] = total
+
+
+@compiled
+def _extract(top: int, bottom: int, words: np.ndarray, begins: np.ndarray, runs: np.ndarray) -> None:
+    for y in range(top, bottom):
+        started = stopped = begins[y]
+        carry = ZERO
+        for w in range(words.shape[1]):
+            word = words[y, w]
+            left = word << ONE | carry
+            starts, stops, carry = word & ~left, left & ~word, word >> TOP_BIT
+            while starts:
+                runs[started, ROW], runs[started, LABEL] = y, started
+                runs[started, START] = 64 * w + lowest_bit(starts)
+                starts, started = starts & (starts - ONE), started + 1
+            while stops:
+                runs[stopped, STOP] = 64 * w + lowest_bit(stops)
+                stops, stopped = stops & (stops - ONE), stopped + 1
+        if carry:
+            runs[stopped, STOP] = 64 * words.shape[1]
+
+
+@compiled
+def _join(top: int, bottom: int, begins: np.ndarray, slack: int, runs: np.ndarray) -> None:
+    """Join the runs of each row to those of the row before."""
+    for y in range(top, bottom):
+        up, here = begins[y - 1], begins[y]
+        while up < begins[y] and here < begins[y + 1]:
+            if (runs[up, START] < runs[here, STOP] + slack) & (runs[here, START] < runs[up, STOP] + slack):
+                a, b = _root(runs, up), _root(runs, here)
+                runs[a, LABEL] = runs[b, LABEL] = a if a < b else b
+            up_ends_first = runs[up, STOP] < runs[here, STOP]
+            up, here = up + up_ends_first, here + 1 - up_ends_first
+
+
+@helper
+def _root(runs: np.ndarray, run: int) -> int:
+    while runs[run, LABEL] != run:
+        runs[run, LABEL] = runs[runs[run, LABEL], LABEL]
+        run = runs[run, LABEL]
+    return run
+
+
+@compiled
+def _number(runs: np.ndarray) -> int:
+    count = 0
+    for r in range(len(runs)):
+        earlier = runs[r, LABEL]
+        count += earlier == r
+        runs[r, LABEL] = count if earlier == r else runs[earlier, LABEL]
+    return count

@@ -1,0 +1,105 @@
+"""Measurements along the outsides of labels, and between them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.numpy.bits import bit
+from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs, select
+from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.backends.protocol import Borders, Statistic
+from gpuchisel.jit import compiled
+
+
+def reduce_rim(threads: Threads, labels: Runs, image: np.ndarray, statistic: Statistic) -> np.ndarray:
+    means, maxima = np.empty((2, labels.count), np.float32)
+    labelled, groups = select(threads, labels).words, labels.groups
+
+    def some(first: int, last: int) -> None:
+        _rim(first, last, groups, labelled, image, np.full((4, image.shape[1]), -1), means, maxima)
+
+    threads.run(some, labels.label_spans(threads, 4))
+    return means if statistic == "mean" else maxima
+
+
+@compiled
+def _rim(
+    first: int,
+    last: int,
+    groups: Groups,
+    labelled: np.ndarray,
+    image: np.ndarray,
+    stamps: np.ndarray,
+    means: np.ndarray,
+    maxima: np.ndarray,
+) -> None:
+    """`stamps` is a ring of rows that marks the pixels which this label has counted already."""
+    runs, begins = groups
+    height, width = image.shape
+    for n in range(first, last):
+        total, count, highest = 0.0, 0, np.float32(-np.inf)
+        for r in range(begins[n], begins[n + 1]):
+            middle, start, stop = runs[r, ROW], runs[r, START], runs[r, STOP]
+            for y in range(middle - 1 if middle else middle, middle + 2 if middle + 1 < height else height):
+                row, taken, counted, stamp = image[y], labelled[y], stamps[y & 3], n * height + y
+                for x in range(start - 1, stop + 1, stop - start + 1 if y == middle else 1):
+                    if 0 <= x < width and not bit(taken, x) and counted[x] != stamp and row[x] == row[x]:
+                        counted[x] = stamp
+                        total, count, highest = total + row[x], count + 1, row[x] if row[x] > highest else highest
+        means[n], maxima[n] = total / count, highest if count else np.nan
+
+
+def borders(labels: Runs, image: np.ndarray) -> Borders:
+    contacts = np.empty((0, 3), np.int32)
+    while (found := _contacts(labels.runs, labels.row_begins, labels.shape[1], contacts)) > len(contacts):
+        contacts = np.empty((found, 3), np.int32)
+    low, high, pixel = contacts.T.astype(np.int64)
+    _, distinct = np.unique(pixel * (labels.count + 1) + low, return_index=True)
+    values = np.empty(len(distinct))
+    _local_means(image, pixel[distinct], values)
+    distinct, values = distinct[~np.isnan(values)], values[~np.isnan(values)]
+    pairs, pair, lengths = np.unique((low << 32 | high)[distinct], return_inverse=True, return_counts=True)
+    means = (np.bincount(pair, values, len(pairs)) / lengths).astype(np.float32)
+    return Borders(pairs >> 32, pairs & 0xFFFFFFFF, lengths, means)
+
+
+@compiled
+def _contacts(runs: np.ndarray, row_begins: np.ndarray, width: int, out: np.ndarray) -> int:
+    """List (lower label, higher label, the higher one's pixel) where two meet; count them even if `out` is full."""
+    found = 0
+    for y in range(len(row_begins) - 1):
+        up = row_begins[y - 1] if y else row_begins[y]
+        for here in range(row_begins[y], row_begins[y + 1]):
+            while up < row_begins[y] and runs[up, STOP] <= runs[here, START]:
+                up += 1
+            other = up
+            while other <= row_begins[y]:
+                if other < row_begins[y] and runs[other, START] < runs[here, STOP]:
+                    neighbour, other, lag = other, other + 1, width
+                    start = (
+                        runs[here, START] if runs[here, START] > runs[neighbour, START] else runs[neighbour, START]
+                    )
+                    stop = runs[here, STOP] if runs[here, STOP] < runs[neighbour, STOP] else runs[neighbour, STOP]
+                else:  # no more runs above: the last neighbour is the run to the left
+                    neighbour, other, lag = here - 1, row_begins[y] + 1, 1
+                    start = runs[here, START]
+                    stop = start + (here > row_begins[y] and runs[neighbour, STOP] == start)
+                mine, theirs = runs[here, LABEL], runs[neighbour, LABEL]
+                for pixel in range(y * width + start, y * width + (stop if mine != theirs else start)):
+                    if found < len(out):
+                        low, high, at = (theirs, mine, pixel) if theirs < mine else (mine, theirs, pixel - lag)
+                        out[found, 0], out[found, 1], out[found, 2] = low, high, at
+                    found += 1
+    return found
+
+
+@compiled
+def _local_means(image: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
+    height, width = image.shape
+    for i in range(len(pixels)):
+        total, count = 0.0, 0
+        for y in range(pixels[i] // width - 1, pixels[i] // width + 2):
+            for x in range(pixels[i] % width - 1, pixels[i] % width + 2):
+                if 0 <= y < height and 0 <= x < width and image[y, x] == image[y, x]:
+                    total, count = total + image[y, x], count + 1
+        out[i] = total / count

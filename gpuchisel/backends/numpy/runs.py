@@ -1,0 +1,223 @@
+"""Labels held as horizontal runs, which costs a small fraction of a label image's time and memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
+from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.host.tiles import Shape
+from gpuchisel.jit import compiled
+
+ROW, START, STOP, LABEL = range(4)
+Groups: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""Runs in order of label, and where each label's begin: label n has runs[begins[n - 1] : begins[n]]."""
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """int32 rows of (row, start, stop, label), in reading order. No run has the label 0."""
+
+    runs: np.ndarray
+    count: int
+    shape: Shape
+
+    @cached_property
+    def row_begins(self) -> np.ndarray:
+        begins = np.zeros(self.shape[0] + 1, np.int64)
+        _tally(self.runs, ROW, 1, False, begins)
+        return begins.cumsum()
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        areas = np.zeros(self.count, np.int64)
+        _tally(self.runs, LABEL, -1, True, areas)
+        return areas
+
+    @cached_property
+    def groups(self) -> Groups:
+        begins = np.zeros(self.count + 1, np.int64)
+        _tally(self.runs, LABEL, 0, False, begins)
+        begins = begins.cumsum()
+        grouped = np.empty_like(self.runs)
+        _group(self.runs, begins.copy(), grouped)
+        return grouped, begins
+
+    def run_spans(self, threads: Threads) -> list[tuple[int, int]]:
+        return threads.spans(len(self.runs), 16 * len(self.runs))
+
+    def label_spans(self, threads: Threads, effort: int = 1) -> list[tuple[int, int]]:
+        cumulative = np.concatenate([[0], self.areas.cumsum()])
+        return threads.weighted_spans(cumulative, 2 * effort * int(cumulative[-1]))
+
+
+@compiled
+def _tally(runs: np.ndarray, column: int, shift: int, by_length: bool, out: np.ndarray) -> None:
+    for r in range(len(runs)):
+        out[runs[r, column] + shift] += runs[r, STOP] - runs[r, START] if by_length else 1
+
+
+@compiled
+def _group(runs: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+    for r in range(len(runs)):
+        place = cursors[runs[r, LABEL] - 1]
+        cursors[runs[r, LABEL] - 1] += 1
+        for column in range(4):
+            out[place, column] = runs[r, column]
+
+
+def whole_rows(shape: Shape) -> Runs:
+    runs = np.empty((shape[0], 4), np.int32)
+    runs[:] = 0, 0, shape[1], 1
+    runs[:, ROW] = np.arange(shape[0])
+    return Runs(runs, 1, shape)
+
+
+def from_pixels(threads: Threads, pixels: np.ndarray, count: int, cover: Runs) -> Runs:
+    """The runs of a label image whose labels all lie under the runs of `cover`."""
+    spans = threads.spans(len(cover.runs), int(cover.areas.sum()))
+    pieces = {}
+
+    def some(first: int, last: int) -> None:
+        found = [np.empty((0, 4), np.int32)]
+        while first < last:
+            buffer = np.empty((2 * (last - first) + pixels.shape[1] + 10_000, 4), np.int32)
+            first, used = _scan(first, last, cover.runs, pixels, buffer)
+            found.append(buffer[:used])
+        pieces[last] = found
+
+    threads.run(some, spans or [(0, 0)])
+    return Runs(np.concatenate([part for last in sorted(pieces) for part in pieces[last]]), count, cover.shape)
+
+
+@compiled
+def _scan(first: int, last: int, cover: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> tuple[int, int]:
+    """Returns the first run that `out` had no room for, and the number of runs found."""
+    used = 0
+    for r in range(first, last):
+        y, x, stop = cover[r, ROW], np.int64(cover[r, START]), cover[r, STOP]
+        if used + stop - x > len(out):
+            return r, used
+        row = pixels[y]
+        while x < stop:
+            start, label = x, row[np.uint64(x)]
+            while x < stop and row[np.uint64(x)] == label:
+                x += 1
+            out[used, ROW], out[used, START], out[used, STOP], out[used, LABEL] = y, start, x, label
+            used += label > 0
+    return last, used
+
+
+def to_pixels(threads: Threads, labels: Runs) -> np.ndarray:
+    pixels = np.zeros(labels.shape, np.int32)
+    paint(threads, pixels, labels, np.arange(1, labels.count + 1))
+    return pixels
+
+
+def paint(threads: Threads, pixels: np.ndarray, labels: Runs, values: np.ndarray) -> None:
+    """Serves any four-byte type through one compiled loop."""
+    bits = np.ascontiguousarray(values, pixels.dtype).view(np.int32)
+    threads.run(_paint, threads.spans(len(labels.runs), pixels.size), labels.runs, bits, pixels.view(np.int32))
+
+
+@compiled
+def _paint(first: int, last: int, runs: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for r in range(first, last):
+        span, value = out[runs[r, ROW], runs[r, START] : runs[r, STOP]], values[runs[r, LABEL] - 1]
+        for x in range(len(span)):
+            span[x] = value
+
+
+def relabel(labels: Runs, table: np.ndarray) -> Runs:
+    runs = np.empty_like(labels.runs)
+    used = _relabel(labels.runs, np.ascontiguousarray(table, np.int32), runs)
+    return Runs(
+        runs[:used].copy() if 2 * used < len(runs) else runs[:used], int(table.max(initial=0)), labels.shape
+    )
+
+
+@compiled
+def _relabel(runs: np.ndarray, table: np.ndarray, out: np.ndarray) -> int:
+    used = 0
+    for r in range(len(runs)):
+        label = table[runs[r, LABEL] - 1]
+        out[used, ROW], out[used, START], out[used, STOP] = runs[r, ROW], runs[r, START], runs[r, STOP]
+        out[used, LABEL] = label
+        used += label > 0
+    return used
+
+
+def overlay(first: Runs, second: Runs) -> Runs:
+    runs = np.concatenate([first.runs, second.runs])
+    order = np.argsort(runs[:, ROW] * first.shape[1] + runs[:, START], kind="stable")
+    return Runs(runs.take(order, axis=0), max(first.count, second.count), first.shape)
+
+
+def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> BitMask:
+    chosen = np.ones(labels.count, bool) if chosen is None else chosen
+    mask = BitMask.empty(labels.shape)
+    spans = labels.run_spans(threads)
+    if len(spans) > 1:  # threads must not share a row, for they would share its words
+        begins = labels.row_begins
+        spans = [
+            (int(begins[a]), int(begins[b])) for a, b in threads.weighted_spans(begins, 16 * len(labels.runs))
+        ]
+    threads.run(_select, spans, labels.runs, np.ascontiguousarray(chosen, bool), mask.words)
+    return mask
+
+
+@compiled
+def _select(first: int, last: int, runs: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
+    for r in range(first, last):
+        if chosen[runs[r, LABEL] - 1]:
+            set_span(out[runs[r, ROW]], runs[r, START], runs[r, STOP])
+
+
+def touching(threads: Threads, labels: Runs, mask: BitMask) -> np.ndarray:
+    touched = np.zeros(labels.count, bool)
+    threads.run(_touching, labels.run_spans(threads), labels.runs, mask.words, touched)
+    return touched
+
+
+@compiled
+def _touching(first: int, last: int, runs: np.ndarray, words: np.ndarray, out: np.ndarray) -> None:
+    for r in range(first, last):
+        if not out[runs[r, LABEL] - 1] and count_span(words[runs[r, ROW]], runs[r, START], runs[r, STOP]):
+            out[runs[r, LABEL] - 1] = True
+
+
+def overlaps(labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """The parts of the first runs that the others cover, and the other label on each."""
+    runs = np.empty((len(labels.runs) + len(others.runs), 4), np.int32)
+    beneath = np.empty(len(runs), np.int32)
+    used = _overlaps(labels.runs, others.runs, runs, beneath)
+    return runs[:used], beneath[:used]
+
+
+def hosts(labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest other label on each label. Where there is none, the highest is 0."""
+    shared, beneath = overlaps(labels, others)
+    lowest, highest = np.full(labels.count, others.count + 1, np.int32), np.zeros(labels.count, np.int32)
+    np.minimum.at(lowest, shared[:, LABEL] - 1, beneath)
+    np.maximum.at(highest, shared[:, LABEL] - 1, beneath)
+    return lowest, highest
+
+
+@compiled
+def _overlaps(a: np.ndarray, b: np.ndarray, out: np.ndarray, beneath: np.ndarray) -> int:
+    i = j = used = 0
+    while i < len(a) and j < len(b):
+        if a[i, ROW] == b[j, ROW]:
+            a_ends_first = a[i, STOP] < b[j, STOP]
+            out[used, ROW], out[used, LABEL], beneath[used] = a[i, ROW], a[i, LABEL], b[j, LABEL]
+            out[used, START] = a[i, START] if a[i, START] > b[j, START] else b[j, START]
+            out[used, STOP] = a[i, STOP] if a_ends_first else b[j, STOP]
+            used += out[used, START] < out[used, STOP]
+        else:
+            a_ends_first = a[i, ROW] < b[j, ROW]
+        i, j = i + a_ends_first, j + 1 - a_ends_first
+    return used

@@ -1,0 +1,48 @@
+"""One form for constants, tile maps and images, so that a single compiled loop reads them all."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+
+from gpuchisel.host.tiles import Blend, TileMap
+from gpuchisel.jit import compiled, helper
+
+Level: TypeAlias = float | TileMap | np.ndarray
+Surface: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""Full-width rows; and for each row of the image the two that it blends, and the second one's share."""
+
+
+def surface(level: Level, shape: tuple[int, ...]) -> Surface:
+    if isinstance(level, TileMap):
+        table = np.empty((len(level.values), shape[1]), np.float32)
+        _blend_columns(level.values, *level.columns, table)
+        return table, *level.rows
+    if isinstance(level, np.ndarray):
+        return level, *Blend.nearest(np.arange(shape[0]))
+    return np.full((1, shape[1]), level, np.float32), *Blend.nearest(np.zeros(shape[0]))
+
+
+@helper
+def surface_row(level: Surface, y: int) -> tuple[np.ndarray, np.ndarray, np.float32]:
+    table, low, high, share = level
+    return table[low[y]], table[high[y]], share[y]
+
+
+@helper
+def blended(row: tuple[np.ndarray, np.ndarray, np.float32], x: int) -> np.float32:
+    low, high, share = row
+    at = np.uint64(x)  # unsigned, or the check for a negative index stops vectorisation
+    return low[at] + share * (high[at] - low[at])
+
+
+@compiled
+def _blend_columns(
+    values: np.ndarray, low: np.ndarray, high: np.ndarray, share: np.ndarray, out: np.ndarray
+) -> None:
+    for y in range(out.shape[0]):
+        row, result = values[y], out[y]
+        for x in range(len(result)):
+            left = row[np.uint32(low[x])]
+            result[x] = left + share[x] * (row[np.uint32(high[x])] - left)

@@ -1,0 +1,76 @@
+"""An ordinary thread pool: unlike Numba's own, it is safe under fork, user threads and Dask."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+Task = TypeVar("Task")
+
+LEAST_PIXELS_A_TASK = 100_000  # below this, waking a thread costs more than it saves
+TASKS_A_THREAD = 4
+MOST_HELPERS = 256
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process, since a forked child inherits the pool but not its threads. They start on demand."""
+    return ThreadPoolExecutor(MOST_HELPERS, "gpuchisel")
+
+
+class Threads:
+    """Shares loops between the calling thread and `count` - 1 helpers."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def each(self, work: Callable[[Task], object], tasks: Iterable[Task]) -> None:
+        waiting = list(tasks)[::-1]
+
+        def drain() -> None:
+            while True:
+                try:
+                    task = waiting.pop()
+                except IndexError:
+                    return
+                work(task)
+
+        helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(self.count, len(waiting)) - 1)]
+        try:
+            drain()
+        finally:
+            waiting.clear()
+            wait(helpers)
+        for finished in helpers:
+            finished.result()
+
+    def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
+        """range(length) in even parts, for a loop that costs about as much as visiting `pixels`."""
+        parts = min(self._parts(pixels), length)
+        return list(pairwise(length * part // max(parts, 1) for part in range(parts + 1)))
+
+    def weighted_spans(self, cumulative: np.ndarray, pixels: int) -> list[tuple[int, int]]:
+        """Parts of about equal weight, where item i weighs cumulative[i + 1] - cumulative[i]."""
+        shares = np.linspace(0, cumulative[-1], self._parts(pixels) + 1)[1:-1].astype(cumulative.dtype)
+        return list(pairwise(sorted({0, len(cumulative) - 1, *np.searchsorted(cumulative, shares).tolist()})))
+
+    def run(self, loop: Callable[..., object], spans: list[tuple[int, int]], *arguments: Any) -> None:
+        """Call loop(start, stop, *arguments) for each span."""
+        self.each(lambda span: loop(*span, *arguments), spans)
+
+    def rows(self, loop: Callable[..., object], shape: tuple[int, ...], *arguments: Any) -> None:
+        """Call loop(top, bottom, *arguments) on bands of an array's rows."""
+        self.run(loop, self.spans(shape[0], shape[0] * shape[1]), *arguments)
+
+    def _parts(self, pixels: int) -> int:
+        return 1 if self.count == 1 else max(1, min(self.count * TASKS_A_THREAD, pixels // LEAST_PIXELS_A_TASK))

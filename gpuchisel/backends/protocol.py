@@ -1,0 +1,304 @@
+"""The operations that the method is written in. Each is defined here, once, for every backend.
+
+A backend owns everything the size of the image; NumPy arrays in these signatures hold one value a
+tile or a label. Per-label arrays leave out label 0, so label n is at index n - 1. No operation changes
+its arguments, except `paint`. Results do not depend on the backend or on its threads: pixel arithmetic
+is float32 in one order, sums are float64, ties go to the earlier pixel, and labels count by position.
+"""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.tiles import Grid, Shape, TileMap
+
+LARGEST_VALUE = 1e30
+ABOVE_EVERYTHING, BELOW_EVERYTHING = 1e37, -1e37  # levels must be finite
+SMALLEST_VALUE = 1e-20
+LEAST_FILL_WEIGHT = 0.05
+MOST_CLIP_ROUNDS = 50
+CLIMB_COST = 8
+ANNULI = 24
+
+Statistic = Literal["mean", "max"]
+
+
+class Image(Protocol):
+    """float32 pixels; NaN is blank."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+class Mask(Protocol):
+    """A set of pixels, one bit each."""
+
+    def __and__(self, other: Self) -> Self: ...
+    def __or__(self, other: Self) -> Self: ...
+    def __sub__(self, other: Self) -> Self: ...
+    def __invert__(self) -> Self: ...
+
+
+class Labels(Protocol):
+    """Pixels labelled 1 to `count`; 0 elsewhere."""
+
+    @property
+    def count(self) -> int: ...
+
+
+class SortedTiles(Protocol):
+    """Each tile's values in rising order."""
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many values each tile has, as a flat array."""
+
+
+class Borders(NamedTuple):
+    """One entry for each pair of labels that touch, in rising order."""
+
+    low: np.ndarray
+    high: np.ndarray
+    length: np.ndarray
+    mean: np.ndarray
+
+
+class Moments(NamedTuple):
+    """Sums over each label's pixels that are not blank. x and y count from `left` and `top`.
+
+    `w` is the pixel's value where that is positive, and `v` its variance there; both are 0 elsewhere.
+    """
+
+    area: np.ndarray
+    flux: np.ndarray
+    variance: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    w: np.ndarray
+    wx: np.ndarray
+    wy: np.ndarray
+    wxx: np.ndarray
+    wyy: np.ndarray
+    wxy: np.ndarray
+    v: np.ndarray
+    vx: np.ndarray
+    vy: np.ndarray
+    vxx: np.ndarray
+    vyy: np.ndarray
+
+
+class Boxes(NamedTuple):
+    """Each label's outermost rows and columns, and the column of its first pixel; -1 if it has no pixels."""
+
+    top: np.ndarray
+    bottom: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    first: np.ndarray
+
+
+I = TypeVar("I")  # noqa: E741
+M = TypeVar("M")
+L = TypeVar("L")
+S = TypeVar("S")
+
+
+class Operations(Protocol[I, M, L, S]):
+    """A backend, over its own types of image, mask, labels and sorted tiles."""
+
+    name: str
+    place: tuple[str, int | None]
+    """The name and the device. Backends in one place can use each other's arrays."""
+
+    def active(self) -> AbstractContextManager[object]:
+        """The context that operations run in. Exhausted memory leaves it as a `MemoryError`."""
+
+    def release(self) -> None:
+        """Return cached memory to the system."""
+
+    # In and out
+
+    def import_image(self, array: Any, offset: float = 0.0, scale: float = 1.0, power: float = 1.0) -> I:
+        """((array - offset) / scale) ** power, from float32 or float64, for a power of 1, 0.5 or -0.5.
+
+        What is not finite becomes blank. Magnitudes are capped at LARGEST_VALUE, and 0 below SMALLEST_VALUE.
+        """
+
+    def import_labels(self, array: Any, count: int) -> L:
+        """Labels from an int32 array of values from 0 to `count`."""
+
+    def export_image(self, level: TileMap | I, offset: float, scale: float, to_host: bool) -> Any:
+        """level * scale + offset, as a new float32 array."""
+
+    def export_labels(self, labels: L, to_host: bool) -> Any:
+        """A new int32 array."""
+
+    # Pixels
+
+    def standardize(
+        self, image: TileMap | I, minus: float | TileMap | I, over: float | TileMap | I = 1.0, times: float = 1.0
+    ) -> I:
+        """(image - times * minus) / over."""
+
+    def only(self, image: I, keep: M) -> I:
+        """The image, blank outside `keep`."""
+
+    def shrink(self, image: I, keep: M, factor: int) -> I:
+        """For each square of `factor` pixels a side, the sum of its n kept pixels over the root of n.
+
+        Columns are summed first. This keeps white noise at the same deviation, and is blank where n is 0.
+        """
+
+    def convolve(self, image: I, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> I:
+        """Smooth each channel apart, dividing by the weight that fell on pixels that are not blank.
+
+        A blank is filled in where that weight exceeds LEAST_FILL_WEIGHT. With `keep_noise` the divisor is
+        the weight's root, which keeps the noise even instead of the level, and blanks stay blank.
+        """
+
+    def paint(self, image: I, labels: L, values: np.ndarray) -> None:
+        """Set each label's pixels to its value, in place."""
+
+    # Tiles
+
+    def sort_tiles(self, image: I, keep: M, grid: Grid, step: int = 1) -> S:
+        """Sort the kept pixels of each tile, from every `step`th row and column. None may be blank."""
+
+    def quantiles(self, sorted_tiles: S, quantiles: tuple[float, ...]) -> np.ndarray:
+        """For each quantile q, each tile's value at index floor(q * (n - 1) + 0.5); NaN if it is empty."""
+
+    def mean_quantile(self, sorted_tiles: S) -> np.ndarray:
+        """The quantile of the value nearest to each tile's mean; NaN with fewer than two values."""
+
+    def mirror_distance(self, sorted_tiles: S, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
+        """How far each tile's cumulative count strays from its mirror image about index m (appendix C).
+
+        With k = ceil(m / probes), at i = k, 2k, ... up to m, the stray is the number of values up to
+        2 X[m] - X[m - i], less m + i + 1. The distance is the largest absolute stray, or OVERSHOT if any is
+        below -tolerance * sqrt(m). Tiles with a negative mirror are skipped, and give 0.
+        """
+
+    def symmetricity(self, sorted_tiles: S, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
+        """(X[m] - X[m - i]) / (X[m] - X[m // 50]), or 0 if that is undefined.
+
+        i is the first probe whose absolute stray exceeds tolerance * sqrt(m), or else the last.
+        """
+
+    def clipped_statistics(self, sorted_tiles: S, multiple: float, tolerance: float) -> np.ndarray:
+        """Each tile's mean and standard deviation, after clipping about the median; NaN if it is empty.
+
+        Clipping stops when the deviation falls by less than the fraction `tolerance`, and the round before is
+        kept. A tolerance of 1 or more is a number of rounds.
+        """
+
+    def count_tiles(self, mask: M, grid: Grid) -> np.ndarray:
+        """The number of set pixels in each tile, in the grid's shape."""
+
+    # Masks
+
+    def above(self, image: TileMap | I, level: float | TileMap | I, times: float = 1.0) -> M:
+        """Where image > times * level. A blank is above nothing."""
+
+    def flat(self, image: I, within: M, tolerance: float) -> M:
+        """The pixels of `within` whose eight neighbours in the image differ from them by `tolerance` at most."""
+
+    def erode(self, mask: M, times: int, connectivity: int) -> M:
+        """Remove the pixels with a neighbour outside the mask. The image's edge does not erode."""
+
+    def dilate(self, mask: M, times: int, connectivity: int) -> M:
+        """Add the pixels with a neighbour in the mask."""
+
+    def enlarge(self, mask: M, factor: int, shape: Shape) -> M:
+        """A mask of a shrunken image, on the pixels of the original."""
+
+    # Labels
+
+    def label(self, mask: M, connectivity: int) -> L:
+        """The connected regions, numbered by their first pixels."""
+
+    def drop_small(self, labels: L, least_area: int) -> L:
+        """Remove the labels with fewer pixels, and close the gaps in the numbering."""
+
+    def relabel(self, labels: L, table: np.ndarray) -> L:
+        """Replace each label by its entry in `table`, which may be 0. The count is the largest entry."""
+
+    def restrict(self, labels: L, keep: M) -> L:
+        """The labels on the pixels of `keep` alone."""
+
+    def overlay(self, first: L, second: L) -> L:
+        """Two sets of labels that share no pixel, in one. The count is the larger of theirs."""
+
+    def select(self, labels: L, chosen: np.ndarray | None = None) -> M:
+        """The pixels of the chosen labels, or of all."""
+
+    def flood(self, image: I, within: M, keep_peaks_near_rivers: bool) -> L:
+        """Clumps, numbered by their peaks' positions (section 3.2.1). No pixel of `within` may be blank.
+
+        From the brightest pixel down, a pixel joins the one clump among its eight neighbours, starts a clump
+        if there is none, and is a river (0) if there are several. Connected equal pixels act as one, at the
+        position of the first. Unless kept, a clump is dropped if its peak has a neighbour outside it.
+        """
+
+    def summits(self, image: I, floors: I, within: M) -> M:
+        """The tops of the peaks that stand clear of everything higher.
+
+        A pixel's top is what it reaches through 8-connected pixels of `within` at or above its floor. It
+        counts if that floor is positive and the highest in the top, the earlier pixel winning a tie. Where a
+        floor is positive, it must not exceed the image.
+        """
+
+    def grow(self, seeds: L, into: M, image: I, connectivity: int) -> L:
+        """Give each pixel of `into` the label that reaches it at least cost, and the lowest of equals.
+
+        A step costs 1, or CLIMB_COST if it leads to a brighter pixel. Seeds keep their labels.
+        """
+
+    # Measurements
+
+    def areas(self, labels: L) -> np.ndarray:
+        """The number of pixels of each label."""
+
+    def boxes(self, labels: L) -> Boxes:
+        """Where each label lies."""
+
+    def touching(self, labels: L, mask: M) -> np.ndarray:
+        """Whether each label has a pixel in the mask."""
+
+    def hosts(self, labels: L, others: L) -> np.ndarray:
+        """The highest of the other labels on each label's pixels."""
+
+    def reduce(self, labels: L, level: TileMap | I, statistic: Statistic) -> np.ndarray:
+        """A float32 statistic of each label's pixels that are not blank; NaN if there are none."""
+
+    def reduce_rim(self, labels: L, image: I, statistic: Statistic) -> np.ndarray:
+        """As `reduce`, over the unlabelled pixels that are 8-connected to each label."""
+
+    def borders(self, labels: L, image: I) -> Borders:
+        """The rivers between labels: the pixels of the higher label with a 4-connected neighbour in the lower.
+
+        Each counts with the mean of the pixels around it (3 x 3) that are not blank, or not at all if all are.
+        """
+
+    def moments(self, labels: L, image: I, std: TileMap | I, boxes: Boxes) -> Moments:
+        """What a catalogue is computed from."""
+
+    def annuli(self, labels: L, image: I, circles: np.ndarray) -> np.ndarray:
+        """Each label's flux in ANNULI rings, from float32 rows of (x, y, radius).
+
+        A pixel at distance r lies at (ANNULI - 1) * sqrt(min(r / radius, 1)), and is shared in proportion
+        between the rings on either side.
+        """
+
+    def shifted_sums(self, labels: L, image: I, shifts: np.ndarray) -> np.ndarray:
+        """The sum under each label, moved by each of its int32 (dy, dx); NaN if it covers a blank.
+
+        `shifts` has the shape (labels, trials, 2), and keeps every label inside the image.
+        """
+
+
+Backend: TypeAlias = Operations[Image, Mask, Labels, SortedTiles]
+Level: TypeAlias = TileMap | Image

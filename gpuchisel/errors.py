@@ -1,0 +1,41 @@
+"""The errors and warnings that gpuchisel raises."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+
+class ChiselError(Exception):
+    """An input, a parameter or a machine that gpuchisel cannot work with."""
+
+
+class ChiselWarning(UserWarning):
+    """A result was made, but not in the usual way."""
+
+
+class UsageError(ChiselError, ValueError):
+    """An option that is unknown or out of range: the caller's mistake, whatever the image."""
+
+
+def optional_module(name: str, purpose: str, install: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ChiselError(
+            f"{purpose} needs {name.partition('.')[0]}, which is not installed; install {install}."
+        ) from None
+
+
+def warn(message: str) -> None:
+    """Issue a `ChiselWarning` that points at the caller's line rather than at ours."""
+    package = str(Path(__file__).parent)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ChiselWarning, stacklevel=level)

@@ -1,0 +1,28 @@
+"""Small helpers for arrays, wherever they live."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def is_on_device(array: Any) -> bool:
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def on_host(array: Any) -> np.ndarray:
+    return array.get() if is_on_device(array) else array
+
+
+def numbering(chosen: np.ndarray) -> np.ndarray:
+    """A table that numbers the chosen labels from 1, and sends the rest to 0."""
+    return np.cumsum(chosen, dtype=np.int32) * chosen
+
+
+def rank_within(groups: np.ndarray) -> np.ndarray:
+    """Each item's number, from 1, among the items of the same group."""
+    order = np.argsort(groups, kind="stable")
+    ranks = np.empty(len(groups), np.int32)
+    ranks[order] = np.arange(1, len(groups) + 1) - np.searchsorted(groups[order], groups[order])
+    return ranks

@@ -1,0 +1,78 @@
+"""Statistics of small samples: S/N quantiles, clipping, and outlying tiles."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from gpuchisel.backends.protocol import MOST_CLIP_ROUNDS
+from gpuchisel.host.neighbours import nearest_accepted
+from gpuchisel.params import Params
+
+WINDOWS_AT_ONCE = 128
+
+
+def quantile(ordered: np.ndarray, fraction: float) -> float:
+    return float(ordered[int(fraction * (len(ordered) - 1) + 0.5)])
+
+
+def without_sparse_tail(ordered: np.ndarray) -> np.ndarray:
+    """Cut a sorted sample above its densest point, at the second gap wider than the second-widest below it."""
+    gaps = np.diff(ordered)
+    reach = max(len(ordered) // 10, 1)
+    densest = int(np.argmin(ordered[reach:] - ordered[:-reach])) + reach // 2 if len(gaps) else 0
+    if densest < 2:
+        return ordered
+    wide = np.flatnonzero(gaps[densest:] > np.partition(gaps[:densest], -2)[-2])
+    return ordered[: densest + wide[1] + 1] if len(wide) > 1 else ordered
+
+
+def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The median and deviation of each row, clipped as `Operations.clipped_statistics` defines. NaN is ignored."""
+    ordered = np.sort(samples, axis=1)
+    rows = np.arange(len(ordered))
+    low, high = np.zeros(len(ordered), np.intp), np.count_nonzero(~np.isnan(ordered), axis=1)
+    centre = ordered[rows, high // 2][:, None]
+    totals, squares = (np.pad(np.nancumsum((ordered - centre) ** n, axis=1), ((0, 0), (1, 0))) for n in (1, 2))
+    kept = np.full((2, len(ordered)), np.nan)
+    active = high > 0
+    for clips in range(int(tolerance) + 1 if tolerance >= 1 else MOST_CLIP_ROUNDS):
+        count = np.maximum(high - low, 1)
+        median = (
+            ordered[rows, (low + high - 1) // 2] + ordered[rows, np.minimum((low + high) // 2, high - 1)]
+        ) / 2
+        mean, square = ((sums[rows, high] - sums[rows, low]) / count for sums in (totals, squares))
+        std = np.sqrt(np.maximum(square - mean**2, 0))
+        active &= high > low
+        if clips and tolerance < 1:
+            active &= (std > 0) & (kept[1] - std >= tolerance * std)
+        if not active.any():
+            break
+        kept = np.where(active, [median, std], kept)
+        low, high = (
+            np.clip((ordered <= (median + side * multiple * std)[:, None]).sum(axis=1), low, high)
+            for side in (-1, 1)
+        )
+    return kept[0], kept[1]
+
+
+def outlying_tiles(values: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:
+    """The accepted tiles whose neighbours differ unusually, as they do on the smooth wings of a large source."""
+    outlying = np.zeros_like(accepted)
+    around = np.sort(values.take(nearest_accepted(accepted, accepted, params.numnearest, params.interpmetric)))
+    window = len(around) // 3
+    if window < 3 or around.shape[1] < 3:
+        return outlying
+    slopes = around[:, -1] - around[:, 1]
+    ordered = np.sort(slopes)
+    gaps = np.diff(ordered).astype(np.float64)
+    before = sliding_window_view(gaps[:-1], window - 1)
+    for start in range(0, len(before), WINDOWS_AT_ONCE):
+        median, std = clipped_rows(
+            before[start : start + WINDOWS_AT_ONCE], params.outliermultip, params.outliertolerance
+        )
+        wide = np.flatnonzero(gaps[start + window - 1 :][: len(std)] - median > params.outliersigma * std)
+        if len(wide):
+            outlying[accepted] = slopes >= ordered[start + window + wide[0]]
+            break
+    return outlying

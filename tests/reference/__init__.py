@@ -1,0 +1,1 @@
+"""Plain, slow versions of the backend operations, on ordinary arrays."""
