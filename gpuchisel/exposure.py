@@ -1,0 +1,57 @@
+"""An image and what is known about it, in the one form that the pipeline takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from gpuchisel.host.tiles import Shape
+
+if TYPE_CHECKING:
+    from astropy.units import UnitBase
+    from astropy.wcs import WCS
+
+
+class NoiseMap(NamedTuple):
+    """values ** power is proportional to each pixel's noise."""
+
+    values: Any
+    power: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What turns pixels into positions and brightnesses."""
+
+    wcs: WCS | None = None
+    pixel_area: float | None = None
+    """In square arcseconds."""
+    unit: UnitBase | None = None
+    zeropoint: float | None = None
+    zeropoint_source: str = "none given, so 0"
+    cards: tuple[tuple[str, Any], ...] = ()
+    """The header cards that each output image inherits."""
+
+    def with_zeropoint(self, given: float | None) -> Calibration:
+        return self if given is None else replace(self, zeropoint=given, zeropoint_source="given")
+
+
+@dataclass(frozen=True)
+class Exposure:
+    pixels: Any
+    """2-D, contiguous, float32 or float64, on the host or a device. Never written to."""
+    name: str = "The image"
+    bad: Any = None
+    noise: NoiseMap | None = None
+    pedestal: float = 0.0
+    """What was taken off integers too large for float64."""
+    calibration: Calibration = field(default_factory=Calibration)
+    files: tuple[Path, ...] = ()
+    """Every file that was read, so that none is overwritten."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> Shape:
+        return self.pixels.shape

@@ -1,0 +1,1 @@
+"""The method, written once, in the operations of `backends.protocol`."""

@@ -1,0 +1,68 @@
+"""Telling true detections from false ones, and giving the true ones back their wings."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Image, Labels, Mask
+from gpuchisel.host.arrays import numbering
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.noise import Recipe, NoiseModel, Threshold, calibrate
+from gpuchisel.stages.shapes import filled, opened, reached
+
+# In white noise, the 0.99 quantile of S/N is about that of a pseudo-detection of this area and height (in sigma).
+WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 60, 0.69
+
+
+def true_pseudo_detections(
+    job: Job, image: Image, initial: Mask, noise: NoiseModel, level: Mask
+) -> tuple[Mask, Threshold]:
+    """The pseudo-detections whose S/N noise does not reach (paper, section 3.1.5). `level` is their threshold."""
+    backend, params = job.backend, job.params
+
+    def in_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
+        # What lies outside the meshes is made foreground too, since a solid area costs nothing to label.
+        excluded = initial | ~meshes
+        pseudo = _pseudo_detections(job, level | excluded)
+        pseudo = backend.relabel(pseudo, numbering(~backend.touching(pseudo, excluded)))
+        job.show_labels("sky_pseudo_detections", pseudo)
+        return pseudo, signal_to_noise(job, pseudo, image, noise)
+
+    if params.detsnthresh is None:
+        advice = "lower minnumfalse, minbfrac or detsnminarea, or give detsnthresh"
+        how = Recipe("Detection S/N", params.detquant, params.minbfrac, _white_noise(noise), advice)
+        threshold = calibrate(job, initial, in_the_sky, how).times(params.detsnfactor)
+    else:
+        threshold = Threshold(params.detsnthresh)
+
+    candidates = _pseudo_detections(job, level & initial)
+    job.show_labels("pseudo_detections", candidates)
+    true = signal_to_noise(job, candidates, image, noise) > threshold.of(job, candidates)
+    return backend.select(candidates, true), threshold
+
+
+def with_wings(job: Job, true: Mask, above_growth: Mask | None) -> Mask:
+    """Return what erosion carved off: by dilation (section 3.1.6), and by growth into fainter pixels."""
+    backend, params = job.backend, job.params
+    if above_growth is not None:
+        true = backend.dilate(reached(backend, true | above_growth & job.valid, true), 1, 4)
+        true = filled(backend, true, 4, job.image_edge, params.detgrowmaxholesize)
+    return backend.dilate(true, params.dilate, 8) & job.valid
+
+
+def signal_to_noise(job: Job, labels: Labels, image: Image, noise: NoiseModel) -> np.ndarray:
+    backend = job.backend
+    height = backend.reduce(labels, image, "mean") - backend.reduce(labels, noise.sky, "mean")
+    return noise.around(labels).over_sky(backend.areas(labels), height)
+
+
+def _pseudo_detections(job: Job, foreground: Mask) -> Labels:
+    backend, params = job.backend, job.params
+    solid = filled(backend, foreground, params.holengb, job.mesh_walls)
+    solid = opened(backend, solid, params.dopening, params.dopeningngb) & job.valid
+    return backend.drop_small(backend.label(solid, params.pseudoconcomp), params.detsnminarea)
+
+
+def _white_noise(noise: NoiseModel) -> float:
+    typical = noise.typical()
+    return float(typical.over_sky(WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT * typical.std)[0])

@@ -1,0 +1,87 @@
+"""Detection, from a prepared image to its labels and its sky (paper, section 3.1)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from gpuchisel.backends.protocol import Image, Labels, Level, Mask
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.journal import Journal
+from gpuchisel.stages.confirm import signal_to_noise, true_pseudo_detections, with_wings
+from gpuchisel.stages.field import Field
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.noise import NoiseModel, Threshold
+from gpuchisel.stages.scales import confirmed_at_scales
+from gpuchisel.stages.shapes import bridged, in_reading_order
+from gpuchisel.stages.sky import measure_sky
+from gpuchisel.stages.threshold import initial_detections, quantile_thresholds
+
+CROWDED = 0.85
+
+
+def detect(
+    job: Job, image: Image, rms: Image | None, kernel: Kernel, wide_kernel: Kernel | None, known: Mask | None
+) -> tuple[Field, Labels, Threshold]:
+    """`known` marks sources found elsewhere, which are kept out of the sky even if they are not detected here."""
+    backend, params, timing = job.backend, job.params, job.journal.timing
+    with timing("threshold"):
+        even = image if rms is None else _with_even_noise(job, image, rms)
+        initial, above_growth = _carve(job, even, kernel, wide_kernel)
+    with timing("first sky"):
+        sky = measure_sky(job, even, initial, "First sky")
+        noise = NoiseModel(job, sky.level, sky.std, sky.std_range)
+    with timing("pseudo-detections"):
+        level = backend.above(even, sky.level.with_values(sky.level.values + params.dthresh * sky.std.values))
+        significant, threshold = true_pseudo_detections(job, even, initial, noise, level)
+        candidates = backend.label(initial, 8)
+        true = backend.touching(candidates, significant)
+    if params.scales:
+        with timing("scales"):
+            true = confirmed_at_scales(job, backend.standardize(even, sky.level, sky.std), candidates, true)
+    with timing("growth"):
+        detected = backend.select(candidates, true)
+        job.show_mask("true_detections", detected)
+        detected = with_wings(job, detected, above_growth)
+        if params.cleangrowndet:
+            grown = backend.label(detected, 8)
+            detected = backend.select(grown, signal_to_noise(job, grown, even, noise) > threshold.of(job, grown))
+        detections = backend.label(bridged(job, detected), 8)
+    with timing("sky"):
+        field = _subtract_sky(job, image, even, rms, detected if known is None else detected | known & job.valid)
+    return field, in_reading_order(job, detections) if job.has_blanks else detections, threshold
+
+
+def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None]:
+    """The initial detections, and the pixels that true ones may grow into."""
+    backend = job.backend
+    smoothed = backend.convolve(image, kernel, job.convolution_channels)
+    job.show_image("smoothed", smoothed, job.units.offset)
+    widely_smoothed = (
+        None if wide_kernel is None else backend.convolve(image, wide_kernel, job.convolution_channels)
+    )
+    thresholds = quantile_thresholds(job, smoothed, widely_smoothed)
+    above_growth = backend.above(smoothed, thresholds.growth) if job.params.detgrowquant < 1 else None
+    return initial_detections(job, smoothed, thresholds), above_growth
+
+
+def _with_even_noise(job: Job, image: Image, rms: Image) -> Image:
+    """Scale each pixel about a rough sky, so that deep and shallow parts are equally noisy."""
+    rough = replace(job, journal=Journal())  # any fallback recurs, and is reported, for the real sky
+    return job.backend.standardize(image, measure_sky(rough, image, ~job.valid, "Rough sky").level, rms)
+
+
+def _subtract_sky(job: Job, image: Image, even: Image, rms: Image | None, detected: Mask) -> Field:
+    backend = job.backend
+    sky = measure_sky(job, image, detected, "Sky")
+    std: Level = sky.std
+    if rms is not None:
+        even_std = measure_sky(job, even, detected, "Sky").std
+        std = backend.standardize(backend.only(rms, job.valid), 0.0, even_std.with_values(1 / even_std.values))
+    share = job.count(detected) / job.valid_in_tiles.sum()
+    if share > CROWDED:
+        job.journal.fall_back(
+            f"Sky: {share:.0%} of the image is detected: it has almost no sky, which the method assumes",
+            "the sky includes signal and fluxes are too low",
+            "use a larger image",
+        )
+    return Field(backend.standardize(image, sky.level), sky.level, std, sky.std_range)

@@ -1,0 +1,86 @@
+"""From pixels as they came to an image near zero and near unit noise, with every bad pixel blank."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask
+from gpuchisel.errors import ChiselError
+from gpuchisel.exposure import Exposure
+from gpuchisel.host.glance import Glance, glance
+from gpuchisel.journal import Journal
+from gpuchisel.params import Params
+from gpuchisel.stages.job import Job, Units
+from gpuchisel.stages.padding import find_padding, pixels_near
+
+MOSTLY = 0.5
+
+
+class Prepared(NamedTuple):
+    job: Job
+    image: Image
+    rms: Image | None
+    """Each pixel's noise, relative to a typical pixel's."""
+
+
+def prepare(backend: Backend, params: Params, journal: Journal, exposure: Exposure) -> Prepared:
+    seen = glance(exposure.pixels, exposure.bad)
+    if seen is None or seen.constant:
+        raise ChiselError(
+            f"{exposure.name} has nothing to detect: every pixel is {'the same' if seen else 'blank'}."
+        )
+    units = Units(seen.level, 2.0 ** math.frexp(seen.noise)[1])
+    image = backend.import_image(exposure.pixels, *units)
+    finite = valid = backend.above(image, BELOW_EVERYTHING)
+    if exposure.bad is not None:
+        valid -= backend.select(backend.import_labels(exposure.bad.astype(np.int32, order="C"), 1))
+    rms = _relative_noise(backend, exposure)
+    if rms is not None:
+        valid &= backend.above(rms, 0.0)
+
+    job = Job(backend, params, journal, exposure.shape, units, valid)
+    if not params.keeppadding and (padding := find_padding(job, image, seen.noise / units.scale)) is not None:
+        journal.note(f"{job.count(padding)} pixels of constant padding were blanked; keeppadding turns this off.")
+        job = replace(job, valid=valid - padding)
+    if not job.valid_in_tiles.any():
+        raise ChiselError(f"{exposure.name} has nothing to detect: every pixel is blank, masked or padding.")
+    if job.valid is not finite:
+        image = backend.only(image, job.valid)
+    _name_unfit_data(job, image, seen)
+    return Prepared(replace(job, units=Units(units.offset + exposure.pedestal, units.scale)), image, rms)
+
+
+def _relative_noise(backend: Backend, exposure: Exposure) -> Image | None:
+    if exposure.noise is None:
+        return None
+    values, power = exposure.noise
+    seen = glance(values, positive=True)
+    if seen is None:
+        raise ChiselError(
+            f"{exposure.name} has nothing to detect: its weight, variance or RMS is nowhere positive."
+        )
+    return backend.import_image(values, 0.0, seen.level, power)
+
+
+def _name_unfit_data(job: Job, image: Image, seen: Glance) -> None:
+    """The method assumes continuous noise around a sky level."""
+    if seen.commonest is not None:
+        value = float(np.float32((seen.commonest - job.units.offset) / job.units.scale))
+        share = job.count(pixels_near(job, image, value, 0.0)) / job.valid_in_tiles.sum()
+        if share > MOSTLY and not seen.smooth:
+            job.journal.fall_back(
+                f"Input: {share:.0%} of the pixels are exactly {seen.commonest:g} (mostly zero counts, or noise"
+                " below one step), which is outside the method's assumptions",
+                "the detections, the sky and the errors are not reliable",
+                "bin the image, or use a method made for Poisson counts",
+            )
+    if seen.smooth:
+        job.journal.fall_back(
+            "Input: the image has no noise, which is outside the method's assumptions",
+            "the detections, the sky and the errors are not reliable",
+            "add noise to a model image",
+        )

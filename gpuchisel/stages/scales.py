@@ -1,0 +1,57 @@
+"""Confirming initial detections at several scales, against noise that is measured at each."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels, Mask
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.tiles import Grid
+from gpuchisel.stages.job import Job
+
+LEAST_BINNED_FWHM = 3.0
+REACH = 1.3  # in FWHMs, which is three sigma
+MARGIN = 2
+ONE_SIGMA_BELOW = 0.1587
+SAMPLES_A_SIDE = 48
+MOST_SAMPLES = 250_000
+LEAST_BEAMS = 30
+
+
+def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted: np.ndarray) -> np.ndarray:
+    """Also accept each initial detection that holds a significant pixel once the image is smoothed.
+
+    `standardized` is (image - sky) / sigma. What is accepted already is left out of each wider scale, so that a
+    bright source does not confirm the noise around it.
+    """
+    backend = job.backend
+    for fwhm in sorted(job.params.scales):
+        rest = job.valid - backend.dilate(backend.select(initial, accepted), MARGIN, 8)
+        factor = 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
+        binned = backend.shrink(standardized, rest, factor) if factor > 1 else backend.only(standardized, rest)
+        whole = Grid.cut(binned.shape, binned.shape)
+        smoothed = backend.convolve(binned, Kernel.gaussian(fwhm / factor, REACH), whole, keep_noise=True)
+        del binned
+        level = _significant_level(job, smoothed, fwhm / factor)
+        if level is None:
+            break
+        accepted = accepted | backend.touching(
+            initial, backend.enlarge(backend.above(smoothed, level), factor, job.shape)
+        )
+    return accepted
+
+
+def _significant_level(job: Job, smoothed: Image, fwhm: float) -> float | None:
+    """The noise is taken from below the median, where sources do not reach. None if there is too little of it."""
+    backend = job.backend
+    step = max(round(math.sqrt(smoothed.shape[0] * smoothed.shape[1] / MOST_SAMPLES)), 1)
+    side = SAMPLES_A_SIDE * max(step, 2)
+    tiles = backend.sort_tiles(
+        smoothed, backend.above(smoothed, BELOW_EVERYTHING), Grid.cut(smoothed.shape, (side, side)), step
+    )
+    if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
+        return None
+    low, median = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))[:, tiles.counts >= tiles.counts.max() / 2]
+    return float(np.median(median) + job.params.scalesigma * np.median(median - low))

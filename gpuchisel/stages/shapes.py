@@ -1,0 +1,52 @@
+"""Morphology that is composed from the backend's operations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Backend, Labels, Mask
+from gpuchisel.stages.job import Job
+
+
+def opened(backend: Backend, mask: Mask, depth: int, connectivity: int) -> Mask:
+    return backend.dilate(backend.erode(mask, depth, connectivity), depth, connectivity)
+
+
+def reached(backend: Backend, mask: Mask, seeds: Mask, connectivity: int = 8) -> Mask:
+    """The connected regions of the mask that hold a seed."""
+    regions = backend.label(mask, connectivity)
+    return backend.select(regions, backend.touching(regions, seeds))
+
+
+def filled(backend: Backend, mask: Mask, connectivity: int, walls: Mask, largest: int | None = None) -> Mask:
+    """The mask with its holes filled: the regions of background that do not reach the walls."""
+    gaps = backend.label(~mask, connectivity)
+    holes = ~backend.touching(gaps, walls)
+    if largest is not None:
+        holes &= backend.areas(gaps) <= largest
+    return mask | backend.select(gaps, holes)
+
+
+def bridged(job: Job, detected: Mask) -> Mask:
+    """The detected pixels, with the blanks that they enclose or that cut through them."""
+    if not job.has_blanks:
+        return detected
+    backend, reach = job.backend, job.params.bridge
+    closed = backend.erode(backend.dilate(detected, reach, 8), reach, 8)
+    spanned = detected | (closed - job.valid)
+    return ~reached(backend, ~spanned, job.valid | job.image_edge, 4)
+
+
+def in_reading_order(job: Job, labels: Labels) -> Labels:
+    """The labels, off the blanks, numbered by their first pixels. One that lay wholly on blanks is dropped."""
+    if job.has_blanks:
+        labels = job.backend.restrict(labels, job.valid)
+    return job.backend.relabel(labels, reading_order(job.backend, labels))
+
+
+def reading_order(backend: Backend, labels: Labels) -> np.ndarray:
+    boxes = backend.boxes(labels)
+    present = np.flatnonzero(boxes.top >= 0)
+    table = np.zeros(labels.count, np.int32)
+    table[present[np.lexsort((boxes.first[present], boxes.top[present]))]] = np.arange(1, len(present) + 1)
+    return table
