@@ -63,6 +63,7 @@ class Params:
     outliertolerance: float = _detect(0.2, checks.clipping_end, "clipping tolerance for outlying tiles")
     numnearest: int = _detect(15, integer(1, 1000), "accepted tiles that a tile is interpolated from")
     interponlyblank: bool = _detect(False, flag, "accepted tiles keep their own values")
+    countselftwice: bool = _detect(False, flag, "an accepted tile is two of its own neighbours")
     interpmetric: str = _detect("radial", one_of("radial", "manhattan"), "distance between tiles")
     smoothwidth: int = _detect(5, integer(1, 999, odd=True), "width of the mean filter over tiles")
     smoothmaps: bool = _detect(True, flag, "maps follow gradients, with no steps between tiles")
@@ -74,6 +75,7 @@ class Params:
     opening: int = _detect(1, STEPS, "depth of the opening")
     openingngb: int = _detect(8, NEIGHBOURS, "connectivity of the opening")
     minbfrac: float = _detect(0.7, FRACTION, "least undetected fraction of a sky tile")
+    skyfromempty: bool = _detect(False, flag, "sky tiles must also have passed the tile test")
     skyfracnoblank: bool = _detect(True, flag, "that fraction leaves blanks out")
     sigclipmultip: float = _detect(3.0, POSITIVE, "the sky is clipped at this many sigma")
     sigcliptolerance: float = _detect(0.2, checks.clipping_end, "clipping tolerance, or a number of rounds")
@@ -155,15 +157,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         **_NOISECHISEL,
         "snformula": "gnuastro",
         "bridge": 0,
+        "keeppadding": True,
+        "kernel": "noisechisel",
         "smeshsize": 30,
         "lastmeshfrac": 0.1,
         "meshlayout": "ends",
         "tiletest": "mean",
         "outliersigma": 5.0,
+        "countselftwice": True,
+        "skyfromempty": True,
         "blankasforeground": False,
         "skyfracnoblank": False,
-        "segkernel": 1.5,
+        "segkernel": "segment",
         "clumptest": "peak",
+        "segsnminarea": 16,
         "segquant": 0.95,
     },
 }

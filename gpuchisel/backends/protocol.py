@@ -206,11 +206,11 @@ class Operations(Protocol[I, M, L, S]):
     def flat(self, image: I, within: M, tolerance: float) -> M:
         """The pixels of `within` whose eight neighbours in the image differ from them by `tolerance` at most."""
 
-    def erode(self, mask: M, times: int, connectivity: int) -> M:
-        """Remove the pixels with a neighbour outside the mask. The image's edge does not erode."""
+    def erode(self, mask: M, times: int, connectivity: int, cells: Grid | None = None) -> M:
+        """Remove the pixels with a neighbour outside the mask. The edges of the image and of `cells` do not erode."""
 
-    def dilate(self, mask: M, times: int, connectivity: int) -> M:
-        """Add the pixels with a neighbour in the mask."""
+    def dilate(self, mask: M, times: int, connectivity: int, cells: Grid | None = None) -> M:
+        """Add the pixels with a neighbour in the mask, and in the same one of the `cells`."""
 
     def enlarge(self, mask: M, factor: int, shape: Shape) -> M:
         """A mask of a shrunken image, on the pixels of the original."""

@@ -35,7 +35,7 @@ def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Par
 
 
 def _interpolate(layers: np.ndarray, accepted: np.ndarray, params: Params, wanted: np.ndarray) -> np.ndarray:
-    nearest = nearest_accepted(accepted, wanted, params.numnearest, params.interpmetric)
+    nearest = nearest_accepted(accepted, wanted, params)
     count = nearest.shape[1]
     filled = layers.copy()
     for layer in filled:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from gpuchisel.errors import UsageError
 
 WIDEST = 255  # what one block's shared memory holds on the GPU
+MEASURED = ("noisechisel", "segment")
 FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
 
 
@@ -27,6 +29,11 @@ class Kernel(NamedTuple):
         weights = np.diff([math.erf((edge - 0.5) / width) for edge in range(-half, half + 2)])
         profile = (weights / weights.sum()).astype(np.float32)[None]
         return cls(profile, profile)
+
+    @classmethod
+    def measured(cls, program: str) -> Kernel:
+        """One of Gnuastro's Gaussians. They are off by up to 0.5% a pixel, enough to change which tiles it takes."""
+        return cls.from_array(np.loadtxt(Path(__file__).with_name("data") / f"{program}.txt"))
 
     @classmethod
     def from_array(cls, weights: np.ndarray) -> Kernel:

@@ -8,12 +8,17 @@ import numpy as np
 
 from gpuchisel.host.tiles import Shape
 from gpuchisel.jit import compiled
+from gpuchisel.params import Params
 
 
-def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, count: int, metric: str) -> np.ndarray:
-    """For each wanted tile, the flat indices of its `count` nearest accepted tiles (or of all, if fewer)."""
-    found = np.empty((np.count_nonzero(wanted), min(count, np.count_nonzero(accepted))), np.intp)
-    _search(np.ascontiguousarray(accepted), np.ascontiguousarray(wanted), *_spiral(accepted.shape, metric), found)
+def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
+    """For each wanted tile, the flat indices of its `numnearest` nearest accepted tiles (or of all, if fewer)."""
+    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, np.count_nonzero(accepted))), np.intp)
+    spiral = _spiral(accepted.shape, params.interpmetric)
+    _search(np.ascontiguousarray(accepted), np.ascontiguousarray(wanted), *spiral, found)
+    if params.countselftwice:
+        own = accepted[wanted]
+        found[own, 1:] = found[own, :-1]
     return found
 
 
@@ -21,9 +26,10 @@ def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, count: int, metri
 def _spiral(shape: Shape, metric: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every offset on a grid, nearest first; each one's whole distance; and where each distance starts."""
     dy, dx = np.mgrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]].reshape(2, -1)
-    # Equal distances are ordered so that opposite offsets are adjacent, which keeps a gradient unbiased.
     squared = (np.abs(dy) + np.abs(dx)) ** 2 if metric == "manhattan" else dy**2 + dx**2
-    order = np.lexsort((np.abs(np.arange(dy.size) - dy.size // 2), squared))
+    # Ties fall as in a search that spreads up, down, left and right from the tile, as Gnuastro's is seen to.
+    reach = np.maximum(np.abs(dy), np.abs(dx))
+    order = np.lexsort((np.abs(dx), dx > 0, dy > 0, dy == 0, -reach, squared))
     ring = np.sqrt(squared[order]).astype(np.int32)
     return np.stack([dy, dx], axis=1)[order].astype(np.int32), ring, np.searchsorted(ring, np.arange(ring[-1] + 1))
 

@@ -28,7 +28,7 @@ def without_sparse_tail(ordered: np.ndarray) -> np.ndarray:
 
 
 def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The median and deviation of each row, clipped as `Operations.clipped_statistics` defines. NaN is ignored."""
+    """The median and deviation of each row, clipped about the median, even down to a constant. NaN is ignored."""
     ordered = np.sort(samples, axis=1)
     rows = np.arange(len(ordered))
     low, high = np.zeros(len(ordered), np.intp), np.count_nonzero(~np.isnan(ordered), axis=1)
@@ -42,10 +42,10 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
             ordered[rows, (low + high - 1) // 2] + ordered[rows, np.minimum((low + high) // 2, high - 1)]
         ) / 2
         mean, square = ((sums[rows, high] - sums[rows, low]) / count for sums in (totals, squares))
-        std = np.sqrt(np.maximum(square - mean**2, 0))
+        std = np.sqrt(np.maximum(square - mean**2, 0)) * (ordered[rows, high - count] < ordered[rows, high - 1])
         active &= high > low
         if clips and tolerance < 1:
-            active &= (std > 0) & (kept[1] - std >= tolerance * std)
+            active &= kept[1] - std >= tolerance * std
         if not active.any():
             break
         kept = np.where(active, [median, std], kept)
@@ -59,7 +59,7 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
 def outlying_tiles(values: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:
     """The accepted tiles whose neighbours differ unusually, as they do on the smooth wings of a large source."""
     outlying = np.zeros_like(accepted)
-    around = np.sort(values.take(nearest_accepted(accepted, accepted, params.numnearest, params.interpmetric)))
+    around = np.sort(values.take(nearest_accepted(accepted, accepted, params)))
     window = len(around) // 3
     if window < 3 or around.shape[1] < 3:
         return outlying

@@ -173,3 +173,14 @@ class Grid:
     def walls(self) -> TileMap:
         """1 on the outermost pixels of each tile, and 0 inside."""
         return TileMap(np.array([[0, 1], [1, 1]], np.float32), self.rows.walls, self.columns.walls)
+
+
+def joins(shape: Shape, cells: Grid | None) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each row, and each column, lies in the same cell as the one before it.
+
+    Rows are bytes, with one more for the row past the last. Columns are bits, padded to 64.
+    """
+    rows, columns = np.ones(shape[0] + 1, np.uint8), np.arange(-(-shape[1] // 64) * 64) < shape[1]
+    rows[[0, -1] if cells is None else cells.rows.edges] = 0
+    columns[0 if cells is None else cells.columns.edges[:-1]] = False
+    return rows, np.packbits(columns, bitorder="little")

@@ -10,7 +10,7 @@ import numpy as np
 from gpuchisel.errors import ChiselError
 from gpuchisel.exposure import Exposure, NoiseMap
 from gpuchisel.host.arrays import is_on_device, on_host
-from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.kernel import MEASURED, Kernel
 from gpuchisel.io.fitsfile import Address, HduKey
 from gpuchisel.io.planes import Plane, read_plane
 from gpuchisel.options import Options
@@ -60,6 +60,8 @@ def read_kernel(spec: KernelSpec, hdu: HduKey) -> Kernel:
         return Kernel.gaussian(spec)
     if isinstance(spec, tuple):
         return Kernel.from_array(np.array(spec))
+    if spec in MEASURED:
+        return Kernel.measured(spec)
     plane = read_plane(spec, "The kernel", hdu)
     try:
         return Kernel.from_array(plane.values)
@@ -69,7 +71,9 @@ def read_kernel(spec: KernelSpec, hdu: HduKey) -> Kernel:
 
 def kernel_files(params: Params) -> list[Path]:
     specs = params.kernel, params.widekernel, params.segkernel
-    return [Address.parse(spec).path.absolute() for spec in specs if isinstance(spec, str)]
+    return [
+        Address.parse(spec).path.absolute() for spec in specs if isinstance(spec, str) and spec not in MEASURED
+    ]
 
 
 def _as_floats(values: Any) -> tuple[Any, float]:

@@ -44,7 +44,9 @@ def clump_threshold(
     def in_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
         clumps = _flood(job, smoothed, job.backend.erode(job.valid & meshes - region, 1, 8) - job.mesh_walls)
         job.show_labels("sky_clumps", clumps)
-        return clumps, _significance(job, clumps, field, smoothed, noise)
+        # As in Segment, the mesh walls that stop the flood are not counted as rivers.
+        inside = job.backend.only(smoothed, ~job.mesh_walls) if params.clumptest == "peak" else smoothed
+        return clumps, _significance(job, clumps, field, inside, noise)
 
     advice = "lower minnumfalse, segbfrac or segsnminarea, or give clumpsnthresh"
     how = Recipe("Clump S/N", params.segquant, params.segbfrac, _white_noise(job, kernel, noise), advice)

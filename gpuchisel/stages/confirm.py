@@ -29,8 +29,9 @@ def true_pseudo_detections(
         return pseudo, signal_to_noise(job, pseudo, image, noise)
 
     if params.detsnthresh is None:
-        advice = "lower minnumfalse, minbfrac or detsnminarea, or give detsnthresh"
-        how = Recipe("Detection S/N", params.detquant, params.minbfrac, _white_noise(noise), advice)
+        advice = "lower minnumfalse or detsnminarea, or give detsnthresh"
+        least_sky = params.minbfrac if params.snpermesh else 0.0
+        how = Recipe("Detection S/N", params.detquant, least_sky, _white_noise(noise), advice)
         threshold = calibrate(job, initial, in_the_sky, how).times(params.detsnfactor)
     else:
         threshold = Threshold(params.detsnthresh)
@@ -59,7 +60,7 @@ def signal_to_noise(job: Job, labels: Labels, image: Image, noise: NoiseModel) -
 def _pseudo_detections(job: Job, foreground: Mask) -> Labels:
     backend, params = job.backend, job.params
     solid = filled(backend, foreground, params.holengb, job.mesh_walls)
-    solid = opened(backend, solid, params.dopening, params.dopeningngb) & job.valid
+    solid = opened(backend, solid, params.dopening, params.dopeningngb, job.meshes) & job.valid
     return backend.drop_small(backend.label(solid, params.pseudoconcomp), params.detsnminarea)
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from gpuchisel.backends.protocol import Image, Labels, Level, Mask
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.journal import Journal
@@ -26,9 +28,10 @@ def detect(
     backend, params, timing = job.backend, job.params, job.journal.timing
     with timing("threshold"):
         even = image if rms is None else _with_even_noise(job, image, rms)
-        initial, above_growth = _carve(job, even, kernel, wide_kernel)
+        initial, above_growth, empty_tiles = _carve(job, even, kernel, wide_kernel)
+        sky_tiles = empty_tiles if params.skyfromempty else True
     with timing("first sky"):
-        sky = measure_sky(job, even, initial, "First sky")
+        sky = measure_sky(job, even, initial, sky_tiles, "First sky")
         noise = NoiseModel(job, sky.level, sky.std, sky.std_range)
     with timing("pseudo-detections"):
         level = backend.above(even, sky.level.with_values(sky.level.values + params.dthresh * sky.std.values))
@@ -47,12 +50,16 @@ def detect(
             detected = backend.select(grown, signal_to_noise(job, grown, even, noise) > threshold.of(job, grown))
         detections = backend.label(bridged(job, detected), 8)
     with timing("sky"):
-        field = _subtract_sky(job, image, even, rms, detected if known is None else detected | known & job.valid)
+        field = _subtract_sky(
+            job, image, even, rms, detected if known is None else detected | known & job.valid, sky_tiles
+        )
     return field, in_reading_order(job, detections) if job.has_blanks else detections, threshold
 
 
-def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None]:
-    """The initial detections, and the pixels that true ones may grow into."""
+def _carve(
+    job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None
+) -> tuple[Mask, Mask | None, np.ndarray]:
+    """The initial detections, the pixels that true ones may grow into, and the tiles that hold no signal."""
     backend = job.backend
     smoothed = backend.convolve(image, kernel, job.convolution_channels)
     job.show_image("smoothed", smoothed, job.units.offset)
@@ -61,21 +68,23 @@ def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -
     )
     thresholds = quantile_thresholds(job, smoothed, widely_smoothed)
     above_growth = backend.above(smoothed, thresholds.growth) if job.params.detgrowquant < 1 else None
-    return initial_detections(job, smoothed, thresholds), above_growth
+    return initial_detections(job, smoothed, thresholds), above_growth, thresholds.empty_tiles
 
 
 def _with_even_noise(job: Job, image: Image, rms: Image) -> Image:
     """Scale each pixel about a rough sky, so that deep and shallow parts are equally noisy."""
     rough = replace(job, journal=Journal())  # any fallback recurs, and is reported, for the real sky
-    return job.backend.standardize(image, measure_sky(rough, image, ~job.valid, "Rough sky").level, rms)
+    return job.backend.standardize(image, measure_sky(rough, image, ~job.valid, True, "Rough sky").level, rms)
 
 
-def _subtract_sky(job: Job, image: Image, even: Image, rms: Image | None, detected: Mask) -> Field:
+def _subtract_sky(
+    job: Job, image: Image, even: Image, rms: Image | None, detected: Mask, tiles: np.ndarray | bool
+) -> Field:
     backend = job.backend
-    sky = measure_sky(job, image, detected, "Sky")
+    sky = measure_sky(job, image, detected, tiles, "Sky")
     std: Level = sky.std
     if rms is not None:
-        even_std = measure_sky(job, even, detected, "Sky").std
+        even_std = measure_sky(job, even, detected, tiles, "Sky").std
         std = backend.standardize(backend.only(rms, job.valid), 0.0, even_std.with_values(1 / even_std.values))
     share = job.count(detected) / job.valid_in_tiles.sum()
     if share > CROWDED:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.backends.protocol import Backend, Labels, Mask
+from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
 
 
-def opened(backend: Backend, mask: Mask, depth: int, connectivity: int) -> Mask:
-    return backend.dilate(backend.erode(mask, depth, connectivity), depth, connectivity)
+def opened(backend: Backend, mask: Mask, depth: int, connectivity: int, cells: Grid | None = None) -> Mask:
+    return backend.dilate(backend.erode(mask, depth, connectivity, cells), depth, connectivity, cells)
 
 
 def reached(backend: Backend, mask: Mask, seeds: Mask, connectivity: int = 8) -> Mask:

@@ -24,13 +24,13 @@ class Sky(NamedTuple):
     """Of the tiles that measured a deviation, before interpolation."""
 
 
-def measure_sky(job: Job, image: Image, detected: Mask, step: str) -> Sky:
-    """Clipped statistics on the tiles that are mostly undetected, carried over the rest."""
+def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | bool, step: str) -> Sky:
+    """Clipped statistics on the eligible tiles that are mostly undetected, carried over the rest."""
     params = job.params
     (level, std), counts = _tile_statistics(job, image, job.valid - detected)
     fraction = counts / np.maximum(job.valid_in_tiles if params.skyfracnoblank else job.tiles.areas, 1)
     usable = (counts >= np.minimum(LEAST_SKY_PIXELS, job.tiles.areas)) & (std > 0)
-    accepted = usable & (fraction > params.minbfrac) & job.well_filled_tiles
+    accepted = usable & (fraction > params.minbfrac) & job.well_filled_tiles & eligible
 
     if not usable.any():
         job.journal.fall_back(

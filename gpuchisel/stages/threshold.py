@@ -21,6 +21,7 @@ class Thresholds(NamedTuple):
     low: TileMap
     no_erosion: TileMap
     growth: TileMap
+    empty_tiles: np.ndarray
 
 
 class Modes(NamedTuple):
@@ -52,7 +53,8 @@ def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None
                 accepted[part] &= ~outlying_tiles(levels[0][part], accepted[part], params)
     accepted = _topped_up(job, accepted, tiles)
     job.show_tiles("accepted_tiles", accepted)
-    return Thresholds(*map(job.tile_map, fill_tiles(job.tiles, levels, accepted, params)))
+    low, no_erosion, growth = map(job.tile_map, fill_tiles(job.tiles, levels, accepted, params))
+    return Thresholds(low, no_erosion, growth, accepted)
 
 
 def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mask:

@@ -117,3 +117,14 @@ def test_erode_and_dilate(backend, cases, times, connectivity):
         )
         assert_array_equal(case.mask_array(dilated), reference.dilate(sparse, times, connectivity))
         assert_array_equal(case.mask_array(eroded), reference.erode(~sparse, times, connectivity))
+
+
+@pytest.mark.parametrize("connectivity", [4, 8])
+def test_morphology_within_cells(backend, cases, connectivity):
+    for case in cases:
+        sparse, cells = case.random_mask(0.03), case.random_grid((9, 16))
+        for name, array in ("dilate", sparse), ("erode", ~sparse):
+            found = case.mask_array(getattr(backend, name)(case.mask(array), 2, connectivity, cells))
+            for top, bottom, left, right in cells.boxes():
+                cell = np.s_[top:bottom, left:right]
+                assert_array_equal(found[cell], getattr(reference, name)(array[cell], 2, connectivity))

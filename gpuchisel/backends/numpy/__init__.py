@@ -101,11 +101,11 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
     def flat(self, image: Array, within: BitMask, tolerance: float) -> BitMask:
         return pixels.flat(self.threads, image, within, tolerance)
 
-    def erode(self, mask: BitMask, times: int, connectivity: int) -> BitMask:
-        return ~bits.dilate(~mask, times, connectivity)
+    def erode(self, mask: BitMask, times: int, connectivity: int, cells: Grid | None = None) -> BitMask:
+        return ~bits.dilate(~mask, times, connectivity, cells)
 
-    def dilate(self, mask: BitMask, times: int, connectivity: int) -> BitMask:
-        return bits.dilate(mask, times, connectivity)
+    def dilate(self, mask: BitMask, times: int, connectivity: int, cells: Grid | None = None) -> BitMask:
+        return bits.dilate(mask, times, connectivity, cells)
 
     def enlarge(self, mask: BitMask, factor: int, shape: Shape) -> BitMask:
         return bits.enlarge(mask, factor, shape)

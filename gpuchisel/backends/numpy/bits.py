@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.host.tiles import Grid, Shape
+from gpuchisel.host.tiles import Grid, Shape, joins
 from gpuchisel.jit import compiled, helper
 
 ZERO, ONE, TOP_BIT, ALL = np.uint64(0), np.uint64(1), np.uint64(63), ~np.uint64(0)
@@ -88,28 +88,30 @@ def count_span(row: np.ndarray, start: int, stop: int) -> int:
     return total
 
 
-def dilate(mask: BitMask, times: int, connectivity: int) -> BitMask:
+def dilate(mask: BitMask, times: int, connectivity: int, cells: Grid | None) -> BitMask:
+    rows, columns = joins(mask.shape, cells)
     for _ in range(min(times, sum(mask.shape))):
         grown = BitMask(np.empty_like(mask.words), mask.width)
-        _dilate(mask.words, ALL if connectivity == 8 else ZERO, mask.last_word, grown.words)
+        _dilate(mask.words, ALL if connectivity == 8 else ZERO, rows, columns.view(np.uint64), grown.words)
         mask = grown
     return mask
 
 
 @compiled
-def _dilate(words: np.ndarray, diagonals: np.uint64, last_word: np.uint64, out: np.ndarray) -> None:
-    height, length = words.shape
-    for y in range(height):
-        up, row, down, result = words[y - 1 if y else y], words[y], words[y + 1 if y + 1 < height else y], out[y]
+def _dilate(
+    words: np.ndarray, diagonals: np.uint64, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    for y in range(len(words)):
+        up, row, down, result = words[y - rows[y]], words[y], words[y + rows[y + 1]], out[y]
         carry = ZERO
-        for w in range(length):
+        for w in range(len(row)):
             vertical = up[w] | down[w]
             sideways = row[w] | vertical & diagonals
-            result[w] = sideways | vertical | sideways << ONE | sideways >> ONE | carry
+            leftward = sideways & columns[w]
+            result[w] = sideways | vertical | (sideways << ONE | carry) & columns[w] | leftward >> ONE
             carry = sideways >> TOP_BIT
             if w:
-                result[w - 1] |= sideways << TOP_BIT
-        result[length - 1] &= last_word
+                result[w - 1] |= leftward << TOP_BIT
 
 
 def enlarge(mask: BitMask, factor: int, shape: Shape) -> BitMask:

@@ -1,0 +1,116 @@
+"""Running the programs that gpuchisel is compared with."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+from astropy.io import fits
+from scipy import ndimage
+
+from gpuchisel.host.kernel import Kernel
+
+SEXTRACTOR_COLUMNS = "NUMBER X_IMAGE Y_IMAGE ISOAREA_IMAGE FLUX_ISO FLUXERR_ISO A_IMAGE B_IMAGE THETA_IMAGE FLAGS"
+
+
+class PeerStopped(Exception):
+    """The program ended with an error."""
+
+
+def call(*command, folder=None):
+    done = subprocess.run([str(part) for part in command], cwd=folder, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise PeerStopped(f"{command[0]}: {done.stderr[:400]}")
+    return done.stdout
+
+
+def write_image(path, image):
+    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(image)]).writeto(path, overwrite=True)
+
+
+def gnuastro_files(folder, threads=2, detect=(), segment=(), catalog=()):
+    """From in.fits to nc.fits, then to seg.fits unless `segment` is None, then likewise to cat.fits."""
+    common = "--quiet", f"--numthreads={threads}"
+    call("astnoisechisel", "in.fits", "--output=nc.fits", *common, *detect, folder=folder)
+    if segment is not None:
+        call("astsegment", "nc.fits", "--output=seg.fits", *common, *segment, folder=folder)
+    if segment is not None and catalog is not None:
+        columns = "--ids", "--x", "--y", "--area", "--brightness", "--sn", "--magnitude", "--clumpscat"
+        call("astmkcatalog", "seg.fits", "--output=cat.fits", *common, *columns, *catalog, folder=folder)
+
+
+def gnuastro(image, detect=(), segment=None):
+    """Gnuastro's results, read without gpuchisel, under the names of gpuchisel's."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_image(Path(folder, "in.fits"), image)
+        gnuastro_files(folder, detect=detect, segment=segment, catalog=None)
+        with fits.open(Path(folder, "nc.fits"), memmap=False) as hdus:
+            found = SimpleNamespace(
+                detections=ndimage.label(hdus["DETECTIONS"].data == 1, np.ones((3, 3)))[0],
+                sky=hdus["SKY"].data,
+                sky_std=hdus["SKY_STD"].data,
+                sn_threshold=hdus["DETECTIONS"].header["DETSN"],
+            )
+        if segment is not None:
+            with fits.open(Path(folder, "seg.fits"), memmap=False) as hdus:
+                found.objects = np.nan_to_num(hdus["OBJECTS"].data).clip(0).astype(int)
+                found.clumps = ndimage.label(hdus["CLUMPS"].data > 0, np.ones((3, 3)))[0]
+                found.clump_sn_threshold = hdus["CLUMPS"].header["CLUMPSN"]
+        return found
+
+
+def sextractor_files(folder, threshold=1.5, threads=2):
+    """From in.fits to a catalogue and three check images, with the paper's kernel."""
+    kernel = Kernel.gaussian(2.0, reach=1)
+    rows = [" ".join(map(str, row)) for row in kernel.down.T @ kernel.across]
+    Path(folder, "kernel.conv").write_text("\n".join(["CONV NORM", *rows, ""]))
+    Path(folder, "columns.param").write_text("\n".join([*SEXTRACTOR_COLUMNS.split(), ""]))
+    options = {
+        "FILTER_NAME": "kernel.conv",
+        "PARAMETERS_NAME": "columns.param",
+        "DETECT_THRESH": threshold,
+        "ANALYSIS_THRESH": threshold,
+        "DETECT_MINAREA": 5,
+        "MEMORY_PIXSTACK": 3_000_000,
+        "CHECKIMAGE_TYPE": "SEGMENTATION,BACKGROUND,BACKGROUND_RMS",
+        "CHECKIMAGE_NAME": "labels.fits,sky.fits,std.fits",
+        "NTHREADS": threads,
+        "VERBOSE_TYPE": "QUIET",
+    }
+    call(
+        "source-extractor",
+        "in.fits",
+        *(part for name, value in options.items() for part in (f"-{name}", value)),
+        folder=folder,
+    )
+
+
+def sextractor(image, threshold=0.6):
+    with tempfile.TemporaryDirectory() as folder:
+        write_image(Path(folder, "in.fits"), image)
+        sextractor_files(folder, threshold)
+        labels, sky = (fits.getdata(Path(folder, name), memmap=False) for name in ("labels.fits", "sky.fits"))
+        return SimpleNamespace(detections=labels, clumps=labels, sky=sky)
+
+
+def sep_objects(image, threshold=1.5):
+    import sep
+
+    blank = ~np.isfinite(image)
+    mask = blank if blank.any() else None
+    background = sep.Background(image, mask=mask)
+    sep.set_sub_object_limit(8192)
+    return sep.extract(image - background, threshold, err=background.globalrms, mask=mask)
+
+
+def photutils_catalog(image):
+    from astropy.convolution import convolve
+    from photutils.background import Background2D
+    from photutils.segmentation import SourceCatalog, SourceFinder, make_2dgaussian_kernel
+
+    background = Background2D(image, 64)
+    residual = image - background.background
+    smoothed = convolve(residual, make_2dgaussian_kernel(2.0, 5))
+    labels = SourceFinder(5, progress_bar=False)(smoothed, 1.5 * background.background_rms)
+    return SourceCatalog(residual, labels, convolved_data=smoothed).to_table()
