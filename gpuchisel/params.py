@@ -80,6 +80,7 @@ class Params:
     sigclipmultip: float = _detect(3.0, POSITIVE, "the sky is clipped at this many sigma")
     sigcliptolerance: float = _detect(0.2, checks.clipping_end, "clipping tolerance, or a number of rounds")
     dthresh: float = _detect(0.0, number(), "threshold of pseudo-detections, in sigma above the sky")
+    pseudoapart: bool = _detect(False, flag, "in the sky's pseudo-detections, initial detections are background")
     holengb: int = _detect(8, NEIGHBOURS, "connectivity of their holes")
     dopening: int = _detect(1, STEPS, "depth of their opening")
     dopeningngb: int = _detect(4, NEIGHBOURS, "connectivity of their opening")
@@ -146,6 +147,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "noerodequant": 1.0,
         "minbfrac": 0.5,
         "dthresh": -0.1,
+        "pseudoapart": True,
         "detsnminarea": 15,
         "dilate": 3,
         "detgrowquant": 1.0,

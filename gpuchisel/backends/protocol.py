@@ -117,6 +117,9 @@ class Operations(Protocol[I, M, L, S]):
     def active(self) -> AbstractContextManager[object]:
         """The context that operations run in. Exhausted memory leaves it as a `MemoryError`."""
 
+    def describe(self) -> str:
+        """The hardware and the library versions, in a line."""
+
     def release(self) -> None:
         """Return cached memory to the system."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 
 def is_on_device(array: Any) -> bool:
-    return hasattr(array, "__cuda_array_interface__")
+    return hasattr(type(array), "__cuda_array_interface__") and hasattr(array, "get")
 
 
 def on_host(array: Any) -> np.ndarray:

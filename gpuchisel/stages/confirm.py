@@ -21,10 +21,12 @@ def true_pseudo_detections(
     backend, params = job.backend, job.params
 
     def in_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
-        # What lies outside the meshes is made foreground too, since a solid area costs nothing to label.
         excluded = initial | ~meshes
-        pseudo = _pseudo_detections(job, level | excluded)
-        pseudo = backend.relabel(pseudo, numbering(~backend.touching(pseudo, excluded)))
+        if params.pseudoapart:
+            pseudo = _pseudo_detections(job, level - excluded)
+        else:
+            pseudo = _pseudo_detections(job, level | excluded)
+            pseudo = backend.relabel(pseudo, numbering(~backend.touching(pseudo, excluded)))
         job.show_labels("sky_pseudo_detections", pseudo)
         return pseudo, signal_to_noise(job, pseudo, image, noise)
 

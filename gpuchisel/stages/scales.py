@@ -14,6 +14,7 @@ from gpuchisel.stages.job import Job
 LEAST_BINNED_FWHM = 3.0
 REACH = 1.3  # in FWHMs, which is three sigma
 MARGIN = 2
+EASING_AN_OCTAVE = 0.15
 ONE_SIGMA_BELOW = 0.1587
 SAMPLES_A_SIDE = 48
 MOST_SAMPLES = 250_000
@@ -34,7 +35,7 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
         whole = Grid.cut(binned.shape, binned.shape)
         smoothed = backend.convolve(binned, Kernel.gaussian(fwhm / factor, REACH), whole, keep_noise=True)
         del binned
-        level = _significant_level(job, smoothed, fwhm / factor)
+        level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm))
         if level is None:
             break
         accepted = accepted | backend.touching(
@@ -43,7 +44,12 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
     return accepted
 
 
-def _significant_level(job: Job, smoothed: Image, fwhm: float) -> float | None:
+def _sigmas(job: Job, fwhm: float) -> float:
+    """A wider scale has fewer independent places for noise to peak in, so it can accept a lower peak."""
+    return job.params.scalesigma - EASING_AN_OCTAVE * math.log2(fwhm / min(job.params.scales))
+
+
+def _significant_level(job: Job, smoothed: Image, fwhm: float, sigmas: float) -> float | None:
     """The noise is taken from below the median, where sources do not reach. None if there is too little of it."""
     backend = job.backend
     step = max(round(math.sqrt(smoothed.shape[0] * smoothed.shape[1] / MOST_SAMPLES)), 1)
@@ -54,4 +60,4 @@ def _significant_level(job: Job, smoothed: Image, fwhm: float) -> float | None:
     if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
         return None
     low, median = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))[:, tiles.counts >= tiles.counts.max() / 2]
-    return float(np.median(median) + job.params.scalesigma * np.median(median - low))
+    return float(np.median(median) + sigmas * np.median(median - low))

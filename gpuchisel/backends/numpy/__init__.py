@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import platform
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numba
 import numpy as np
 
 from gpuchisel.backends.numpy import (
@@ -42,6 +44,9 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
 
     def active(self) -> AbstractContextManager[object]:
         return nullcontext()
+
+    def describe(self) -> str:
+        return f"{platform.machine()} CPU, {self.threads.count} threads; NumPy {np.__version__}, Numba {numba.__version__}"
 
     def release(self) -> None:
         """NumPy caches nothing large."""

@@ -1,0 +1,127 @@
+"""The operations on images and masks."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpuchisel.backends.cupy.launch import BLOCK, launch, padded
+from gpuchisel.backends.cupy.memory import (
+    Array,
+    DeviceLabels,
+    DeviceMask,
+    Uploads,
+    download,
+    empty,
+    upload,
+    upload_image,
+)
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.tiles import Grid, Shape, TileMap, joins
+
+Level: TypeAlias = Any
+IMAGE, CONSTANT = 0, -1
+CONVOLVED_ROWS, CONVOLVED_COLUMNS = 8, 32
+ALL_BITS = 2**32 - 1
+
+
+class PixelOperations:
+    uploads: Uploads
+
+    def import_image(self, array: Any, offset: float = 0.0, scale: float = 1.0, power: float = 1.0) -> Array:
+        raw, image = upload_image(array), empty(array.shape, "f4")
+        kernel, raw = ("import_float", raw.view("u4")) if raw.dtype == np.float32 else ("import_double", raw)
+        launch(f"levels.{kernel}", image.size, raw, image.size, offset, 1 / scale, power, image)
+        return image
+
+    def export_image(self, level: Level, offset: float, scale: float, to_host: bool) -> Any:
+        out = empty(level.shape, "f4")
+        launch("levels.render", padded(out.shape), *self._level(level), *out.shape, offset, scale, out)
+        return download(out) if to_host else out
+
+    def standardize(self, image: Level, minus: Level, over: Level = 1.0, times: float = 1.0) -> Array:
+        out = empty(image.shape, "f4")
+        levels = *self._level(image), *self._level(minus), *self._level(over)
+        launch("levels.standardize", padded(out.shape), *levels, *out.shape, times, out)
+        return out
+
+    def only(self, image: Array, keep: DeviceMask) -> Array:
+        out = empty(image.shape, "f4")
+        launch("levels.only", padded(out.shape), image, keep.words, *out.shape, out)
+        return out
+
+    def shrink(self, image: Array, keep: DeviceMask, factor: int) -> Array:
+        out = empty(tuple(-(-side // factor) for side in image.shape), "f4")
+        launch("levels.shrink", padded(out.shape), image, keep.words, *image.shape, factor, out)
+        return out
+
+    def convolve(self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> Array:
+        out = empty(image.shape, "f4")
+        weights = (
+            upload(kernel.down, "f4"),
+            upload(kernel.across, "f4"),
+            *kernel.down.shape,
+            kernel.across.shape[1],
+        )
+        for box in channels.boxes():
+            blocks = -(-(box[1] - box[0]) // CONVOLVED_ROWS) * -(-(box[3] - box[2]) // CONVOLVED_COLUMNS)
+            launch("convolve.convolve", blocks * BLOCK, image, image.shape[1], *box, *weights, keep_noise, out)
+        return out
+
+    def paint(self, image: Array, labels: DeviceLabels, values: np.ndarray) -> None:
+        launch("lookup.paint", image.size, labels.pixels, image.size, upload(values, "f4"), image)
+
+    def above(self, image: Level, level: Level, times: float = 1.0) -> DeviceMask:
+        mask = DeviceMask.blank(image.shape)
+        launch(
+            "levels.above",
+            padded(mask.shape),
+            *self._level(image),
+            *self._level(level),
+            *mask.shape,
+            times,
+            mask.words,
+        )
+        return mask
+
+    def flat(self, image: Array, within: DeviceMask, tolerance: float) -> DeviceMask:
+        mask = DeviceMask.blank(image.shape)
+        launch("levels.flat", padded(mask.shape), image, within.words, *mask.shape, tolerance, mask.words)
+        return mask
+
+    def erode(self, mask: DeviceMask, times: int, connectivity: int, cells: Grid | None = None) -> DeviceMask:
+        return _spread(mask, times, connectivity, cells, flip=ALL_BITS)
+
+    def dilate(self, mask: DeviceMask, times: int, connectivity: int, cells: Grid | None = None) -> DeviceMask:
+        return _spread(mask, times, connectivity, cells, flip=0)
+
+    def enlarge(self, mask: DeviceMask, factor: int, shape: Shape) -> DeviceMask:
+        out = DeviceMask.blank(shape)
+        launch("levels.enlarge", padded(shape), mask.words, factor, *shape, out.words)
+        return out
+
+    def _level(self, level: Level) -> tuple[Array, Array, int, float]:
+        """The four arguments that make a `Level` in levels.cu."""
+        if isinstance(level, TileMap):
+            return *self.uploads.of(level, lambda: _upload_map(level)), level.values.shape[1], 0.0
+        return (None, None, CONSTANT, level) if np.isscalar(level) else (level, None, IMAGE, 0.0)
+
+    def _image(self, level: Level) -> Array:
+        return self.export_image(level, 0.0, 1.0, to_host=False) if isinstance(level, TileMap) else level
+
+
+def _upload_map(tile_map: TileMap) -> tuple[Array, Array]:
+    blend = np.concatenate([part.view(np.int32) for part in (*tile_map.rows, *tile_map.columns)])
+    return upload(tile_map.values, "f4"), upload(blend, "i4")
+
+
+def _spread(mask: DeviceMask, times: int, connectivity: int, cells: Grid | None, flip: int) -> DeviceMask:
+    if not times:
+        return mask
+    rows, columns = joins(mask.shape, cells)
+    rules = upload(rows, "u1"), upload(columns.view(np.uint32), "u4"), flip, ALL_BITS * (connectivity == 8)
+    for _ in range(min(times, sum(mask.shape))):
+        mask, before = DeviceMask.blank(mask.shape), mask
+        launch("masks.spread", mask.words.size, before.words, *rules, *mask.shape, mask.words)
+    return mask

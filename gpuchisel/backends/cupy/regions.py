@@ -1,0 +1,141 @@
+"""The operations that make labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch, padded
+from gpuchisel.backends.cupy.memory import (
+    Array,
+    DeviceLabels,
+    DeviceMask,
+    download,
+    empty,
+    full,
+    upload,
+    upload_image,
+    zeros,
+)
+from gpuchisel.backends.cupy.sums import device_areas
+from gpuchisel.host.tiles import Shape
+
+RELAXED_SIDE = 16
+LAUNCHES_A_CHECK = 4  # a launch that finds its blocks closed costs less than waiting to ask
+NO_VERDICT = -1
+
+
+class RegionOperations:
+    def import_labels(self, array: Any, count: int) -> DeviceLabels:
+        return DeviceLabels(upload_image(array), count)
+
+    def export_labels(self, labels: DeviceLabels, to_host: bool) -> Any:
+        return download(labels.pixels) if to_host else labels.pixels.copy()
+
+    def label(self, mask: DeviceMask, connectivity: int) -> DeviceLabels:
+        return _numbered_by_root(_roots(mask, None, connectivity), clear_only=False)
+
+    def drop_small(self, labels: DeviceLabels, least_area: int) -> DeviceLabels:
+        marks = empty(-(-labels.count // WARP), "u4")
+        launch("numbering.mark_large", labels.count, device_areas(labels), labels.count, least_area, marks)
+        return _numbered(labels.pixels, 1, marks)
+
+    def relabel(self, labels: DeviceLabels, table: np.ndarray) -> DeviceLabels:
+        out = empty(labels.shape, "i4")
+        launch("lookup.relabel", out.size, labels.pixels, out.size, upload(table, "i4"), out)
+        return DeviceLabels(out, int(table.max(initial=0)))
+
+    def restrict(self, labels: DeviceLabels, keep: DeviceMask) -> DeviceLabels:
+        out = empty(labels.shape, "i4")
+        launch("lookup.restrict_to", padded(out.shape), labels.pixels, keep.words, *out.shape, out)
+        return DeviceLabels(out, labels.count)
+
+    def overlay(self, first: DeviceLabels, second: DeviceLabels) -> DeviceLabels:
+        out = empty(first.shape, "i4")
+        launch("lookup.overlay", out.size, first.pixels, second.pixels, out.size, out)
+        return DeviceLabels(out, max(first.count, second.count))
+
+    def select(self, labels: DeviceLabels, chosen: np.ndarray | None = None) -> DeviceMask:
+        mask, flags = DeviceMask.blank(labels.shape), None if chosen is None else upload(chosen, "u1")
+        launch(
+            "lookup.select_labels",
+            padded(mask.shape),
+            labels.pixels,
+            flags,
+            chosen is None,
+            *mask.shape,
+            mask.words,
+        )
+        return mask
+
+    def flood(self, image: Array, within: DeviceMask, keep_peaks_near_rivers: bool) -> DeviceLabels:
+        return _numbered_by_root(_fates(image, within), clear_only=not keep_peaks_near_rivers)
+
+    def summits(self, image: Array, floors: Array, within: DeviceMask) -> DeviceMask:
+        keys, mask = empty(image.shape, "u8"), DeviceMask.blank(image.shape)
+        launch("relax.start_summits", padded(mask.shape), floors, within.words, *mask.shape, keys)
+        _relax(
+            "relax.relax_summits", mask.shape, lambda turn: (image, within.words, *mask.shape, True, turn, keys)
+        )
+        launch("relax.finish_summits", padded(mask.shape), keys, *mask.shape, mask.words)
+        return mask
+
+    def grow(self, seeds: DeviceLabels, into: DeviceMask, image: Array, connectivity: int) -> DeviceLabels:
+        keys, out = empty(image.shape, "u8"), empty(image.shape, "i4")
+        launch("relax.start_growth", out.size, seeds.pixels, out.size, keys)
+        _relax(
+            "relax.relax_growth",
+            out.shape,
+            lambda turn: (image, into.words, *out.shape, connectivity == 8, turn, keys),
+        )
+        launch("relax.finish_growth", out.size, keys, out.size, out)
+        return DeviceLabels(out, seeds.count)
+
+
+def _roots(mask: DeviceMask, values: Array | None, connectivity: int) -> Array:
+    """Each pixel's region's first pixel, or -1. With `values`, the regions are plateaus."""
+    roots, regions = empty(mask.shape, "i4"), (mask.words, values, values is not None, *mask.shape)
+    launch("label.start_regions", padded(mask.shape), *regions, roots)
+    launch("label.join_regions", padded(mask.shape), *regions, connectivity == 8, roots)
+    launch("label.point_to_roots", roots.size, roots, roots.size)
+    return roots
+
+
+def _fates(image: Array, within: DeviceMask) -> Array:
+    plateaus, fates = _roots(within, image, 8), empty(image.shape, "i4")
+    verdicts, unreported = full(image.shape, NO_VERDICT), zeros(image.shape, "i4")
+    launch("flood.start_flood", image.size, plateaus, image.size, fates, unreported)
+    _relax(
+        "flood.relax_flood",
+        image.shape,
+        lambda turn: (image, plateaus, *image.shape, turn, fates, verdicts, unreported),
+    )
+    return fates
+
+
+def _relax(kernel: str, shape: Shape, arguments: Callable[[int], tuple[Any, ...]]) -> None:
+    """Launch until one launch reports no progress. Their number follows the longest chain, not the sources."""
+    blocks = -(-shape[0] // RELAXED_SIDE) * -(-shape[1] // RELAXED_SIDE)
+    block_states, progress = zeros(blocks, "i4"), zeros(1, "i4")
+    turns = 0
+    while not turns or download(progress)[0] == turns - 1:
+        for turn in range(turns, turns + LAUNCHES_A_CHECK):
+            launch(kernel, blocks * BLOCK, *arguments(turn), block_states, progress)
+        turns += LAUNCHES_A_CHECK
+
+
+def _numbered_by_root(roots: Array, clear_only: bool) -> DeviceLabels:
+    marks = empty(-(-roots.size // WARP), "u4")
+    launch("numbering.mark_roots", roots.size, roots, *roots.shape, clear_only, marks)
+    return _numbered(roots, 0, marks)
+
+
+def _numbered(items: Array, shift: int, marks: Array) -> DeviceLabels:
+    blocks = -(-marks.size // BLOCK)
+    before_word, before_block, out = empty(marks.size, "i4"), empty(blocks + 1, "i4"), empty(items.shape, "i4")
+    launch("numbering.count_within_blocks", marks.size, marks, marks.size, before_word, before_block)
+    launch("numbering.count_across_blocks", BLOCK, before_block, blocks)
+    launch("numbering.apply_numbers", out.size, items, out.size, shift, marks, before_word, before_block, out)
+    return DeviceLabels(out, int(download(before_block[blocks:])[0]))

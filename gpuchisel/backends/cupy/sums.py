@@ -1,0 +1,122 @@
+"""The operations that measure labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuchisel.backends.cupy.launch import launch, padded
+from gpuchisel.backends.cupy.memory import Array, DeviceLabels, DeviceMask, download, empty, full, upload, zeros
+from gpuchisel.backends.protocol import ANNULI, Borders, Boxes, Moments, Statistic
+
+LOWEST = -(2**31)
+SLOTS_A_LABEL = 8  # connected labels make at most four pairs each, on average
+
+
+def device_areas(labels: DeviceLabels) -> Array:
+    areas = zeros(labels.count, "i4")
+    launch("sums.areas", padded(labels.shape), labels.pixels, *labels.shape, areas)
+    return areas
+
+
+class SumOperations:
+    _image: Callable[[Any], Array]
+
+    def areas(self, labels: DeviceLabels) -> np.ndarray:
+        return download(device_areas(labels))
+
+    def boxes(self, labels: DeviceLabels) -> Boxes:
+        out = full((4, labels.count), LOWEST)
+        launch("sums.extremes", padded(labels.shape), labels.pixels, *labels.shape, labels.count, out)
+        first, left, bottom, right = download(out)
+        top, column = np.divmod(-first, labels.shape[1])
+        return Boxes(*np.where(bottom == LOWEST, -1, [top, bottom, -left, right, column]))
+
+    def touching(self, labels: DeviceLabels, mask: DeviceMask) -> np.ndarray:
+        out = zeros(labels.count, "u1")
+        launch("lookup.touching", padded(labels.shape), labels.pixels, mask.words, *labels.shape, out)
+        return download(out).view(bool)
+
+    def hosts(self, labels: DeviceLabels, others: DeviceLabels) -> np.ndarray:
+        out = zeros(labels.count, "i4")
+        launch("sums.hosts", padded(labels.shape), labels.pixels, others.pixels, *labels.shape, out)
+        return download(out)
+
+    def reduce(self, labels: DeviceLabels, level: Any, statistic: Statistic) -> np.ndarray:
+        return _tally("sums.tally_inside", labels, self._image(level), statistic)
+
+    def reduce_rim(self, labels: DeviceLabels, image: Array, statistic: Statistic) -> np.ndarray:
+        return _tally("sums.tally_rims", labels, image, statistic)
+
+    def borders(self, labels: DeviceLabels, image: Array) -> Borders:
+        slots = 1 << (SLOTS_A_LABEL * labels.count).bit_length()
+        while True:
+            pairs, totals, used = zeros(slots, "u8"), zeros((slots, 2), "f8"), zeros(1, "i4")
+            launch(
+                "sums.tally_borders",
+                padded(labels.shape),
+                labels.pixels,
+                image,
+                *labels.shape,
+                slots,
+                pairs,
+                totals,
+                used,
+            )
+            if (found := int(download(used)[0])) <= slots:
+                break
+            slots *= 4
+        out = empty((found, 4), "i4")
+        launch("sums.list_borders", slots, pairs, totals, slots, zeros(1, "i4"), out)
+        rows = download(out)
+        low, high, length, mean = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T.copy()
+        return Borders(low, high, length, mean.view(np.float32))
+
+    def moments(self, labels: DeviceLabels, image: Array, std: Any, boxes: Boxes) -> Moments:
+        out, corners = (
+            zeros((labels.count, len(Moments._fields)), "f8"),
+            (upload(boxes.top, "i4"), upload(boxes.left, "i4")),
+        )
+        launch(
+            "sums.moments",
+            padded(labels.shape),
+            labels.pixels,
+            image,
+            self._image(std),
+            *labels.shape,
+            *corners,
+            out,
+        )
+        return Moments(*download(out).T)
+
+    def annuli(self, labels: DeviceLabels, image: Array, circles: np.ndarray) -> np.ndarray:
+        out = zeros((labels.count, ANNULI), "f8")
+        launch(
+            "sums.annuli", padded(labels.shape), labels.pixels, image, *labels.shape, upload(circles, "f4"), out
+        )
+        return download(out)
+
+    def shifted_sums(self, labels: DeviceLabels, image: Array, shifts: np.ndarray) -> np.ndarray:
+        out, moves = zeros(shifts.shape[:2], "f8"), upload(shifts, "i4")
+        launch(
+            "sums.shifted_sums",
+            padded(labels.shape),
+            labels.pixels,
+            image,
+            *labels.shape,
+            moves,
+            shifts.shape[1],
+            out,
+        )
+        return download(out)
+
+
+def _tally(kernel: str, labels: DeviceLabels, image: Array, statistic: Statistic) -> np.ndarray:
+    highest = statistic == "max"
+    running = (None, full(labels.count, LOWEST)) if highest else (zeros((labels.count, 2), "f8"), None)
+    out = empty(labels.count, "f4")
+    launch(kernel, padded(labels.shape), labels.pixels, image, *labels.shape, highest, *running)
+    launch("sums.finish_tally", labels.count, *running, labels.count, highest, out)
+    return download(out)

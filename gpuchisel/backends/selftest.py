@@ -1,0 +1,152 @@
+"""Comparing a GPU with the CPU, operation by operation, on a made-up image."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuchisel.backends import cpu_backend
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.tiles import Grid, Shape
+from gpuchisel.errors import ChiselError
+from gpuchisel.io.atomic import replacing
+from gpuchisel.io.text import reason
+from gpuchisel.version import __version__
+
+SHORT, FULL = (70, 101), (1021, 1013)
+TOLERANCE = 1e-6
+_VERDICTS: dict[str, str] = {}
+
+
+class Check(NamedTuple):
+    operation: str
+    agrees: bool
+    cpu_seconds: float
+    gpu_seconds: float
+
+
+def compare(gpu: Backend, shape: Shape = FULL) -> list[Check]:
+    """Each operation's time includes bringing its result back."""
+    on_cpu, on_gpu = (timed_operations(backend, shape) for backend in (cpu_backend(), gpu))
+    return [
+        Check(name, _agree(expected, found), cpu_seconds, gpu_seconds)
+        for (name, expected, cpu_seconds), (_, found, gpu_seconds) in zip(on_cpu, on_gpu, strict=True)
+    ]
+
+
+def timed_operations(backend: Backend, shape: Shape) -> list[tuple[str, np.ndarray, float]]:
+    timed = []
+    with backend.active():
+        for name, operation in _operations(backend, shape):
+            start = time.perf_counter()
+            timed.append((name, np.asarray(operation()), time.perf_counter() - start))
+    return timed
+
+
+def remembered_disagreement(gpu: Backend) -> str:
+    """What is wrong with the GPU, or nothing. The short test runs once for each version and card."""
+    key = _key(gpu)
+    if key not in _VERDICTS:
+        try:
+            _VERDICTS[key] = _record(key).read_text()
+        except (OSError, RuntimeError):
+            try:
+                remember(gpu, compare(gpu, SHORT))
+            except Exception as error:  # not remembered: the cause may pass, as a full card does
+                return reason(error)
+    return _VERDICTS[key]
+
+
+def remember(gpu: Backend, checks: list[Check]) -> None:
+    wrong, key = [check.operation for check in checks if not check.agrees], _key(gpu)
+    _VERDICTS[key] = f"it disagrees with the CPU on {', '.join(wrong)}" if wrong else ""
+    with suppress(OSError, RuntimeError, ChiselError):  # with no home folder, each process tests for itself
+        _record(key).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(_record(key), overwrite=True) as temporary:
+            temporary.write_text(_VERDICTS[key])
+
+
+def _key(gpu: Backend) -> str:
+    return hashlib.sha256(f"{__version__} {gpu.describe()}".encode()).hexdigest()[:16]
+
+
+def _record(key: str) -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gpuchisel", f"selftest-{key}")
+
+
+def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
+    if expected.shape != found.shape or expected.dtype.kind != "f":
+        return np.array_equal(expected, found)
+    return bool(np.allclose(found, expected, TOLERANCE, TOLERANCE, equal_nan=True))
+
+
+def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """On noise with blobs, blanks and a plateau. Later operations start from the backend's own earlier results."""
+    rng, (y, x) = np.random.default_rng(0), np.indices(shape)
+    pixels = np.minimum(rng.standard_normal(shape) + 9 * (np.sin(y / 7) * np.sin(x / 9)) ** 4, 5).astype(
+        np.float32
+    )
+    pixels[rng.random(shape) < 0.01] = np.nan
+    grid, whole, kernel = Grid.cut(shape, (32, 32)), Grid.cut(shape, shape), Kernel.gaussian(2.0)
+    level = grid.map(rng.uniform(0.5, 1, grid.shape), smooth=True)
+
+    def of_image(image: Image) -> np.ndarray:
+        return b.export_image(image, 0.0, 1.0, to_host=True)
+
+    def of_labels(labels: Labels) -> np.ndarray:
+        return b.export_labels(labels, to_host=True)
+
+    def of_mask(mask: Mask) -> np.ndarray:
+        return of_labels(b.label(mask, 4))
+
+    def painted() -> np.ndarray:
+        canvas = b.only(image, high)
+        b.paint(canvas, clumps, np.arange(clumps.count))
+        return of_image(canvas)
+
+    image = b.import_image(pixels)
+    valid, smoothed = b.above(image, BELOW_EVERYTHING), b.convolve(image, kernel, whole)
+    high, tiles = b.above(smoothed, level, 0.3), b.sort_tiles(image, valid, grid)
+    regions, clumps = b.label(high, 8), b.flood(smoothed, high, True)
+    grown, boxes = b.grow(clumps, valid, smoothed, 4), b.boxes(clumps)
+    circles = np.column_stack([boxes.left, boxes.top, boxes.right - boxes.left + 1]).astype(np.float32)
+    to_corner = -np.column_stack([boxes.top, boxes.left])[:, None]
+
+    yield "import_image", lambda: of_image(b.import_image(pixels.astype(np.float64), 1.0, 2.0))
+    yield "convolve", lambda: of_image(b.convolve(image, kernel, whole))
+    yield "standardize", lambda: of_image(b.standardize(image, level, level))
+    yield "only, paint", painted
+    yield "shrink, enlarge", lambda: of_mask(b.enlarge(b.above(b.shrink(image, valid, 4), 1.0), 4, shape))
+    yield "sort_tiles, quantiles", lambda: b.quantiles(b.sort_tiles(image, valid, grid), (0.1, 0.5, 0.9))
+    yield "mean_quantile", lambda: b.mean_quantile(tiles)
+    yield "mirror_distance", lambda: b.mirror_distance(tiles, tiles.counts // 3, 1.5, 100)
+    yield "symmetricity", lambda: b.symmetricity(tiles, tiles.counts // 3, 1.5, 100)
+    yield "clipped_statistics", lambda: b.clipped_statistics(tiles, 2.0, 0.1)
+    yield "above, count_tiles", lambda: b.count_tiles(b.above(image, level) - high | ~valid, grid)
+    yield "flat", lambda: of_mask(b.flat(image, valid, 0.5))
+    yield "erode, dilate", lambda: of_mask(b.dilate(b.erode(high, 2, 4), 1, 8, grid))
+    yield "label", lambda: of_labels(b.label(b.above(image, 0.3), 8))
+    yield "flood", lambda: of_labels(b.flood(image, valid, False))
+    yield "summits", lambda: of_mask(b.summits(smoothed, b.standardize(smoothed, 0.5), high))
+    yield "grow", lambda: of_labels(b.grow(clumps, valid, smoothed, 8))
+    yield (
+        "drop_small, relabel",
+        lambda: of_labels(b.drop_small(b.relabel(clumps, np.arange(clumps.count) // 2), 9)),
+    )
+    yield "select, restrict, overlay", lambda: of_labels(b.overlay(clumps, b.restrict(grown, ~b.select(clumps))))
+    yield "areas, boxes", lambda: [b.areas(clumps), *b.boxes(clumps)]
+    yield "touching, hosts", lambda: [b.touching(clumps, ~valid), b.hosts(clumps, regions)]
+    yield "reduce", lambda: [b.reduce(clumps, level, "mean"), b.reduce(clumps, image, "max")]
+    yield "reduce_rim", lambda: [b.reduce_rim(clumps, image, "mean"), b.reduce_rim(clumps, image, "max")]
+    yield "borders", lambda: b.borders(grown, image)
+    yield "moments", lambda: b.moments(clumps, image, level, boxes)
+    yield "annuli", lambda: b.annuli(clumps, image, circles)
+    yield "shifted_sums", lambda: b.shifted_sums(clumps, smoothed, to_corner.astype(np.int32))

@@ -1,0 +1,99 @@
+import os
+import shutil
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+import gpuchisel
+from bench import shared as shared_files
+from gpuchisel import mock
+from gpuchisel.backends import gpu_backend, selftest
+from tests.emulator.standin import emulated_card
+
+
+def require(present, what):
+    """A user's machine may lack it; CI may not."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path_factory, monkeypatch):
+    """The emulated card's self-test must not be remembered, least of all in the user's own cache."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.setattr(selftest, "_VERDICTS", {})
+
+
+@pytest.fixture(scope="session")
+def shared():
+    require((shared_files.FOLDER / "scenes.py").exists(), "../shared")
+    return shared_files
+
+
+@pytest.fixture(scope="session")
+def gnuastro():
+    require(shutil.which("astnoisechisel"), "Gnuastro")
+
+
+@pytest.fixture(scope="session")
+def real_cupy():
+    require(find_spec("cupy"), "CuPy, from the nvrtc extra")
+    import cupy
+
+    return cupy
+
+
+@pytest.fixture
+def card():
+    require(shutil.which("g++"), "g++")
+    with emulated_card() as emulated:
+        yield emulated
+
+
+@pytest.fixture
+def emulated_backend(card):
+    return gpu_backend()
+
+
+@pytest.fixture(name="gpu_backend")
+def real_gpu_backend():
+    try:
+        return gpu_backend()
+    except gpuchisel.ChiselError as error:
+        pytest.skip(str(error))
+
+
+ON_CUDA = [pytest.param("emulated", marks=pytest.mark.emulated), pytest.param("gpu", marks=pytest.mark.gpu)]
+
+
+@pytest.fixture(params=ON_CUDA)
+def cuda(request):
+    """Makes backend="cupy" work: on the emulator, and again on a real device."""
+    return request.getfixturevalue(f"{request.param}_backend")
+
+
+@pytest.fixture(scope="session")
+def image():
+    """A small field that needs no fallback. It is read-only, so that no test can change it."""
+    pixels = mock.field((400, 420), seed=1)[0]
+    pixels.flags.writeable = False
+    return pixels
+
+
+@pytest.fixture(scope="session")
+def result(image):
+    return gpuchisel.run(image, backend="numpy")
+
+
+def assert_same_labels(found, expected):
+    for name in ("detections", "clumps", "objects"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), err_msg=name)
+
+
+def assert_same_tables(found, expected, rtol=1e-6):
+    assert found.colnames == expected.colnames
+    for name in expected.colnames:
+        np.testing.assert_allclose(
+            np.asarray(found[name]), np.asarray(expected[name]), rtol, atol=1e-5, err_msg=name
+        )
