@@ -24,8 +24,7 @@ def table(title, programs, rows, seeds):
     print(f"\n| {title} | {' | '.join(programs)} |\n{'|---' * (len(programs) + 1)}|")
     for name, trial in rows.items():
         figures = [
-            trials.mean_of(lambda seed, t=trial, find=find: t(find, seed=seed), seeds)
-            for find in programs.values()
+            trials.mean_of(lambda seed, t=trial, find=find: t(find, seed=seed), seeds) for find in programs.values()
         ]
         cells = [" / ".join(f"{value:.2f}" for value in each.values()) or "stops" for each in figures]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
@@ -64,9 +63,7 @@ def main():
             seeds,
         )
         rows = {name: lambda find, seed, name=name: trials.bright_peaks(find, name) for name in shared.IMAGES}
-        table(
-            "Peaks at 20 sigma / inside a detection", {n: detectors[n] for n in ("default", "Gnuastro")}, rows, [0]
-        )
+        table("Peaks at 20 sigma / inside a detection", {n: detectors[n] for n in ("default", "Gnuastro")}, rows, [0])
     if not args.only or "clumps" in args.only:
         programs = {
             "summit, 0.99 (default)": ours(gpuchisel.run),
@@ -77,8 +74,7 @@ def main():
             "SExtractor": sextractor(1.5),
         }
         rows = {
-            f"pairs {apart} pixels apart: split": partial(trials.close_pairs, separation=apart)
-            for apart in (4, 5, 6)
+            f"pairs {apart} pixels apart: split": partial(trials.close_pairs, separation=apart) for apart in (4, 5, 6)
         }
         rows |= {
             "smooth galaxy: false clumps / none at centre": trials.smooth_galaxies,

@@ -66,9 +66,7 @@ def main():
     warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
     images = {f"field {seed}": shared.field((1000, 1200), seed) for seed in range(3)}
     images |= {name: shared.real_image(name) for name in PROCESSED_BY_GNUASTRO}
-    print(
-        "| Image | Configuration | Overlap | Detection S/N | Clump S/N | Sky, RMS | Sky, worst | Objects | Clumps |"
-    )
+    print("| Image | Configuration | Overlap | Detection S/N | Clump S/N | Sky, RMS | Sky, worst | Objects | Clumps |")
     print("|---" * 9 + "|")
     for configuration in CONFIGURATIONS:
         for name, image in images.items():

@@ -69,9 +69,7 @@ def injected(find, name, seed):
     image, rng = shared.real_image(name), np.random.default_rng([seed, 3])
     smoothed = ndimage.gaussian_filter(image, 2)
     low, middle = np.quantile(smoothed, [0.1587, 0.5])
-    crowded = ndimage.maximum_filter(
-        ndimage.binary_opening(smoothed > middle + 3 * (middle - low), iterations=2), 21
-    )
+    crowded = ndimage.maximum_filter(ndimage.binary_opening(smoothed > middle + 3 * (middle - low), iterations=2), 21)
     places = [
         (x + rng.uniform(-8, 8), y + rng.uniform(-8, 8))
         for y in range(30, image.shape[0] - 30, 45)
@@ -144,9 +142,7 @@ def smooth_galaxies(find, seed):
 def saturated_stars(find, seed):
     """The fraction of stars, clipped and then flat-fielded to 1%, that have exactly one clump over the core."""
     rng, centres = np.random.default_rng([seed, 5]), _centres(160)
-    model = mock.render(
-        [mock.Star(x, y, 10 ** rng.uniform(7, 8.5)) for x, y in centres], SHAPE, psf=mock.moffat(5)
-    )
+    model = mock.render([mock.Star(x, y, 10 ** rng.uniform(7, 8.5)) for x, y in centres], SHAPE, psf=mock.moffat(5))
     image = mock.observe(model, seed=seed)
     clumps = find(np.where(image > 65_535, 65_535 * (1 + 0.01 * noise(seed)), image)).clumps
     return {"one clump": np.mean([_clumps_near(clumps, x, y, 7) == 1 for x, y in centres])}

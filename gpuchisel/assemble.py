@@ -44,7 +44,9 @@ def detected(
     wide_kernel = None if params.widekernel is None else read_kernel(params.widekernel, params.whdu)
     with journal.timing("prepare"):
         job, image, rms = prepare(backend, params, journal, exposure)
-    field, detections, threshold = detect(job, image, rms, kernel, wide_kernel, known and backend.select(known))
+    field, detections, threshold = detect(
+        job, image, rms, kernel, wide_kernel, None if known is None else backend.select(known)
+    )
 
     resident, grids = Resident(job, field, detections), SkyGrids.of(field, job.units)
     facts = Facts(
@@ -83,13 +85,9 @@ def resumed(earlier: Detection, options: Options, backend: Backend, warning: str
         )
         resident = Resident(job, field, restore_labels(backend, maps.on_host("detections"))[0])
         if "objects" in maps:
-            resident = _with_labels(
-                resident, *restore_labels(backend, maps.on_host("objects")), maps.on_host("clumps")
-            )
+            resident = _with_labels(resident, *restore_labels(backend, maps.on_host("objects")), maps.on_host("clumps"))
     else:
-        raise ChiselError(
-            f"{facts.name} lacks the image, its noise or its detections; give the original image too."
-        )
+        raise ChiselError(f"{facts.name} lacks the image, its noise or its detections; give the original image too.")
     facts = replace(facts, calibration=facts.calibration.with_zeropoint(options.zeropoint))
     return earlier._continued(
         Segmentation if isinstance(earlier, Segmentation) else Detection, _facts=facts, **_details(resident)
@@ -109,15 +107,11 @@ def measured(earlier: Detection) -> Result:
     """Detections that were never segmented are measured as they are."""
     if not isinstance(earlier, Segmentation):
         resident = _resident(earlier)
-        earlier = _segmentation(
-            earlier, _with_labels(resident, resident.detections, None, None), **UNKNOWN_THRESHOLD
-        )
+        earlier = _segmentation(earlier, _with_labels(resident, resident.detections, None, None), **UNKNOWN_THRESHOLD)
     return earlier._continued(Result, _measure=partial(_tables, _resident(earlier), earlier._facts))
 
 
-def forced(
-    exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None
-) -> Result:
+def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None) -> Result:
     """The given labels on another image, whose sky avoids both them and its own detections."""
     objects, ids = restore_labels(backend, given.objects)
     detection = detected(exposure, options, backend, warning, known=objects)
@@ -136,9 +130,7 @@ def _tables(resident: Resident, facts: Facts) -> tuple[Table, Table]:
     with job.journal.timing("catalog"):
         try:
             with job.backend.active():
-                objects, clumps = catalog(
-                    job, resident.field, resident.detections, resident.objects, resident.clumps
-                )
+                objects, clumps = catalog(job, resident.field, resident.detections, resident.objects, resident.clumps)
         except MemoryError:
             raise ChiselError(
                 f"There is not enough free memory to measure {facts.name}; free some and ask again."
@@ -154,9 +146,7 @@ def _tables(resident: Resident, facts: Facts) -> tuple[Table, Table]:
         return table(objects), table(clumps)
 
 
-def _with_labels(
-    resident: Resident, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None
-) -> Resident:
+def _with_labels(resident: Resident, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None) -> Resident:
     backend = resident.job.backend
     on_backend = (
         backend.relabel(objects, np.zeros(objects.count, np.int32))

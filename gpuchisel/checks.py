@@ -95,9 +95,7 @@ def kernel(value: Any) -> float | str | tuple[tuple[float, ...], ...]:
         return number(0, 50)(value)
     rows = getattr(value, "array", value)  # astropy's kernels
     try:
-        weights = tuple(
-            tuple(float(w) for w in row) for row in (rows.tolist() if hasattr(rows, "tolist") else rows)
-        )
+        weights = tuple(tuple(float(w) for w in row) for row in (rows.tolist() if hasattr(rows, "tolist") else rows))
     except (TypeError, ValueError):
         weights = ()
     if len({len(row) for row in weights}) != 1:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from types import FrameType
@@ -31,8 +34,24 @@ def optional_module(name: str, purpose: str, install: str) -> Any:
         ) from None
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of issuing them. Unlike `catch_warnings`, it leaves other threads alone."""
+    collected: list[str] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `ChiselWarning` that points at the caller's line rather than at ours."""
+    if (collected := _COLLECTED.get()) is not None:
+        return collected.append(message)
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -15,17 +15,13 @@ Maker = Callable[[str, bool], Any]
 
 
 class Maps:
-    def __init__(
-        self, makers: dict[str, Maker], on_device: bool = False, made: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, makers: dict[str, Maker], on_device: bool = False, made: dict[str, Any] | None = None) -> None:
         self.makers, self.on_device, self.made = makers, on_device, made or {}
 
     def extended(self, names: Iterable[str], maker: Maker) -> Maps:
         """These maps, with some added or replaced."""
         added = dict.fromkeys(names, maker)
-        return Maps(
-            self.makers | added, self.on_device, {n: array for n, array in self.made.items() if n not in added}
-        )
+        return Maps(self.makers | added, self.on_device, {n: array for n, array in self.made.items() if n not in added})
 
     def __contains__(self, name: str) -> bool:
         return name in self.made or name in self.makers
@@ -45,9 +41,7 @@ class Maps:
         try:
             return self.makers[name](name, to_host)
         except MemoryError:
-            raise ChiselError(
-                f"There is not enough free memory to make `{name}`; free some and ask again."
-            ) from None
+            raise ChiselError(f"There is not enough free memory to make `{name}`; free some and ask again.") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Maps, ({}, False, {name: self.on_host(name) for name in {*self.makers, *self.made}})

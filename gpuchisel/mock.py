@@ -53,9 +53,7 @@ def moffat(fwhm: float = 3.0, beta: float = 4.76) -> np.ndarray:
     return psf / psf.sum()
 
 
-def render(
-    sources: Iterable[Star | Sersic], shape: tuple[int, int], *, psf: np.ndarray | None = None
-) -> np.ndarray:
+def render(sources: Iterable[Star | Sersic], shape: tuple[int, int], *, psf: np.ndarray | None = None) -> np.ndarray:
     """The sources without sky or noise, blurred by `psf`, which is `moffat()` by default."""
     psf = moffat() if psf is None else psf
     margin = max(psf.shape)
@@ -67,9 +65,7 @@ def render(
             if isinstance(source, Star)
             else _galaxy(source, source.x - x, source.y - y)
         )
-        _add(
-            canvas, stamp * (source.flux / stamp.sum()), y + margin - len(stamp) // 2, x + margin - len(stamp) // 2
-        )
+        _add(canvas, stamp * (source.flux / stamp.sum()), y + margin - len(stamp) // 2, x + margin - len(stamp) // 2)
     blurred = signal.oaconvolve(canvas, psf, mode="same")[margin:-margin, margin:-margin]
     return np.maximum(blurred, 0).astype(np.float32)
 

@@ -12,6 +12,8 @@ from gpuchisel.errors import UsageError
 from gpuchisel.params import FIELDS, Params, make_params
 
 BACKENDS = ("auto", "cupy", "numpy")
+NOISE_KINDS = {"weight": -0.5, "variance": 0.5, "rms": 1.0}
+"""The power of each kind of map that is proportional to the noise."""
 
 
 def _bits(value: Any) -> int:
@@ -24,9 +26,7 @@ def _bits(value: Any) -> int:
 
 
 _RULES: dict[str, checks.Rule] = {
-    "hdu": checks.optional(
-        lambda value: value if isinstance(value, tuple) and len(value) == 2 else checks.hdu(value)
-    ),
+    "hdu": checks.optional(lambda value: value if isinstance(value, tuple) and len(value) == 2 else checks.hdu(value)),
     "plane": checks.optional(checks.integer(0)),
     "mask_bits": checks.optional(_bits),
     "zeropoint": checks.optional(checks.number()),
@@ -61,10 +61,8 @@ class Options:
         parameters = dict(given)
         own = {name: parameters.pop(name) for name in OPTION_NAMES if name in parameters}
         own |= {name: checks.checked(name, rule, own[name]) for name, rule in _RULES.items() if name in own}
-        options = cls(
-            make_params(parameters.pop("preset", None), parameters, base, [*OPTION_NAMES, "preset"]), **own
-        )
-        if sum(each is not None for each in (options.weight, options.variance, options.rms)) > 1:
+        options = cls(make_params(parameters.pop("preset", None), parameters, base, [*OPTION_NAMES, "preset"]), **own)
+        if sum(getattr(options, kind) is not None for kind in NOISE_KINDS) > 1:
             raise UsageError("Give only one of weight, variance and rms.")
         if options.mask_bits is not None and options.mask is None:
             raise UsageError("mask_bits needs a mask.")
@@ -74,22 +72,17 @@ class Options:
     def for_later_step(cls, given: dict[str, Any], earlier: Params, step: str) -> Options:
         """Options for "segment" or "measure" on an earlier result, which cannot change how that was made."""
         given = {
-            _FOR_SEGMENTATION.get(name, name) if step == "segment" else name: value
-            for name, value in given.items()
+            _FOR_SEGMENTATION.get(name, name) if step == "segment" else name: value for name, value in given.items()
         }
         preset = given.pop("preset", None)
         open_steps = ("measure",) if step == "measure" else ("general", "segment", "measure")
         allowed = {name for name, about in FIELDS.items() if about["step"] in open_steps} | _ANY_STEP
         for name in given.keys() - allowed - (_TILING if step == "segment" else set()):
             if name in FIELDS or name in OPTION_NAMES:
-                raise UsageError(
-                    f"{name} belongs to an earlier step, so {step} cannot apply it; run that step again."
-                )
+                raise UsageError(f"{name} belongs to an earlier step, so {step} cannot apply it; run that step again.")
         if preset is not None:
             chosen = make_params(preset, {})
-            given = {
-                name: getattr(chosen, name) for name in allowed - _ANY_STEP if name not in _OF_THE_INPUT
-            } | given
+            given = {name: getattr(chosen, name) for name in allowed - _ANY_STEP if name not in _OF_THE_INPUT} | given
         return cls.parse(given, earlier)
 
 

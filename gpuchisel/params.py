@@ -31,9 +31,7 @@ class Params:
 
     strict: bool = _general(False, flag, "raise an error instead of falling back")
     skysubtracted: bool = _general(False, flag, "the input's sky was subtracted already (section 3.3)")
-    snformula: str = _general(
-        "sky", one_of("sky", "paper", "gnuastro"), "the variance in S/N; `sky` needs no units"
-    )
+    snformula: str = _general("sky", one_of("sky", "paper", "gnuastro"), "the variance in S/N; `sky` needs no units")
     minnumfalse: int = _general(100, integer(1), "least number of noise S/N values for a quantile")
     snpermesh: bool = _general(False, flag, "one S/N threshold for each large mesh, not one for the image")
     noisesample: float | None = _general(0.6, optional(POSITIVE), "megapixels to take noise S/N values from")

@@ -136,6 +136,4 @@ def _from_result(source: Any, given: dict[str, Any], step: str, then: Callable[[
         name, device = earlier._resident.job.backend.place
         options = replace(options, backend=name, device=device)
     pixels = math.prod(earlier._facts.shape)
-    return on_a_backend(
-        options, earlier._facts.name, pixels, lambda *chosen: then(resumed(earlier, options, *chosen))
-    )
+    return on_a_backend(options, earlier._facts.name, pixels, lambda *chosen: then(resumed(earlier, options, *chosen)))

@@ -62,9 +62,7 @@ def one_object(result: Segmentation, number: int) -> Figure:
     view.image(left, maps.on_host("subtracted"))
     inside = view.thinned(objects) == number
     if min(inside.shape) > 1 and inside.any() and not inside.all():
-        left.contour(
-            inside, [0.5], colors="tab:red", linewidths=1, origin="lower", extent=view.placement["extent"]
-        )
+        left.contour(inside, [0.5], colors="tab:red", linewidths=1, origin="lower", extent=view.placement["extent"])
     view.labels(right, objects, maps.on_host("clumps"))
     left.set_title(f"Object {number}")
     right.set_title("Objects, with clumps darker")
@@ -78,12 +76,8 @@ def steps(result: Detection) -> Figure:
     view = _View(result)
     histograms = [("Noise pseudo-detections", result.sn_sample, result.sn_threshold)]
     if hasattr(result, "clump_sn_sample"):
-        histograms.append(
-            ("Noise clumps", result.clump_sn_sample, getattr(result, "clump_sn_threshold", math.nan))
-        )
-    figure, axes = _figure(
-        len(result.steps) + len(histograms), 5 if view.aspect > 1.4 else 4, view.aspect, inches=3.6
-    )
+        histograms.append(("Noise clumps", result.clump_sn_sample, getattr(result, "clump_sn_threshold", math.nan)))
+    figure, axes = _figure(len(result.steps) + len(histograms), 5 if view.aspect > 1.4 else 4, view.aspect, inches=3.6)
     for (name, array), ax in zip(result.steps.items(), axes, strict=False):
         ax.set_title(name.replace("_", " ").capitalize())
         if array.dtype == bool:
@@ -115,9 +109,7 @@ def mirror(ordered: np.ndarray, found: Mode) -> Figure:
         ax.axvline(found.value, color="k", linestyle="--", linewidth=1)
         ax.set(title=title, xlabel="Value")
     histogram.legend()
-    figure.suptitle(
-        f"Mode {found.value:.6g}, at quantile {found.quantile:.3f}; symmetricity {found.symmetricity:.2f}"
-    )
+    figure.suptitle(f"Mode {found.value:.6g}, at quantile {found.quantile:.3f}; symmetricity {found.symmetricity:.2f}")
     return figure
 
 

@@ -125,10 +125,8 @@ class Detection:
         return steps(self)
 
     def to_photutils(self, labels: str | None = None) -> Any:
-        """``"detections"``, ``"objects"`` or ``"clumps"`` as a photutils SegmentationImage; objects if there are any."""
-        labels = checks.checked(
-            "labels", checks.one_of("detections", "objects", "clumps"), labels or self._main_labels
-        )
+        """``"detections"``, ``"objects"`` or ``"clumps"`` as a photutils SegmentationImage; by default the objects."""
+        labels = checks.checked("labels", checks.one_of("detections", "objects", "clumps"), labels or self._main_labels)
         photutils = optional_module("photutils.segmentation", "to_photutils", "photutils")
         return photutils.SegmentationImage(self._maps.on_host(labels).copy())
 

@@ -31,9 +31,7 @@ def _rows(result: Detection) -> dict[str, str]:
 
 def as_text(result: Detection) -> str:
     rows = [*_rows(result).items(), *(("note", note) for note in result.notes)]
-    return "\n".join(
-        [f"gpuchisel {type(result).__name__}", *(f"  {name:6} {printable(text)}" for name, text in rows)]
-    )
+    return "\n".join([f"gpuchisel {type(result).__name__}", *(f"  {name:6} {printable(text)}" for name, text in rows)])
 
 
 def as_html(result: Detection) -> str:

@@ -62,9 +62,7 @@ COLUMNS: dict[str, tuple[str, Any, str]] = {
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def make_table(
-    measured: dict[str, np.ndarray], calibration: Calibration, params: Params, typical_std: float
-) -> Table:
+def make_table(measured: dict[str, np.ndarray], calibration: Calibration, params: Params, typical_std: float) -> Table:
     zeropoint = calibration.zeropoint or 0.0
     pixel_area = calibration.pixel_area
 

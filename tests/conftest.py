@@ -94,6 +94,4 @@ def assert_same_labels(found, expected):
 def assert_same_tables(found, expected, rtol=1e-6):
     assert found.colnames == expected.colnames
     for name in expected.colnames:
-        np.testing.assert_allclose(
-            np.asarray(found[name]), np.asarray(expected[name]), rtol, atol=1e-5, err_msg=name
-        )
+        np.testing.assert_allclose(np.asarray(found[name]), np.asarray(expected[name]), rtol, atol=1e-5, err_msg=name)

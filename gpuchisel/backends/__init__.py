@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from importlib.util import find_spec
 from typing import TypeVar, cast
 
@@ -31,10 +32,16 @@ def gpu_backend(device: int | None = None) -> Backend:
     try:
         from gpuchisel.backends.cupy import CupyBackend
     except ImportError as error:
-        raise ChiselError(
-            f"CuPy is installed but cannot be imported: {' '.join(str(error).split())[:200]}"
-        ) from error
+        raise ChiselError(f"CuPy is installed but cannot be imported: {' '.join(str(error).split())[:200]}") from error
     return cast(Backend, CupyBackend(device))
+
+
+def gpu_count() -> int:
+    try:
+        gpu_backend(0)
+    except ChiselError:
+        return 0
+    return import_module("cupy").cuda.runtime.getDeviceCount()
 
 
 def choose_backend(options: Options) -> tuple[Backend, str | None]:
@@ -57,9 +64,7 @@ def choose_backend(options: Options) -> tuple[Backend, str | None]:
     return gpu, None
 
 
-def on_a_backend(
-    options: Options, name: str, pixels: int, work: Callable[[Backend, str | None], Outcome]
-) -> Outcome:
+def on_a_backend(options: Options, name: str, pixels: int, work: Callable[[Backend, str | None], Outcome]) -> Outcome:
     """Call work(backend, warning). Under `auto`, work that exhausts the GPU's memory is done again on the CPU."""
     backend, warning = choose_backend(options)
     try:

@@ -14,9 +14,9 @@ import numpy as np
 
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask
+from gpuchisel.errors import ChiselError
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid, Shape
-from gpuchisel.errors import ChiselError
 from gpuchisel.io.atomic import replacing
 from gpuchisel.io.text import reason
 from gpuchisel.version import __version__
@@ -91,9 +91,7 @@ def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
 def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], Any]]]:
     """On noise with blobs, blanks and a plateau. Later operations start from the backend's own earlier results."""
     rng, (y, x) = np.random.default_rng(0), np.indices(shape)
-    pixels = np.minimum(rng.standard_normal(shape) + 9 * (np.sin(y / 7) * np.sin(x / 9)) ** 4, 5).astype(
-        np.float32
-    )
+    pixels = np.minimum(rng.standard_normal(shape) + 9 * (np.sin(y / 7) * np.sin(x / 9)) ** 4, 5).astype(np.float32)
     pixels[rng.random(shape) < 0.01] = np.nan
     grid, whole, kernel = Grid.cut(shape, (32, 32)), Grid.cut(shape, shape), Kernel.gaussian(2.0)
     level = grid.map(rng.uniform(0.5, 1, grid.shape), smooth=True)

@@ -1,0 +1,89 @@
+"""The `gpuchisel` command. Exit status: 0, 1 for a failed input, 2 for bad usage, 130 if interrupted."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import sys
+import threading
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from gpuchisel.cli.config import read_config
+from gpuchisel.cli.console import complain
+from gpuchisel.cli.parser import OPTION, parse
+from gpuchisel.cli.spellings import translate
+from gpuchisel.errors import ChiselError, UsageError, collected_warnings
+
+
+def main(arguments: list[str] | None = None) -> int:
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):  # a file's name may not fit the terminal's encoding
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with _terminating_cleanly(), collected_warnings() as warnings:
+            args = parse(arguments)
+            status = _dispatch(args, _options(args))
+    except ChiselError as error:
+        complain("error", str(error))
+        return 2 if isinstance(error, UsageError) else 1
+    except MemoryError:
+        complain("error", "There is not enough free memory; cut the image into pieces.")
+        return 1
+    except KeyboardInterrupt:
+        complain("stopped", "Interrupted; no partial file was left.")
+        return 130
+    for sentence in warnings:
+        complain("warning", sentence)
+    return status
+
+
+def _options(args: Namespace) -> dict[str, Any]:
+    """The command line's options, over those of its configuration files, of which the first counts most."""
+    typed = {name.removeprefix(OPTION): text for name, text in vars(args).items() if name.startswith(OPTION)}
+    configs = getattr(args, "config", [])
+    options: dict[str, Any] = {}
+    for path in reversed(configs):
+        options |= read_config(Path(path).expanduser(), args.command)
+    options |= translate(typed, args.command)
+    if configs:  # what such a file leaves unsaid, its author left to Gnuastro's defaults
+        options.setdefault("preset", "gnuastro")
+    if getattr(args, "check", False):
+        options["keep_steps"] = True
+    args.output, args.quiet, args.rawoutput = (
+        options.pop("output", None),
+        options.pop("quiet", False),
+        options.pop("rawoutput", False),
+    )
+    logging.getLogger("gpuchisel").setLevel(logging.ERROR if args.quiet else logging.NOTSET)
+    return options
+
+
+def _dispatch(args: Namespace, options: dict[str, Any]) -> int:
+    if args.command == "demo":
+        from gpuchisel.cli.demo import demo
+
+        return demo(args, options)
+    if args.command == "selftest":
+        from gpuchisel.cli.selftest import selftest
+
+        return selftest(args, options)
+    from gpuchisel.cli import commands
+
+    return {"segment": commands.segment, "catalog": commands.catalog}.get(args.command, commands.run)(args, options)
+
+
+@contextmanager
+def _terminating_cleanly() -> Iterator[None]:
+    """A batch system's SIGTERM unwinds like Ctrl-C, so that temporary files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

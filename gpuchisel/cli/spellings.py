@@ -39,31 +39,53 @@ SPELLINGS = {
 }
 """By command. With commas, each name takes one of the values; with equals signs, all take the same."""
 
-HARMLESS = frozenset(
-    "tableformat wcslinearmatrix minmapsize quietmmap continueaftercheck chdu dontdelete keepinputdir label log"
-    " oneelempertile ignoreblankintiles onlyversion lastconfig checkconfig checktiles checkqthresh checkdetsky"
-    " checkdetection checksn checksky checksegmentation stdintimeout".split()
-)
+_EVERYWHERE = {"tilesize": "Z", "largetilesize": "L", "numchannels": "M", "remainderfrac": "F", "numthreads": "N"}
+_EVERYWHERE |= {"kernel": "k", "minskyfrac": "B", "snminarea": "m", "snquant": "c"}
+LETTERS = {
+    "detect": _EVERYWHERE
+    | {"widekernel": "w", "meanmedqdiff": "Q", "qthresh": "t", "erode": "e", "opening": "p", "sigmaclip": "s"}
+    | {"dthresh": "R", "detgrowquant": "d", "label": "l"},
+    "segment": _EVERYWHERE
+    | {"keepmaxnearriver": "v", "clumpsnthresh": "s", "gthresh": "G", "minriverlength": "y", "objbordersn": "O"},
+}
+
+_HARMLESS_SWITCHES = {
+    *("quietmmap", "continueaftercheck", "dontdelete", "keepinputdir", "label", "log", "oneelempertile"),
+    *("ignoreblankintiles", "lastconfig", "checkconfig", "checktiles", "checkqthresh", "checkdetsky"),
+    *("checkdetection", "checksn", "checksky", "checksegmentation"),
+}
+HARMLESS = _HARMLESS_SWITCHES | {
+    "tableformat",
+    "wcslinearmatrix",
+    "minmapsize",
+    "chdu",
+    "onlyversion",
+    "stdintimeout",
+}
 """Gnuastro's options that we lack and that cannot change a result."""
-LACKING = frozenset("convolved minima detection sky std setdirconf setusrconf printparams cite".split())
+LACKING = {"convolved", "minima", "detection", "sky", "std"}
+GNUASTRO_SWITCHES = _HARMLESS_SWITCHES | {"minima"}
 USUAL_HDUS = {"skyhdu": "SKY", "stdhdu": "SKY_STD", "dhdu": "DETECTIONS"}
 """Harmless at these values, which are where `segment` looks."""
 GNUASTRO_ONLY = HARMLESS | LACKING | USUAL_HDUS.keys()
 
+SPELLINGS["sky"], LETTERS["sky"] = SPELLINGS["detect"], LETTERS["detect"]
+
 NUMBERS = {"plane", "zeropoint", "threads", "device"}
 TEXTS = {"hdu", "mask", "mask_bits", "weight", "variance", "rms", "preset", "backend", "output", "image"}
-SWITCHES = {name for name in FIELDS if isinstance(getattr(Params, name), bool)} | {"rawoutput", "quiet"}
+SWITCHES = {name for name in FIELDS if isinstance(getattr(Params, name), bool)} | {
+    "rawoutput",
+    "quiet",
+    "workoverch",
+}
 
 
 def translate(given: dict[str, str], command: str, where: str = "") -> dict[str, Any]:
     """Options in either spelling, with their values as text, under our names. `where` says which file they are in."""
-    spellings, options, unused = SPELLINGS.get(command, {}), {}, []
+    spellings, unused = SPELLINGS.get(command, {}), []
+    options: dict[str, Any] = {}
     for name, text in given.items():
-        if (
-            name in HARMLESS
-            or USUAL_HDUS.get(name) == text.upper()
-            or (name in ("minima", "variance") and text == "0")
-        ):
+        if name in HARMLESS or USUAL_HDUS.get(name) == text.upper() or (name in ("minima", "variance") and text == "0"):
             unused.append(name)
         elif name in GNUASTRO_ONLY or (name == "variance" and command == "segment"):
             raise UsageError(
@@ -72,9 +94,7 @@ def translate(given: dict[str, str], command: str, where: str = "") -> dict[str,
         elif "," in (ours := spellings.get(name, name)):
             if text.count(",") != 1:
                 raise UsageError(f"{name}{where} must be two values with a comma between them, not {text!r}.")
-            options |= {
-                each: _value(each, part) for each, part in zip(ours.split(","), text.split(","), strict=True)
-            }
+            options |= {each: _value(each, part) for each, part in zip(ours.split(","), text.split(","), strict=True)}
         elif name in spellings or name in {*FIELDS, *NUMBERS, *TEXTS, *SWITCHES}:
             options |= {each: _value(each, text) for each in ours.split("=")}
         else:

@@ -22,9 +22,7 @@ def mirror_modes(counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray
 
     `distance` takes one mirror position a tile and returns how far each mirrored distribution strays.
     """
-    low, high = (
-        np.rint(q * np.maximum(counts - 1, 0)).astype(np.int32) for q in (LOWEST_QUANTILE, HIGHEST_QUANTILE)
-    )
+    low, high = (np.rint(q * np.maximum(counts - 1, 0)).astype(np.int32) for q in (LOWEST_QUANTILE, HIGHEST_QUANTILE))
     best = _cut(high, low)
     least = distance(np.where(counts > 0, best, FINISHED))
     searching = counts > 0

@@ -13,7 +13,7 @@ from gpuchisel.params import Params
 
 def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
     """For each wanted tile, the flat indices of its `numnearest` nearest accepted tiles (or of all, if fewer)."""
-    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, np.count_nonzero(accepted))), np.intp)
+    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, int(accepted.sum()))), np.intp)
     spiral = _spiral(accepted.shape, params.interpmetric)
     _search(np.ascontiguousarray(accepted), np.ascontiguousarray(wanted), *spiral, found)
     if params.countselftwice:

@@ -38,9 +38,7 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
     active = high > 0
     for clips in range(int(tolerance) + 1 if tolerance >= 1 else MOST_CLIP_ROUNDS):
         count = np.maximum(high - low, 1)
-        median = (
-            ordered[rows, (low + high - 1) // 2] + ordered[rows, np.minimum((low + high) // 2, high - 1)]
-        ) / 2
+        median = (ordered[rows, (low + high - 1) // 2] + ordered[rows, np.minimum((low + high) // 2, high - 1)]) / 2
         mean, square = ((sums[rows, high] - sums[rows, low]) / count for sums in (totals, squares))
         std = np.sqrt(np.maximum(square - mean**2, 0)) * (ordered[rows, high - count] < ordered[rows, high - 1])
         active &= high > low
@@ -50,8 +48,7 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
             break
         kept = np.where(active, [median, std], kept)
         low, high = (
-            np.clip((ordered <= (median + side * multiple * std)[:, None]).sum(axis=1), low, high)
-            for side in (-1, 1)
+            np.clip((ordered <= (median + side * multiple * std)[:, None]).sum(axis=1), low, high) for side in (-1, 1)
         )
     return kept[0], kept[1]
 

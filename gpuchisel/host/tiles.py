@@ -63,9 +63,7 @@ class Axis:
         The `last` layout puts the remainder at the end; `ends` shares it between the first and last tiles.
         """
         if length % channels:
-            raise ChiselError(
-                f"{length} pixels do not divide into {channels} equal channels; change nch1 or nch2."
-            )
+            raise ChiselError(f"{length} pixels do not divide into {channels} equal channels; change nch1 or nch2.")
         whole, remainder = divmod(length // channels, size)
         sizes = [size] * whole
         if not whole:
@@ -126,9 +124,7 @@ class Grid:
     columns: Axis
 
     @classmethod
-    def cut(
-        cls, shape: Shape, size: Shape, channels: Shape = (1, 1), least: float = 0.5, layout: str = "last"
-    ) -> Grid:
+    def cut(cls, shape: Shape, size: Shape, channels: Shape = (1, 1), least: float = 0.5, layout: str = "last") -> Grid:
         """Every pair is (rows, columns)."""
         rows, columns = (Axis.cut(*axis, least, layout) for axis in zip(shape, size, channels, strict=True))
         return cls(rows, columns)

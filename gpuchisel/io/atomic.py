@@ -33,6 +33,11 @@ def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
         probe.unlink()
 
 
+def make_folder(path: Path) -> None:
+    with _explained(path):
+        path.mkdir(parents=True, exist_ok=True)
+
+
 @contextmanager
 def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
     """A temporary name beside `path`, which becomes `path` if the block succeeds and is removed if not."""

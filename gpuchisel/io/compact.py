@@ -31,9 +31,7 @@ class SkyGrids(NamedTuple):
         maps = {}
         for name in [name for name, hdu in GRID_HDUS.items() if hdu in hdus]:
             hdu = hdus[GRID_HDUS[name]]
-            values, *axes = (
-                hdu.data[part].astype(hdu.data[part].dtype.newbyteorder("=")).ravel() for part in PARTS
-            )
+            values, *axes = (hdu.data[part].astype(hdu.data[part].dtype.newbyteorder("=")).ravel() for part in PARTS)
             tile_map = TileMap(values.reshape(-1, hdu.header["NTILES1"]), Blend(*axes[:3]), Blend(*axes[3:]))
             for blend, tiles in zip((tile_map.rows, tile_map.columns), tile_map.values.shape, strict=True):
                 if min(blend.low.min(), blend.high.min()) < 0 or max(blend.low.max(), blend.high.max()) >= tiles:
@@ -54,9 +52,7 @@ class SkyGrids(NamedTuple):
     def hdu(self, name: str) -> fits.BinTableHDU:
         tile_map = self.maps[name]
         arrays = tile_map.values.ravel(), *tile_map.rows, *tile_map.columns
-        row = np.array(
-            [arrays], [(part, array.dtype, array.shape) for part, array in zip(PARTS, arrays, strict=True)]
-        )
+        row = np.array([arrays], [(part, array.dtype, array.shape) for part, array in zip(PARTS, arrays, strict=True)])
         hdu = fits.BinTableHDU(row, name=GRID_HDUS[name])
         hdu.header["NTILES1"] = tile_map.values.shape[1], "Tiles in a row of values"
         # A card holds 16 digits of a number, which is one too few.

@@ -13,10 +13,9 @@ from gpuchisel.host.arrays import is_on_device, on_host
 from gpuchisel.host.kernel import MEASURED, Kernel
 from gpuchisel.io.fitsfile import Address, HduKey
 from gpuchisel.io.planes import Plane, read_plane
-from gpuchisel.options import Options
+from gpuchisel.options import NOISE_KINDS, Options
 from gpuchisel.params import KernelSpec, Params
 
-NOISE_POWERS = {"weight": -0.5, "variance": 0.5, "rms": 1.0}
 UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
 
 
@@ -45,7 +44,7 @@ def open_exposure(source: Any, options: Options) -> Exposure:
         plane = companion(given, f"{kind} map")
         values, removed = _as_floats(plane.values)
         noise, bad = (
-            NoiseMap(values + removed if removed else values, NOISE_POWERS[kind]),
+            NoiseMap(values + removed if removed else values, NOISE_KINDS[kind]),
             _either(bad, plane.masked),
         )
 
@@ -71,9 +70,7 @@ def read_kernel(spec: KernelSpec, hdu: HduKey) -> Kernel:
 
 def kernel_files(params: Params) -> list[Path]:
     specs = params.kernel, params.widekernel, params.segkernel
-    return [
-        Address.parse(spec).path.absolute() for spec in specs if isinstance(spec, str) and spec not in MEASURED
-    ]
+    return [Address.parse(spec).path.absolute() for spec in specs if isinstance(spec, str) and spec not in MEASURED]
 
 
 def _as_floats(values: Any) -> tuple[Any, float]:
@@ -86,11 +83,11 @@ def _as_floats(values: Any) -> tuple[Any, float]:
         pedestal = int(sample[len(sample) // 2])
         if abs(pedestal) >= 2**53:  # subtract the high and low halves apart, so that nothing wraps or rounds
             high, low = (values >> 32).astype(np.float64), (values & 0xFFFFFFFF).astype(np.float64)
-            return np.ascontiguousarray(
-                (high - (pedestal >> 32)) * 2.0**32 + (low - (pedestal & 0xFFFFFFFF))
-            ), float(pedestal)
+            return np.ascontiguousarray((high - (pedestal >> 32)) * 2.0**32 + (low - (pedestal & 0xFFFFFFFF))), float(
+                pedestal
+            )
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.require(values, dtype, "CA"), 0.0
+        return np.require(values, dtype, ["C", "A"]), 0.0
 
 
 def _bad_pixels(mask: Plane, bits: int | None) -> Any:
@@ -110,7 +107,7 @@ def _either(first: Any, second: Any) -> Any:
 
 
 def _noise_source(image: Plane, options: Options) -> tuple[str | None, Any]:
-    for kind in NOISE_POWERS:
+    for kind in NOISE_KINDS:
         if getattr(options, kind) is not None:
             return kind, getattr(options, kind)
     kind_of_own = UNCERTAINTY_KINDS.get(getattr(image.uncertainty, "uncertainty_type", ""))

@@ -35,11 +35,11 @@ class Address(NamedTuple):
     def parse(cls, text: str | os.PathLike[str], hdu: HduKey = None) -> Address:
         text = os.fsdecode(text)
         match = re.fullmatch(r"(.*)\[([^\[\]]+)\]", text, re.DOTALL)
-        if match and not os.path.exists(text):  # noqa: PTH110  (Path.exists raises on a name that is too long)
+        if match and not os.path.exists(text):
             if hdu is not None and _key(hdu) != _key(match[2]):
                 raise ChiselError(f"{printable(text)} names an HDU, and hdu={hdu!r} names another.")
             text, hdu = match[1], match[2]
-        return cls(Path(os.path.expanduser(text)), hdu)  # noqa: PTH111  (nor may an unknown user raise)
+        return cls(Path(os.path.expanduser(text)), hdu)
 
 
 def _key(hdu: HduKey) -> HduKey:
@@ -127,12 +127,7 @@ def card(header: fits.Header, keyword: str, default: Any = None) -> Any:
 
 
 def is_image(hdu: Any) -> bool:
-    return (
-        isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU)
-        and hdu.is_image
-        and len(hdu.shape) >= 2
-        and all(hdu.shape)
-    )
+    return isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU) and hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)
 
 
 def is_cube(shape: tuple[int, ...]) -> bool:
@@ -195,9 +190,7 @@ def pixels_of(hdu: Any, name: str) -> np.ndarray:
     try:
         data = hdu.data
     except (TypeError, ValueError) as error:
-        raise ChiselError(
-            f"{name} is truncated or damaged: its pixels cannot be read ({reason(error)})."
-        ) from error
+        raise ChiselError(f"{name} is truncated or damaged: its pixels cannot be read ({reason(error)}).") from error
     if data.dtype.kind in "iu" and isinstance(blank, int):
         return np.ma.masked_array(data, data == blank + int(zero))
     return data

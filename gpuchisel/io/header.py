@@ -37,12 +37,11 @@ UNIT_SPELLINGS = {
 AB_JANSKY = 8.9  # the AB magnitude of 1 Jy
 
 
-def read_calibration(
-    header: fits.Header, axes: tuple[int, int], hdus: Any = None
-) -> tuple[Calibration, str | None]:
+def read_calibration(header: fits.Header, axes: tuple[int, int], hdus: Any = None) -> tuple[Calibration, str | None]:
     """The calibration of the image's two `axes` (counted as in FITS), and what was wrong with its WCS, if anything."""
     sound = fits.Header([each for each in header.cards if _is_sound(each)])
-    wcs, cards, problem = None, [], None
+    wcs, problem = None, None
+    cards: list[tuple[str, Any]] = []
     try:
         for keyword in filter(NUMERIC_KEYWORD.fullmatch, header):
             if not isinstance(sound.get(keyword), int | float):
@@ -74,9 +73,7 @@ def with_wcs(calibration: Calibration, wcs: WCS | None) -> Calibration:
     if wcs is None or not wcs.has_celestial:
         return replace(calibration, wcs=wcs)
     with quietly():
-        return replace(
-            calibration, wcs=wcs, pixel_area=abs(float(np.linalg.det(wcs.pixel_scale_matrix))) * 3600**2
-        )
+        return replace(calibration, wcs=wcs, pixel_area=abs(float(np.linalg.det(wcs.pixel_scale_matrix))) * 3600**2)
 
 
 def _is_sound(each: fits.Card) -> bool:
@@ -93,9 +90,7 @@ def _read_wcs(header: fits.Header, axes: tuple[int, int], hdus: Any) -> tuple[WC
     with quietly():
         wcs = WCS(header, hdus, naxis=2 if plain else list(axes))
         wcs.wcs.set()
-        if not np.isfinite(wcs.all_pix2world([wcs.wcs.crpix], 1)).all() or not np.linalg.det(
-            wcs.pixel_scale_matrix
-        ):
+        if not np.isfinite(wcs.all_pix2world([wcs.wcs.crpix], 1)).all() or not np.linalg.det(wcs.pixel_scale_matrix):
             raise ValueError("it gives no positions")
         # The input's own cards say exactly what it meant; wcslib's rewrite is needed only to renumber axes.
         source = header if plain else wcs.to_header(relax=True)
@@ -107,9 +102,7 @@ def parse_unit(spelt: Any) -> units.UnitBase | None:
         return None
 
     def standard(word: re.Match[str]) -> str:
-        return next(
-            (unit for form, unit in UNIT_SPELLINGS.items() if re.fullmatch(form, word[0].lower())), word[0]
-        )
+        return next((unit for form, unit in UNIT_SPELLINGS.items() if re.fullmatch(form, word[0].lower())), word[0])
 
     with quietly(), suppress(ValueError, TypeError):
         return units.Unit(re.sub(r"e-(?!\d)|[A-Za-z]+", standard, spelt))
@@ -135,9 +128,7 @@ def with_zeropoint(calibration: Calibration, header: Any) -> Calibration:
                     return known(zeropoint - 2.5 * math.log10(amount), f"AB, from the unit {unit}")
     density, wavelength = value("PHOTFLAM"), value("PHOTPLAM")
     if density and wavelength and unit in (units.electron / units.s, units.ct / units.s):
-        return known(
-            -2.5 * math.log10(density) - 5 * math.log10(wavelength) - 2.408, "AB, from PHOTFLAM and PHOTPLAM"
-        )
+        return known(-2.5 * math.log10(density) - 5 * math.log10(wavelength) - 2.408, "AB, from PHOTFLAM and PHOTPLAM")
     if flux := value("FLUXMAG0"):
         return known(2.5 * math.log10(flux), "from FLUXMAG0")
     if stated := value("ZEROPNT"):

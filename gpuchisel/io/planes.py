@@ -50,9 +50,7 @@ def read_plane(
         path, hdu = Address.parse(source, hdu)
         if beside is not None and path == Path() and hdu is not None:
             if beside.path is None:
-                raise ChiselError(
-                    f"{what} {printable(source)} names no file, and the image did not come from one."
-                )
+                raise ChiselError(f"{what} {printable(source)} names no file, and the image did not come from one.")
             path = beside.path
         with open_fits(path) as hdus:
             return replace(_from_hdus(hdus, printable(path), hdu, plane, beside), path=path)
@@ -91,7 +89,8 @@ def _from_hdu(hdu: Any, name: str, plane: int | None, hdus: fits.HDUList | None,
 
 
 def _from_array(source: Any, name: str, plane: int | None) -> Plane:
-    masked, unit = getattr(source, "mask", None), getattr(source, "unit", None)
+    masked: Any = getattr(source, "mask", None)
+    unit = getattr(source, "unit", None)
     calibration = Calibration()
     if unit is not None or hasattr(source, "wcs"):
         calibration = calibration_of(getattr(source, "wcs", None), unit, getattr(source, "meta", None))
@@ -121,13 +120,9 @@ def _plane_index(shape: tuple[int, ...], name: str, plane: int | None) -> tuple[
     if is_cube(shape):
         depth = shape[long_axes[0]]
         if len(long_axes) > 3:
-            raise ChiselError(
-                f"{name} has {len(long_axes)} dimensions ({size}); pass one 2-D slice of it as an array."
-            )
+            raise ChiselError(f"{name} has {len(long_axes)} dimensions ({size}); pass one 2-D slice of it as an array.")
         if plane is None or not 0 <= plane < depth:
-            raise ChiselError(
-                f"{name} is a cube ({size}); pick a plane from 0 to {depth - 1} with --plane or plane=."
-            )
+            raise ChiselError(f"{name} is a cube ({size}); pick a plane from 0 to {depth - 1} with --plane or plane=.")
         index[long_axes.pop(0)] = plane
     kept = sorted([*long_axes, *(axis for axis in reversed(range(len(shape))) if shape[axis] == 1)][:2])
     for axis in kept:

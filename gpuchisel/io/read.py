@@ -54,9 +54,7 @@ def load(path: str | os.PathLike[str], *, image: Any = None) -> Any:
         header, hdus = hdu_list[0].header, {hdu_name(hdu): hdu for hdu in hdu_list[1:]}
         ours = FORMAT_KEYWORD in header
         if header.get(FORMAT_KEYWORD, 0) > FORMAT_VERSION:
-            raise ChiselError(
-                f"{name} has format version {header[FORMAT_KEYWORD]}, which needs a newer gpuchisel."
-            )
+            raise ChiselError(f"{name} has format version {header[FORMAT_KEYWORD]}, which needs a newer gpuchisel.")
         check_whole(hdu_list, name, header.get("NEXTEND") if ours else None)
         if "INPUT" in hdus:  # Segment's name for it
             hdus.setdefault(MAP_HDUS["subtracted"], hdus["INPUT"])
@@ -89,9 +87,7 @@ def load(path: str | os.PathLike[str], *, image: Any = None) -> Any:
 
 
 def _figures(header: fits.Header) -> dict[str, float]:
-    return {
-        key: header[key] for key in (*STD_KEYWORDS, "DETSN", "CLUMPSN") if isinstance(header.get(key), int | float)
-    }
+    return {key: header[key] for key in (*STD_KEYWORDS, "DETSN", "CLUMPSN") if isinstance(header.get(key), int | float)}
 
 
 def _read_maps(
@@ -137,9 +133,7 @@ def _standardise_labels(maps: dict[str, np.ndarray], ours: bool) -> None:
 def _untiled(values: np.ndarray, shape: Shape, header: fits.Header) -> np.ndarray:
     """An image from Gnuastro's --oneelempertile, by the tiling that its header records."""
     size, channels = (tuple(map(int, str(header[key]).split(",")))[::-1] for key in ("tilesize", "numchannels"))
-    grid = Grid.cut(
-        shape, (size[0], size[-1]), (channels[0], channels[-1]), float(header["remainderfrac"]), "ends"
-    )
+    grid = Grid.cut(shape, (size[0], size[-1]), (channels[0], channels[-1]), float(header["remainderfrac"]), "ends")
     return cpu_backend().export_image(grid.map(values), 0.0, 1.0, to_host=True)
 
 
@@ -148,9 +142,7 @@ def _add_image(maps: dict[str, np.ndarray], image: Any) -> tuple[Path, ...]:
     if plane.values.shape != next(iter(maps.values())).shape:
         raise ChiselError(f"{plane.name} does not have the shape of the labels that it is to go with.")
     subtracted = (on_host(plane.values) - maps.get("sky", np.float32(0))).astype(np.float32)
-    maps["subtracted"] = (
-        subtracted if plane.masked is None else np.where(plane.masked, np.float32(np.nan), subtracted)
-    )
+    maps["subtracted"] = subtracted if plane.masked is None else np.where(plane.masked, np.float32(np.nan), subtracted)
     return (plane.path.absolute(),) if plane.path else ()
 
 
@@ -177,9 +169,7 @@ def _facts(
     def finite_sample(key: str) -> np.ndarray:
         values = maps[key].ravel()[::7] if key in maps else np.zeros(0)
         return (
-            values[np.isfinite(values)]
-            if np.isfinite(values).any()
-            else np.array([np.nan if key == "sky_std" else 0])
+            values[np.isfinite(values)] if np.isfinite(values).any() else np.array([np.nan if key == "sky_std" else 0])
         )
 
     if all(key in keywords for key in STD_KEYWORDS):

@@ -24,6 +24,7 @@ from gpuchisel.results import Detection, Result, Segmentation
 
 if TYPE_CHECKING:
     from astropy.table import Table
+    from matplotlib.figure import Figure
 
 BLOCK = 2880
 PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
@@ -42,9 +43,7 @@ def write_result(
 ) -> None:
     if catalogs.is_catalog(path):
         if not isinstance(result, Result):
-            raise ChiselError(
-                f"{printable(path)} names a catalogue, and a {type(result).__name__} has none; use run."
-            )
+            raise ChiselError(f"{printable(path)} names a catalogue, and a {type(result).__name__} has none; use run.")
         return catalogs.write_catalogs(result, path, overwrite)
     check_target(path, overwrite, result._facts.files)
     names = [name for name in only if name in result._maps and not ((compact or raw) and name == "subtracted")]
@@ -62,15 +61,28 @@ def write_result(
                 _write_table(file, name, table)
 
 
-def write_steps(result: Detection, path: Path, overwrite: bool) -> None:
-    check_target(path, overwrite, result._facts.files)
-    with replacing(path, overwrite) as temporary, temporary.open("wb") as file:
+def steps_paths(output: Path) -> tuple[Path, Path]:
+    stem = Path(output.name.removesuffix(".gz").removesuffix(".bz2")).stem
+    return output.with_name(f"{stem}_steps.fits"), output.with_name(f"{stem}_steps.png")
+
+
+def write_steps(result: Detection, output: Path, overwrite: bool) -> None:
+    """The intermediate images and their picture, beside the output."""
+    data, picture = steps_paths(output)
+    check_target(data, overwrite, result._facts.files)
+    with replacing(data, overwrite) as temporary, temporary.open("wb") as file:
         file.write(primary_header(result, {}).tostring().encode())
         wcs = [each for each in result._facts.calibration.cards if each[0] != "BUNIT"]
         for name, array in result.steps.items():
             _write_image(
                 file, array.view(np.uint8) if array.dtype == bool else array, [("EXTNAME", name.upper()), *wcs]
             )
+    write_figure(result.plot_steps(), picture, overwrite)
+
+
+def write_figure(figure: Figure, path: Path, overwrite: bool) -> None:
+    with replacing(path, overwrite) as temporary:
+        figure.savefig(temporary, format="png")
 
 
 def _write_map(file: IO[bytes], result: Detection, name: str, compact: bool, numbered_within: bool) -> None:
@@ -120,9 +132,7 @@ def _write_table(file: IO[bytes], name: str, table: Table) -> None:
         hdu = fits.table_to_hdu(table)  # the user added columns of other kinds
         hdu.name = name
         return _write_hdu(file, hdu)
-    rows = np.empty(
-        len(table), [(column.info.name, column.dtype.newbyteorder(">")) for column in table.itercols()]
-    )
+    rows = np.empty(len(table), [(column.info.name, column.dtype.newbyteorder(">")) for column in table.itercols()])
     cards: list[tuple[Any, ...]] = [("TFIELDS", len(table.columns)), ("EXTNAME", name)]
     for number, column in enumerate(table.itercols(), 1):
         rows[column.info.name] = column

@@ -14,9 +14,7 @@ Columns = dict[str, np.ndarray]
 TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX = 1, 2, 4, 8
 
 
-def catalog(
-    job: Job, field: Field, detections: Labels, objects: Labels, clumps: Labels
-) -> tuple[Columns, Columns]:
+def catalog(job: Job, field: Field, detections: Labels, objects: Labels, clumps: Labels) -> tuple[Columns, Columns]:
     backend = job.backend
     detected = backend.select(detections) | backend.select(objects)
     detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
@@ -64,12 +62,7 @@ def _measure(job: Job, field: Field, labels: Labels, detected: Mask) -> Columns:
 
 
 def _flags(job: Job, labels: Labels, boxes: Boxes, flux: np.ndarray) -> np.ndarray:
-    edge = (
-        (boxes.top == 0)
-        | (boxes.left == 0)
-        | (boxes.bottom == job.shape[0] - 1)
-        | (boxes.right == job.shape[1] - 1)
-    )
+    edge = (boxes.top == 0) | (boxes.left == 0) | (boxes.bottom == job.shape[0] - 1) | (boxes.right == job.shape[1] - 1)
     blanks = job.has_blanks and job.backend.touching(labels, job.backend.dilate(~job.valid, 1, 8))
     return TOUCHES_EDGE * edge | TOUCHES_BLANKS * blanks | NON_POSITIVE_FLUX * ~(flux > 0)
 
@@ -103,9 +96,7 @@ def _shape(sums: Moments, boxes: Boxes, per_count: float) -> Columns:
 def _half_light_radius(
     job: Job, field: Field, labels: Labels, boxes: Boxes, x: np.ndarray, y: np.ndarray
 ) -> np.ndarray:
-    reach = (
-        np.hypot(np.maximum(x - boxes.left, boxes.right - x), np.maximum(y - boxes.top, boxes.bottom - y)) + 0.5
-    )
+    reach = np.hypot(np.maximum(x - boxes.left, boxes.right - x), np.maximum(y - boxes.top, boxes.bottom - y)) + 0.5
     rings = job.backend.annuli(labels, field.residual, np.column_stack([x, y, reach]).astype(np.float32))
     enclosed = rings.cumsum(axis=1)
     half = enclosed[:, -1] / 2

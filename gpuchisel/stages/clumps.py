@@ -9,7 +9,7 @@ from gpuchisel.host.arrays import numbering
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.stages.field import Field
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.noise import Recipe, NoiseModel, Threshold, calibrate
+from gpuchisel.stages.noise import NoiseModel, Recipe, Threshold, calibrate
 
 SATURATED_HEIGHT, SATURATED_FLATNESS = 10.0, 0.1  # in sigma
 # In white noise, the 0.99 quantile is about that of a clump of this area and height (in sigma) over its river,
@@ -23,10 +23,10 @@ def smoothed_for_clumps(job: Job, field: Field, kernel: Kernel, region: Mask) ->
     backend = job.backend
     smoothed = backend.convolve(field.residual, kernel, job.convolution_channels)
     bright = region & backend.above(field.residual, field.std, SATURATED_HEIGHT)
-    cores = backend.flat(field.residual, bright, SATURATED_FLATNESS * field.std_range.median)
+    level = backend.flat(field.residual, bright, SATURATED_FLATNESS * field.std_range.median)
     if job.has_blanks:
-        cores |= region - backend.above(smoothed, BELOW_EVERYTHING)
-    cores = backend.label(backend.dilate(cores, 1, 8) & region, 8)
+        level |= region - backend.above(smoothed, BELOW_EVERYTHING)
+    cores = backend.label(backend.dilate(level, 1, 8) & region, 8)
     if cores.count:
         highest = np.fmax(backend.reduce(cores, smoothed, "max"), backend.reduce_rim(cores, smoothed, "max"))
         backend.paint(smoothed, cores, np.nan_to_num(highest))
@@ -67,9 +67,7 @@ def true_clumps(
         clumps = _flood(job, smoothed, inland - job.image_edge)
         true = _significance(job, clumps, field, smoothed, noise) > threshold.of(job, clumps)
     if job.journal.keep_steps:
-        job.show_mask(
-            "rivers", region - backend.select(backend.flood(smoothed, inland, keep_peaks_near_rivers=True))
-        )
+        job.show_mask("rivers", region - backend.select(backend.flood(smoothed, inland, keep_peaks_near_rivers=True)))
     return backend.relabel(clumps, numbering(true))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from gpuchisel.backends.protocol import Image, Labels, Mask
 from gpuchisel.host.arrays import numbering
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.noise import Recipe, NoiseModel, Threshold, calibrate
+from gpuchisel.stages.noise import NoiseModel, Recipe, Threshold, calibrate
 from gpuchisel.stages.shapes import filled, opened, reached
 
 # In white noise, the 0.99 quantile of S/N is about that of a pseudo-detection of this area and height (in sigma).

@@ -56,16 +56,12 @@ def detect(
     return field, in_reading_order(job, detections) if job.has_blanks else detections, threshold
 
 
-def _carve(
-    job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None
-) -> tuple[Mask, Mask | None, np.ndarray]:
+def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None, np.ndarray]:
     """The initial detections, the pixels that true ones may grow into, and the tiles that hold no signal."""
     backend = job.backend
     smoothed = backend.convolve(image, kernel, job.convolution_channels)
     job.show_image("smoothed", smoothed, job.units.offset)
-    widely_smoothed = (
-        None if wide_kernel is None else backend.convolve(image, wide_kernel, job.convolution_channels)
-    )
+    widely_smoothed = None if wide_kernel is None else backend.convolve(image, wide_kernel, job.convolution_channels)
     thresholds = quantile_thresholds(job, smoothed, widely_smoothed)
     above_growth = backend.above(smoothed, thresholds.growth) if job.params.detgrowquant < 1 else None
     return initial_detections(job, smoothed, thresholds), above_growth, thresholds.empty_tiles

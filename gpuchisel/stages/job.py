@@ -102,6 +102,4 @@ class Job:
     def _grid(self, size: int | tuple[int, int]) -> Grid:
         width, height = (size, size) if isinstance(size, int) else size
         params = self.params
-        return Grid.cut(
-            self.shape, (height, width), (params.nch2, params.nch1), params.lastmeshfrac, params.meshlayout
-        )
+        return Grid.cut(self.shape, (height, width), (params.nch2, params.nch1), params.lastmeshfrac, params.meshlayout)

@@ -14,6 +14,7 @@ from gpuchisel.host.statistics import quantile, without_sparse_tail
 from gpuchisel.stages.field import StdRange
 from gpuchisel.stages.job import Job
 
+METHOD = "hazen"
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -85,11 +86,7 @@ class Threshold(NamedTuple):
     sample: np.ndarray = np.empty(0, np.float32)
 
     def of(self, job: Job, labels: Labels) -> np.ndarray | float:
-        return (
-            self.value
-            if self.by_mesh is None
-            else job.backend.reduce(labels, job.meshes.map(self.by_mesh), "mean")
-        )
+        return self.value if self.by_mesh is None else job.backend.reduce(labels, job.meshes.map(self.by_mesh), "mean")
 
     def times(self, factor: float) -> Threshold:
         return Threshold(self.value * factor, None if self.by_mesh is None else self.by_mesh * factor, self.sample)
@@ -106,9 +103,7 @@ class Recipe(NamedTuple):
     advice: str
 
 
-def calibrate(
-    job: Job, detected: Mask, measure: Callable[[Mask], tuple[Labels, np.ndarray]], how: Recipe
-) -> Threshold:
+def calibrate(job: Job, detected: Mask, measure: Callable[[Mask], tuple[Labels, np.ndarray]], how: Recipe) -> Threshold:
     """A quantile of the S/N values that `measure` finds on large meshes of blank sky. NaN values are left out."""
     backend, params = job.backend, job.params
     sky_pixels = backend.count_tiles(job.valid - detected, job.meshes)
@@ -159,13 +154,12 @@ def _spread_out(job: Job, meshes: np.ndarray, sky_pixels: np.ndarray) -> np.ndar
 def _by_mesh(job: Job, labels: Labels, sn: np.ndarray, fraction: float) -> Threshold | None:
     mesh = job.backend.reduce(labels, job.meshes.map(np.arange(job.meshes.size)), "max")[sn > 0].astype(np.intp)
     sn = sn[sn > 0].astype(np.float32)
-    samples = np.split(
-        sn[np.argsort(mesh, kind="stable")], np.bincount(mesh, minlength=job.meshes.size).cumsum()[:-1]
-    )
+    samples = np.split(sn[np.argsort(mesh, kind="stable")], np.bincount(mesh, minlength=job.meshes.size).cumsum()[:-1])
     values = np.full(job.meshes.size, np.nan)
     for index, sample in enumerate(samples):
         if len(sample) >= job.params.minnumfalse:
-            values[index] = quantile(without_sparse_tail(np.sort(sample)), fraction)
+            # So few values are sparse in their tail, so the quantile is interpolated.
+            values[index] = np.quantile(without_sparse_tail(np.sort(sample)), fraction, method=METHOD)
     if np.isnan(values).all():
         return None
     by_mesh = fill_tiles(job.meshes, values, ~np.isnan(values), job.params)[0]

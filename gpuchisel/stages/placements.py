@@ -34,9 +34,7 @@ def empirical_errors(job: Job, field: Field, labels: Labels, boxes: Boxes, detec
                 break
             chosen = np.zeros(labels.count, bool)
             chosen[batch[short]] = True
-            shifts = rng.integers(least_shift[chosen], shift_limit[chosen], (short.sum(), wanted, 2)).astype(
-                np.int32
-            )
+            shifts = rng.integers(least_shift[chosen], shift_limit[chosen], (short.sum(), wanted, 2)).astype(np.int32)
             tried = np.hstack(
                 [sums[short], backend.shifted_sums(backend.relabel(labels, numbering(chosen)), sky, shifts)]
             )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image
 from gpuchisel.errors import ChiselError
 from gpuchisel.exposure import Exposure
 from gpuchisel.host.glance import Glance, glance
@@ -30,9 +30,7 @@ class Prepared(NamedTuple):
 def prepare(backend: Backend, params: Params, journal: Journal, exposure: Exposure) -> Prepared:
     seen = glance(exposure.pixels, exposure.bad)
     if seen is None or seen.constant:
-        raise ChiselError(
-            f"{exposure.name} has nothing to detect: every pixel is {'the same' if seen else 'blank'}."
-        )
+        raise ChiselError(f"{exposure.name} has nothing to detect: every pixel is {'the same' if seen else 'blank'}.")
     units = Units(seen.level, 2.0 ** math.frexp(seen.noise)[1])
     image = backend.import_image(exposure.pixels, *units)
     finite = valid = backend.above(image, BELOW_EVERYTHING)
@@ -60,9 +58,7 @@ def _relative_noise(backend: Backend, exposure: Exposure) -> Image | None:
     values, power = exposure.noise
     seen = glance(values, positive=True)
     if seen is None:
-        raise ChiselError(
-            f"{exposure.name} has nothing to detect: its weight, variance or RMS is nowhere positive."
-        )
+        raise ChiselError(f"{exposure.name} has nothing to detect: its weight, variance or RMS is nowhere positive.")
     return backend.import_image(values, 0.0, seen.level, power)
 
 

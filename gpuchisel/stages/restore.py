@@ -40,7 +40,5 @@ def restore_labels(backend: Backend, array: Any) -> tuple[Labels, np.ndarray | N
     labels = backend.import_labels(array, highest)
     present = backend.areas(labels) > 0
     return (
-        (labels, None)
-        if present.all()
-        else (backend.relabel(labels, numbering(present)), np.flatnonzero(present) + 1)
+        (labels, None) if present.all() else (backend.relabel(labels, numbering(present)), np.flatnonzero(present) + 1)
     )

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels, Mask
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job

@@ -31,12 +31,8 @@ class Modes(NamedTuple):
 
 def tile_modes(backend: Backend, tiles: SortedTiles, tolerance: float, probes: int) -> Modes:
     """The mirror mode of every tile (paper, appendix C)."""
-    mirrors = mirror_modes(
-        tiles.counts, lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes)
-    )
-    return Modes(
-        mirrors / np.maximum(tiles.counts - 1, 1), backend.symmetricity(tiles, mirrors, tolerance, probes)
-    )
+    mirrors = mirror_modes(tiles.counts, lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes))
+    return Modes(mirrors / np.maximum(tiles.counts - 1, 1), backend.symmetricity(tiles, mirrors, tolerance, probes))
 
 
 def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None) -> Thresholds:

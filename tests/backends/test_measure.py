@@ -30,9 +30,7 @@ def test_areas_boxes_touching_and_hosts(backend, scenes):
         assert_array_equal(backend.areas(labels), [inside.sum() for inside in each])
         assert_array_equal(np.transpose(backend.boxes(labels)), [reference.box(inside) for inside in each])
         assert_array_equal(backend.touching(labels, case.mask(mask)), [mask[inside].any() for inside in each])
-        assert_array_equal(
-            backend.hosts(labels, case.labels(others, count)), [others[i].max(initial=0) for i in each]
-        )
+        assert_array_equal(backend.hosts(labels, case.labels(others, count)), [others[i].max(initial=0) for i in each])
 
 
 @pytest.mark.parametrize("name", ["mean", "max"])
@@ -74,9 +72,5 @@ def test_shifted_sums(backend, cases):
         array, count = case.random_labels(coverage=0.2)
         array = np.pad(array[3:-3, 3:-3], 3)
         image, shifts = case.random_image(0.005), case.rng.integers(-3, 4, (count, 5, 2), np.int32)
-        expected = [
-            [reference.shifted_sum(array == n + 1, image, shift) for shift in shifts[n]] for n in range(count)
-        ]
-        assert_allclose(
-            backend.shifted_sums(case.labels(array, count), case.image(image), shifts), expected, rtol=1e-9
-        )
+        expected = [[reference.shifted_sum(array == n + 1, image, shift) for shift in shifts[n]] for n in range(count)]
+        assert_allclose(backend.shifted_sums(case.labels(array, count), case.image(image), shifts), expected, rtol=1e-9)

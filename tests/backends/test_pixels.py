@@ -19,9 +19,7 @@ def test_import_normalises_blanks_caps_and_flushes(backend, dtype):
     assert backend.export_image(backend.import_image(tiny, 0.0, 2.0**-130), 0.0, 1.0, True)[0, 1] == 1
 
 
-@pytest.mark.parametrize(
-    ("power", "expected"), [(0.5, [2, 0, np.nan, np.nan]), (-0.5, [0.5, np.nan, np.nan, np.nan])]
-)
+@pytest.mark.parametrize(("power", "expected"), [(0.5, [2, 0, np.nan, np.nan]), (-0.5, [0.5, np.nan, np.nan, np.nan])])
 def test_import_takes_roots(backend, power, expected):
     image = backend.import_image(np.float32([[8, 0, -1, np.inf]]), 0.0, 2.0, power)
     assert_array_equal(backend.export_image(image, 0.0, 1.0, True)[0], expected)
@@ -63,9 +61,7 @@ def test_convolve_with_the_widest_kernel(backend):
     image, weights = case.random_image(), case.rng.uniform(0.1, 1, (1, 255))
     whole = Grid.cut(case.shape, case.shape)
     smoothed = backend.convolve(case.image(image), Kernel.from_array(weights), whole)
-    assert_allclose(
-        case.image_array(smoothed), reference.convolve(image, weights, whole.boxes(), False), atol=2e-6
-    )
+    assert_allclose(case.image_array(smoothed), reference.convolve(image, weights, whole.boxes(), False), atol=2e-6)
 
 
 @pytest.mark.parametrize("factor", [1, 2, 8])
@@ -74,12 +70,8 @@ def test_shrink_and_enlarge(backend, cases, factor):
         image, keep = case.random_image(0.1), case.random_mask(0.6, 2)
         small = backend.shrink(case.image(image), case.mask(keep), factor)
         assert_allclose(case.image_array(small), reference.shrink(image, keep, factor), atol=2e-6)
-        expected = np.kron(case.image_array(small) > 0, np.ones((factor, factor)))[
-            : case.shape[0], : case.shape[1]
-        ]
-        assert_array_equal(
-            case.mask_array(backend.enlarge(backend.above(small, 0.0), factor, case.shape)), expected
-        )
+        expected = np.kron(case.image_array(small) > 0, np.ones((factor, factor)))[: case.shape[0], : case.shape[1]]
+        assert_array_equal(case.mask_array(backend.enlarge(backend.above(small, 0.0), factor, case.shape)), expected)
 
 
 def test_only_and_paint(backend, cases):

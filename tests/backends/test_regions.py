@@ -41,9 +41,7 @@ def test_renumbering_and_combining(backend, cases):
         assert_array_equal(case.mask_array(backend.select(labels, table > 2)), np.r_[0, table][array] > 2)
         large = np.bincount(array.ravel(), minlength=count + 1)[1:] >= 9
         assert backend.drop_small(labels, 9).count == large.sum()
-        assert_array_equal(
-            case.label_array(backend.drop_small(labels, 9)), np.r_[0, large.cumsum() * large][array]
-        )
+        assert_array_equal(case.label_array(backend.drop_small(labels, 9)), np.r_[0, large.cumsum() * large][array])
         inside, outside = backend.restrict(labels, case.mask(keep)), backend.restrict(labels, case.mask(~keep))
         assert_array_equal(case.label_array(inside), array * keep)
         assert_array_equal(case.label_array(backend.overlay(inside, outside)), array)

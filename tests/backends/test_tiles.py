@@ -31,9 +31,7 @@ def test_counts_and_quantiles(backend, sortings):
         assert_array_equal(
             backend.quantiles(tiles, fractions), [[reference.quantile(t, q) for t in expected] for q in fractions]
         )
-        assert_allclose(
-            backend.mean_quantile(tiles), [reference.mean_quantile(tile) for tile in expected], atol=1e-6
-        )
+        assert_allclose(backend.mean_quantile(tiles), [reference.mean_quantile(tile) for tile in expected], atol=1e-6)
 
 
 @pytest.mark.parametrize("probes", [7, 1000])

@@ -72,9 +72,7 @@ def _module(code):
 def run_kernel(code, name, blocks, threads, arguments, seed):
     """Arrays are passed as pointers and scalars as their bytes, with no checks, as a RawKernel does."""
     module, arrays = _module(code), [each for each in arguments if isinstance(each, np.ndarray)]
-    ranges = np.array(
-        [(0, 0), *((each.ctypes.data, each.ctypes.data + each.nbytes) for each in arrays)], np.uint64
-    )
+    ranges = np.array([(0, 0), *((each.ctypes.data, each.ctypes.data + each.nbytes) for each in arrays)], np.uint64)
     module.emu_shared_memory(ctypes.c_void_p(ranges.ctypes.data))
     values = (np.uint64(each.ctypes.data) if isinstance(each, np.ndarray) else each for each in arguments)
     slots = b"".join(value.tobytes().ljust(8, b"\0") for value in values)

@@ -61,7 +61,5 @@ def grow(seeds, into, image, connectivity):
             out[y, x] = label
             for other in neighbours(y, x, image.shape, connectivity):
                 if into[other] and not seeds[other] and not out[other]:
-                    heapq.heappush(
-                        queue, (cost + (CLIMB_COST if image[other] > image[y, x] else 1), label, *other)
-                    )
+                    heapq.heappush(queue, (cost + (CLIMB_COST if image[other] > image[y, x] else 1), label, *other))
     return out

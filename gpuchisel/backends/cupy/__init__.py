@@ -46,7 +46,9 @@ class CupyBackend(
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
         card = runtime.getDeviceProperties(self.device)["name"].decode()
-        return f"{card}; CuPy {cupy.__version__}, CUDA {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+        return (
+            f"{card}; CuPy {cupy.__version__}, CUDA {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+        )
 
     def release(self) -> None:
         self.uploads = Uploads()

@@ -101,7 +101,7 @@ class PixelOperations:
         launch("levels.enlarge", padded(shape), mask.words, factor, *shape, out.words)
         return out
 
-    def _level(self, level: Level) -> tuple[Array, Array, int, float]:
+    def _level(self, level: Level) -> tuple[Any, ...]:
         """The four arguments that make a `Level` in levels.cu."""
         if isinstance(level, TileMap):
             return *self.uploads.of(level, lambda: _upload_map(level)), level.values.shape[1], 0.0

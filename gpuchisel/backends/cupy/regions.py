@@ -76,9 +76,7 @@ class RegionOperations:
     def summits(self, image: Array, floors: Array, within: DeviceMask) -> DeviceMask:
         keys, mask = empty(image.shape, "u8"), DeviceMask.blank(image.shape)
         launch("relax.start_summits", padded(mask.shape), floors, within.words, *mask.shape, keys)
-        _relax(
-            "relax.relax_summits", mask.shape, lambda turn: (image, within.words, *mask.shape, True, turn, keys)
-        )
+        _relax("relax.relax_summits", mask.shape, lambda turn: (image, within.words, *mask.shape, True, turn, keys))
         launch("relax.finish_summits", padded(mask.shape), keys, *mask.shape, mask.words)
         return mask
 

@@ -93,9 +93,7 @@ class SumOperations:
 
     def annuli(self, labels: DeviceLabels, image: Array, circles: np.ndarray) -> np.ndarray:
         out = zeros((labels.count, ANNULI), "f8")
-        launch(
-            "sums.annuli", padded(labels.shape), labels.pixels, image, *labels.shape, upload(circles, "f4"), out
-        )
+        launch("sums.annuli", padded(labels.shape), labels.pixels, image, *labels.shape, upload(circles, "f4"), out)
         return download(out)
 
     def shifted_sums(self, labels: DeviceLabels, image: Array, shifts: np.ndarray) -> np.ndarray:

@@ -67,9 +67,7 @@ class TileOperations:
     ) -> np.ndarray:
         return download(_mirror(sorted_tiles, mirrors, tolerance, probes)[0])
 
-    def symmetricity(
-        self, sorted_tiles: DeviceTiles, mirrors: np.ndarray, tolerance: float, probes: int
-    ) -> np.ndarray:
+    def symmetricity(self, sorted_tiles: DeviceTiles, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
         return download(_mirror(sorted_tiles, mirrors, tolerance, probes)[1])
 
     def clipped_statistics(self, sorted_tiles: DeviceTiles, multiple: float, tolerance: float) -> np.ndarray:

@@ -46,7 +46,9 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return nullcontext()
 
     def describe(self) -> str:
-        return f"{platform.machine()} CPU, {self.threads.count} threads; NumPy {np.__version__}, Numba {numba.__version__}"
+        return (
+            f"{platform.machine()} CPU, {self.threads.count} threads; NumPy {np.__version__}, Numba {numba.__version__}"
+        )
 
     def release(self) -> None:
         """NumPy caches nothing large."""
@@ -55,7 +57,7 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return pixels.import_image(self.threads, on_host(array), offset, scale, power)
 
     def import_labels(self, array: Any, count: int) -> Runs:
-        values = np.require(on_host(array), np.int32, "CW")
+        values = np.require(on_host(array), np.int32, ["C", "W"])
         return runs.from_pixels(self.threads, values, count, runs.whole_rows(array.shape))
 
     def export_image(self, level: TileMap | Array, offset: float, scale: float, to_host: bool) -> Array:

@@ -98,9 +98,7 @@ def dilate(mask: BitMask, times: int, connectivity: int, cells: Grid | None) -> 
 
 
 @compiled
-def _dilate(
-    words: np.ndarray, diagonals: np.uint64, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
-) -> None:
+def _dilate(words: np.ndarray, diagonals: np.uint64, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     for y in range(len(words)):
         up, row, down, result = words[y - rows[y]], words[y], words[y + rows[y + 1]], out[y]
         carry = ZERO

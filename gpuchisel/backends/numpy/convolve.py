@@ -23,9 +23,7 @@ def convolve(threads: Threads, image: np.ndarray, kernel: Kernel, channels: Grid
         _convolve(box[0] + start, box[0] + stop, box, image, *kernel, keep_noise, window, scratch, out)
 
     pixels = image.size // channels.size
-    threads.each(
-        band, [(*span, box) for box in channels.boxes() for span in threads.spans(box[1] - box[0], pixels)]
-    )
+    threads.each(band, [(*span, box) for box in channels.boxes() for span in threads.spans(box[1] - box[0], pixels)])
     return out
 
 

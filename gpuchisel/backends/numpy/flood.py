@@ -27,9 +27,7 @@ def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_
 
     def some(first: int, last: int) -> None:
         seen = np.zeros(within.words.shape, np.uint64)
-        resuming(_settle, cover.runs, image, within.words, seen, fates, (image.ravel(), fates.ravel()))(
-            first, last
-        )
+        resuming(_settle, cover.runs, image, within.words, seen, fates, (image.ravel(), fates.ravel()))(first, last)
 
     threads.run(some, threads.spans(len(cover.runs), 16 * int(cover.areas[0])))
     runs = from_pixels(threads, fates, 0, cover).runs

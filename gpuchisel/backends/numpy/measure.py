@@ -42,7 +42,7 @@ def reduce(threads: Threads, labels: Runs, level: TileMap | np.ndarray, statisti
 def _reduce(first: int, last: int, groups: Groups, level: Surface, means: np.ndarray, maxima: np.ndarray) -> None:
     runs, begins = groups
     for n in range(first, last):
-        total, count, highest = 0.0, 0, np.float32(-np.inf)
+        total, count, highest = np.float64(0), 0, np.float32(-np.inf)
         for r in range(begins[n], begins[n + 1]):
             row = surface_row(level, runs[r, ROW])
             for x in range(runs[r, START], runs[r, STOP]):
@@ -113,9 +113,7 @@ def annuli(threads: Threads, labels: Runs, image: np.ndarray, circles: np.ndarra
 
 
 @compiled
-def _annuli(
-    first: int, last: int, groups: Groups, image: np.ndarray, circles: np.ndarray, out: np.ndarray
-) -> None:
+def _annuli(first: int, last: int, groups: Groups, image: np.ndarray, circles: np.ndarray, out: np.ndarray) -> None:
     runs, begins = groups
     for n in range(first, last):
         rings = out[n]

@@ -61,9 +61,7 @@ def _export(top: int, bottom: int, level: Surface, offset: float, scale: float, 
             result[x] = blended(row, x) * scale + offset
 
 
-def standardize(
-    threads: Threads, image: TileMap | np.ndarray, minus: Level, over: Level, times: float
-) -> np.ndarray:
+def standardize(threads: Threads, image: TileMap | np.ndarray, minus: Level, over: Level, times: float) -> np.ndarray:
     out = np.empty(image.shape, np.float32)
     levels = [surface(level, out.shape) for level in (image, minus, over)]
     threads.rows(_standardize, out.shape, *levels, np.float32(times), out)
@@ -183,9 +181,7 @@ def flat(threads: Threads, image: np.ndarray, within: BitMask, tolerance: float)
 
 
 @compiled
-def _flat(
-    top: int, bottom: int, image: np.ndarray, within: np.ndarray, tolerance: np.float32, out: np.ndarray
-) -> None:
+def _flat(top: int, bottom: int, image: np.ndarray, within: np.ndarray, tolerance: np.float32, out: np.ndarray) -> None:
     height, width = image.shape
     for y in range(top, bottom):
         up, row, down = image[y - 1 if y else y], image[y], image[y + 1 if y + 1 < height else y]

@@ -76,9 +76,7 @@ def _contacts(runs: np.ndarray, row_begins: np.ndarray, width: int, out: np.ndar
             while other <= row_begins[y]:
                 if other < row_begins[y] and runs[other, START] < runs[here, STOP]:
                     neighbour, other, lag = other, other + 1, width
-                    start = (
-                        runs[here, START] if runs[here, START] > runs[neighbour, START] else runs[neighbour, START]
-                    )
+                    start = runs[here, START] if runs[here, START] > runs[neighbour, START] else runs[neighbour, START]
                     stop = runs[here, STOP] if runs[here, STOP] < runs[neighbour, STOP] else runs[neighbour, STOP]
                 else:  # no more runs above: the last neighbour is the run to the left
                     neighbour, other, lag = here - 1, row_begins[y] + 1, 1

@@ -135,9 +135,7 @@ def _paint(first: int, last: int, runs: np.ndarray, values: np.ndarray, out: np.
 def relabel(labels: Runs, table: np.ndarray) -> Runs:
     runs = np.empty_like(labels.runs)
     used = _relabel(labels.runs, np.ascontiguousarray(table, np.int32), runs)
-    return Runs(
-        runs[:used].copy() if 2 * used < len(runs) else runs[:used], int(table.max(initial=0)), labels.shape
-    )
+    return Runs(runs[:used].copy() if 2 * used < len(runs) else runs[:used], int(table.max(initial=0)), labels.shape)
 
 
 @compiled
@@ -163,9 +161,7 @@ def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> 
     spans = labels.run_spans(threads)
     if len(spans) > 1:  # threads must not share a row, for they would share its words
         begins = labels.row_begins
-        spans = [
-            (int(begins[a]), int(begins[b])) for a, b in threads.weighted_spans(begins, 16 * len(labels.runs))
-        ]
+        spans = [(int(begins[a]), int(begins[b])) for a, b in threads.weighted_spans(begins, 16 * len(labels.runs))]
     threads.run(_select, spans, labels.runs, np.ascontiguousarray(chosen, bool), mask.words)
     return mask
 

@@ -38,9 +38,7 @@ def blended(row: tuple[np.ndarray, np.ndarray, np.float32], x: int) -> np.float3
 
 
 @compiled
-def _blend_columns(
-    values: np.ndarray, low: np.ndarray, high: np.ndarray, share: np.ndarray, out: np.ndarray
-) -> None:
+def _blend_columns(values: np.ndarray, low: np.ndarray, high: np.ndarray, share: np.ndarray, out: np.ndarray) -> None:
     for y in range(out.shape[0]):
         row, result = values[y], out[y]
         for x in range(len(result)):

@@ -38,9 +38,7 @@ def sort_tiles(threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid
         for i in range(first, last):
             top, bottom = grid.rows.edges[i : i + 2].tolist()
             slots = starts[i * across :]
-            _gather(
-                image, keep, top, bottom, grid.columns.edges, step, slots, tiles.values, tiles.counts[i * across :]
-            )
+            _gather(image, keep, top, bottom, grid.columns.edges, step, slots, tiles.values, tiles.counts[i * across :])
             for left, right in equal_widths:  # NumPy's vectorised sort beats any that Numba compiles
                 tiles.values[slots[left] : slots[right]].reshape(right - left, -1).sort()
 

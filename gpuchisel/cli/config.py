@@ -1,0 +1,41 @@
+"""Gnuastro's configuration files, and the output of its -P option."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+from gpuchisel.cli.spellings import translate
+from gpuchisel.errors import UsageError
+from gpuchisel.io.text import printable, read_lines
+
+_LINE = re.compile(r'([^\s#]+)(?:\s+(?:"([^"]*)"|([^\s#]+)))?\s*(.*)')
+
+
+def read_config(path: Path, command: str) -> dict[str, Any]:
+    """The options under our names. As in Gnuastro, the first value of an option stands."""
+    given: dict[str, str] = {}
+    for name, value in _entries(path, ()):
+        given.setdefault(name, value)
+    return translate(given, command, f" in {printable(path)}")
+
+
+def _entries(path: Path, including: tuple[Path, ...]) -> list[tuple[str, str]]:
+    if path.resolve() in including:
+        raise UsageError(f"{printable(path)} includes itself.")
+    entries: list[tuple[str, str]] = []
+    for number, line in enumerate(read_lines(path), 1):
+        match = _LINE.fullmatch(line.strip())
+        if match is None:
+            continue
+        name, value, rest = match[1], match[2] or match[3], match[4]
+        where = f"{printable(path)}, line {number}"
+        if value is None:
+            raise UsageError(
+                f"{where}: {printable(name)} has no value; write a name, white space and a value (1 or 0 for a switch)."
+            )
+        if re.match(r"[\d,]", rest):  # Gnuastro ignores what follows a value, but this was meant as part of it
+            raise UsageError(f"{where}: the value of {printable(name)} has a space in it; remove the space.")
+        entries += _entries(Path(value), (*including, path.resolve())) if name == "config" else [(name, value)]
+    return entries

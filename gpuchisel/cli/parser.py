@@ -1,0 +1,167 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import Any, NoReturn
+
+from gpuchisel.cli.spellings import GNUASTRO_ONLY, GNUASTRO_SWITCHES, LETTERS, SPELLINGS, SWITCHES
+from gpuchisel.errors import UsageError
+from gpuchisel.params import FIELDS, PRESETS, Params, suggestion
+from gpuchisel.version import __version__
+
+COMMANDS = {
+    "run": "detect, segment and measure",
+    "detect": "find the detections and the sky",
+    "segment": "split the detections in a file into clumps and objects",
+    "catalog": "measure labels, on their own image or on other bands",
+    "sky": "write the sky, its deviation and the subtracted image",
+    "demo": "run a built-in mock field, end to end",
+    "selftest": "say which backend runs, and whether it agrees with the other",
+}
+STEPS = {
+    "run": ("general", "detect", "segment", "measure"),
+    "detect": ("general", "detect"),
+    "sky": ("general", "detect"),
+    "segment": ("general", "segment"),
+    "catalog": ("measure",),
+}
+INPUT_OPTIONS = {
+    "hdu": "the image's HDU, by number or name; `all` for every chip",
+    "plane": "the plane of a cube, from 0",
+    "mask": "a file or [HDU] that is not zero on bad pixels",
+    "mask_bits": "only these bit values of the mask are bad, as in 1,4,0x100",
+    "weight": "a file or [HDU] of inverse variances",
+    "variance": "a file or [HDU] of variances",
+    "rms": "a file or [HDU] of deviations",
+    "zeropoint": "for magnitudes",
+}
+OPTION = "option:"
+"""Marks the arguments that `spellings.translate` reads."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see `{self.prog} --help`.")
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="gpuchisel", description="Find, segment and measure faint sources in astronomical images.")
+    parser.add_argument("--version", action="version", version=f"gpuchisel {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {
+        name: commands.add_parser(name, help=text, description=text.capitalize() + ".", allow_abbrev=False)
+        for name, text in COMMANDS.items()
+    }
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if not arguments or arguments[0] not in parsers:
+        return parser.parse_args(arguments)
+
+    name, command = arguments[0], parsers[arguments[0]]
+    _add_arguments(command, name)
+    known = [
+        *FIELDS,
+        *INPUT_OPTIONS,
+        *SPELLINGS.get(name, ()),
+        "overwrite",
+        "preset",
+        "backend",
+        "threads",
+        "output",
+        "resume",
+    ]
+    parsed, unknown = command.parse_known_intermixed_args(_with_switch_values(arguments[1:]))
+    for word in unknown:
+        if word.startswith("-"):
+            option = word.lstrip("-").partition("=")[0]
+            if option in FIELDS:
+                raise UsageError(f"{option} does not apply to `gpuchisel {name}`.")
+            raise UsageError(f"There is no option {word.partition('=')[0]!r}{suggestion(option, known)}")
+    if unknown:
+        command.error(f"too many arguments: {' '.join(unknown)!r}")
+    parsed.command = name
+    return parsed
+
+
+def _with_switch_values(arguments: list[str]) -> list[str]:
+    """--strict=0 becomes --no-strict, so that a switch never swallows the file name after it."""
+    rewritten = []
+    for word in arguments:
+        name, _, value = word.removeprefix("--").partition("=")
+        if word.startswith("--") and name in SWITCHES and value.lower() in ("0", "1", "false", "true"):
+            word = f"--{name}" if value.lower() in ("1", "true") else f"--no-{name}"
+        rewritten.append(word)
+    return rewritten
+
+
+def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
+    if command == "selftest":
+        parser.add_argument("--device", type=int, help="the GPU to test")
+        return
+    if command == "segment":
+        parser.add_argument("file", help="an output of `gpuchisel detect`, or of Gnuastro's NoiseChisel")
+        _option(parser, command, "image", "the original image, if the file leaves it out")
+    elif command == "catalog":
+        parser.add_argument("file", help="an output of gpuchisel or of Gnuastro's Segment, or any label image")
+        parser.add_argument("images", nargs="*", metavar="IMAGE", help="bands to measure; by default, the file's own")
+    elif command != "demo":
+        parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS files, folders or @list.txt")
+
+    outputs = "the output file (.fits, .ecsv, .csv, .vot, .reg), or a folder; by default NAME_chisel.fits, here"
+    _option(parser, command, "output", "the folder to write in" if command == "demo" else outputs)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    _option(parser, command, "quiet", "print only warnings and errors")
+    _option(parser, command, "preset", ", ".join(PRESETS))
+    _option(parser, command, "backend", "auto, cupy or numpy")
+    _option(parser, command, "threads", "CPU threads; by default, every core")
+    _option(parser, command, "device", "the GPU to use")
+    if command == "demo":
+        return
+
+    parser.add_argument("--compact", action="store_true", help="compress the labels, and keep the sky as its tile grid")
+    _option(parser, command, "rawoutput", "leave the input out of the output")
+    if command != "catalog":
+        parser.add_argument("--check", action="store_true", help="also write every step, as FITS and PNG")
+        parser.add_argument(
+            "--config", action="append", default=[], metavar="FILE", help="a Gnuastro .conf file, or its -P output"
+        )
+    if command != "segment":
+        group = parser.add_argument_group("input")
+        for name, text in INPUT_OPTIONS.items():
+            _option(group, command, name, text)
+    if command in ("run", "detect", "sky"):
+        group = parser.add_argument_group("many images")
+        group.add_argument("--resume", action="store_true", help="skip frames whose outputs are complete and current")
+        group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
+        group.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
+    _add_parameters(parser, command)
+
+
+def _add_parameters(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group("parameters, with the default preset's values (--no-NAME turns a switch off)")
+    spellings = SPELLINGS.get(command, {})
+    for name, about in FIELDS.items():
+        if name not in spellings and (about["step"] in STEPS[command] or command in ("segment", "catalog")):
+            text = f"{about['help']} [{getattr(Params, name)}]".replace("%", "%%")
+            _option(group, command, name, text if about["step"] in STEPS[command] else argparse.SUPPRESS)
+    if spellings:
+        group = parser.add_argument_group("Gnuastro's spellings")
+        for name, ours in spellings.items():
+            _option(group, command, name, ours.replace("=", ", "))
+    if command in ("detect", "segment"):
+        for name in GNUASTRO_ONLY | ({"hdu", "variance"} if command == "segment" else set()):
+            _option(group, command, name, argparse.SUPPRESS)
+
+
+def _option(group: Any, command: str, name: str, text: str) -> None:
+    letter = LETTERS.get(command, {}).get(name) or {"output": "o", "quiet": "q"}.get(name)
+    flags = [*([f"-{letter}"] if letter else []), f"--{name.replace('_', '-')}"]
+    about = {"dest": OPTION + name, "default": argparse.SUPPRESS}
+    if name in SWITCHES or name in GNUASTRO_SWITCHES or (name, command) == ("variance", "segment"):
+        group.add_argument(*flags, action="store_const", const="1", help=text, **about)
+        group.add_argument(f"--no-{name}", action="store_const", const="0", help=argparse.SUPPRESS, **about)
+    else:
+        group.add_argument(*flags, metavar="X", help=text, **about)
+    if "_" in name:
+        group.add_argument(f"--{name}", help=argparse.SUPPRESS, **about)
