@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from gpuchisel.errors import ChiselError
-from gpuchisel.host.arrays import on_host
+from gpuchisel.host.arrays import is_on_device, on_host
 
 Maker = Callable[[str, bool], Any]
 """Takes a map's name, and whether it is wanted on the host."""
@@ -39,7 +40,8 @@ class Maps:
         if name not in self.makers:
             raise ChiselError(f"This result has no `{name}` image, since the file that it came from holds none.")
         try:
-            return self.makers[name](name, to_host)
+            array = self.makers[name](name, to_host)
+            return array if to_host or is_on_device(array) else import_module("cupy").asarray(array)
         except MemoryError:
             raise ChiselError(f"There is not enough free memory to make `{name}`; free some and ask again.") from None
 

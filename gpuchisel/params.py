@@ -78,17 +78,17 @@ class Params:
     sigclipmultip: float = _detect(3.0, POSITIVE, "the sky is clipped at this many sigma")
     sigcliptolerance: float = _detect(0.2, checks.clipping_end, "clipping tolerance, or a number of rounds")
     dthresh: float = _detect(0.0, number(), "threshold of pseudo-detections, in sigma above the sky")
-    pseudoapart: bool = _detect(False, flag, "in the sky's pseudo-detections, initial detections are background")
+    pseudonoise: str = _detect("below", one_of("below", "between", "clear"), "where noise pseudo-detections lie")
     holengb: int = _detect(8, NEIGHBOURS, "connectivity of their holes")
     dopening: int = _detect(1, STEPS, "depth of their opening")
     dopeningngb: int = _detect(4, NEIGHBOURS, "connectivity of their opening")
     pseudoconcomp: int = _detect(4, NEIGHBOURS, "connectivity of pseudo-detections")
     detsnminarea: int = _detect(10, integer(1), "least area of a pseudo-detection")
     detquant: float = _detect(0.99, FRACTION, "quantile of the noise's pseudo-detection S/N")
-    detsnfactor: float = _detect(2.0, POSITIVE, "the S/N threshold is this many times that quantile")
+    detsnfactor: float = _detect(1.6, POSITIVE, "the S/N threshold is this many times that quantile")
     detsnthresh: float | None = _detect(None, optional(POSITIVE), "use this S/N threshold instead")
-    scales: tuple[float, ...] = _detect((3.0, 6.0, 12.0, 24.0), several(number(1, 1000)), "FWHMs that confirm")
-    scalesigma: float = _detect(4.7, POSITIVE, "significance that confirms a detection at any scale")
+    scales: tuple[float, ...] = _detect((4.0, 8.0, 16.0), several(number(1, 1000)), "FWHMs that confirm")
+    scalesigma: float = _detect(4.75, POSITIVE, "significance that confirms a detection at any scale")
     dilate: int = _detect(0, STEPS, "number of final dilations")
     detgrowquant: float = _detect(0.9, FRACTION, "detections grow down to this quantile; 1 for no growth")
     detgrowmaxholesize: int = _detect(100, integer(0), "largest hole filled after growth")
@@ -145,7 +145,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "noerodequant": 1.0,
         "minbfrac": 0.5,
         "dthresh": -0.1,
-        "pseudoapart": True,
+        "pseudonoise": "between",
         "detsnminarea": 15,
         "dilate": 3,
         "detgrowquant": 1.0,
@@ -166,6 +166,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "outliersigma": 5.0,
         "countselftwice": True,
         "skyfromempty": True,
+        "pseudonoise": "clear",
         "blankasforeground": False,
         "skyfracnoblank": False,
         "segkernel": "segment",

@@ -5,7 +5,7 @@ constexpr int ROWS = 8, COLUMNS = 32, WIDEST = 255;
 constexpr float LEAST_FILL_WEIGHT = 0.05f;
 
 // Works on one channel: rows `top` to `bottom`, and columns `left` to `right`.
-extern "C" __global__ void __launch_bounds__(ROWS * COLUMNS)
+extern "C" __global__ void __launch_bounds__(ROWS * COLUMNS, 4)
 convolve(const float* __restrict__ image, int width, int top, int bottom, int left, int right,
          const float* __restrict__ down, const float* __restrict__ across, int terms, int tall, int wide,
          int keep_noise, float* __restrict__ out) {

@@ -75,7 +75,7 @@ def on_a_backend(options: Options, name: str, pixels: int, work: Callable[[Backe
     if backend.name == "numpy":
         raise ChiselError(f"{name} is too large for the memory at hand; cut it into pieces.")
     backend.release()
-    problem = f"{name} needs up to {pixels * DEVICE_BYTES_A_PIXEL / 1e6:,.0f} MB of GPU memory, which is not free"
+    problem = f"{name} needs up to {pixels * DEVICE_BYTES_A_PIXEL / 1e6:,.1f} MB of GPU memory, which is not free"
     if options.backend == "cupy":
         raise ChiselError(f'{problem}; free some, or use backend="numpy".')
     on_cpu = replace(options, backend="numpy")

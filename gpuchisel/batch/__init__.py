@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from gpuchisel import checks
 from gpuchisel.batch.cluster import process_on_dask
-from gpuchisel.batch.frames import Frame, Name, expand, with_absolute_paths, with_outputs
+from gpuchisel.batch.frames import Name, expand, with_absolute_paths, with_outputs
 from gpuchisel.batch.work import Order, Row, failed, process_overlapped
 from gpuchisel.errors import ChiselError, UsageError
 from gpuchisel.io.atomic import check_target, make_folder, remove_leftovers, replacing

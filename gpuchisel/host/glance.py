@@ -13,6 +13,7 @@ FEWEST, MOST = 150, 3000
 OFTEN = 0.05
 STEP_QUANTILE, STEP_IN_SIGMAS = 0.75, 1.627  # of the difference of two neighbours, in white noise
 LEAST_TURNING = 0.04
+LEAST_FLOOR = 1e-3  # noise keeps the small steps within a few times the large ones; a model's wings do not
 ROUNDING = 3e-6
 
 
@@ -67,4 +68,5 @@ def _summarise(values: np.ndarray, triples: np.ndarray) -> Glance:
     moving = np.count_nonzero(np.isfinite(turns) & (steps != 0).any(axis=0))
     steady = moving >= FEWEST / 10 and np.count_nonzero(turns < 0) < LEAST_TURNING * moving
     rounding = noise < ROUNDING * (ordinary[int(0.995 * (len(ordinary) - 1))] - level)
-    return Glance(level, noise, commonest, False, bool(steady or rounding))
+    no_floor = sizes[len(sizes) // 5] < LEAST_FLOOR * noise
+    return Glance(level, noise, commonest, False, bool(steady or rounding or no_floor))

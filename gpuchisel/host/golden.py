@@ -33,8 +33,9 @@ def mirror_modes(counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray
             return best
         tried = distance(np.where(searching, trial, FINISHED))
         higher = trial > best
-        # Between two mirrors that both overshoot, the lower is nearer the mode.
-        better = searching & ((tried < least) | (tried == least) & (higher != (tried == OVERSHOT)))
+        # If either mirror overshoots, the mode is taken to lie on the lower one's side.
+        upward = (np.maximum(tried, least) < OVERSHOT) & np.where(higher, tried <= least, least <= tried)
+        better = searching & (upward == higher)
         loser = np.where(better, best, trial)
         low = np.where(searching & (better == higher), loser, low)
         high = np.where(searching & (better != higher), loser, high)

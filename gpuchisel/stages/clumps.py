@@ -49,7 +49,7 @@ def clump_threshold(
         return clumps, _significance(job, clumps, field, inside, noise)
 
     advice = "lower minnumfalse, segbfrac or segsnminarea, or give clumpsnthresh"
-    how = Recipe("Clump S/N", params.segquant, params.segbfrac, _white_noise(job, kernel, noise), advice)
+    how = Recipe("Clump S/N", params.segquant, 1.0, params.segbfrac, _white_noise(job, kernel, noise), advice)
     return calibrate(job, region, in_the_sky, how)
 
 

@@ -16,7 +16,7 @@ from gpuchisel.stages.noise import NoiseModel, Threshold
 from gpuchisel.stages.scales import confirmed_at_scales
 from gpuchisel.stages.shapes import bridged, in_reading_order
 from gpuchisel.stages.sky import measure_sky
-from gpuchisel.stages.threshold import initial_detections, quantile_thresholds
+from gpuchisel.stages.threshold import Thresholds, initial_detections, quantile_thresholds
 
 CROWDED = 0.85
 
@@ -28,14 +28,14 @@ def detect(
     backend, params, timing = job.backend, job.params, job.journal.timing
     with timing("threshold"):
         even = image if rms is None else _with_even_noise(job, image, rms)
-        initial, above_growth, empty_tiles = _carve(job, even, kernel, wide_kernel)
-        sky_tiles = empty_tiles if params.skyfromempty else True
+        initial, above_growth, thresholds = _carve(job, even, kernel, wide_kernel)
+        sky_tiles = thresholds.empty_tiles if params.skyfromempty else True
     with timing("first sky"):
         sky = measure_sky(job, even, initial, sky_tiles, "First sky")
-        noise = NoiseModel(job, sky.level, sky.std, sky.std_range)
     with timing("pseudo-detections"):
-        level = backend.above(even, sky.level.with_values(sky.level.values + params.dthresh * sky.std.values))
-        significant, threshold = true_pseudo_detections(job, even, initial, noise, level)
+        # The first sky lacks the noise's high lumps, so the noise is symmetric about the median but not about it.
+        reference = sky._replace(level=thresholds.median) if params.pseudonoise == "below" else sky
+        significant, threshold = true_pseudo_detections(job, even, initial, reference)
         candidates = backend.label(initial, 8)
         true = backend.touching(candidates, significant)
     if params.scales:
@@ -47,7 +47,8 @@ def detect(
         detected = with_wings(job, detected, above_growth)
         if params.cleangrowndet:
             grown = backend.label(detected, 8)
-            detected = backend.select(grown, signal_to_noise(job, grown, even, noise) > threshold.of(job, grown))
+            sn = signal_to_noise(job, grown, even, NoiseModel(job, *sky))
+            detected = backend.select(grown, sn > threshold.of(job, grown))
         detections = backend.label(bridged(job, detected), 8)
     with timing("sky"):
         field = _subtract_sky(
@@ -56,15 +57,15 @@ def detect(
     return field, in_reading_order(job, detections) if job.has_blanks else detections, threshold
 
 
-def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None, np.ndarray]:
-    """The initial detections, the pixels that true ones may grow into, and the tiles that hold no signal."""
+def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None, Thresholds]:
+    """The initial detections, the pixels that true ones may grow into, and the thresholds behind both."""
     backend = job.backend
     smoothed = backend.convolve(image, kernel, job.convolution_channels)
     job.show_image("smoothed", smoothed, job.units.offset)
     widely_smoothed = None if wide_kernel is None else backend.convolve(image, wide_kernel, job.convolution_channels)
     thresholds = quantile_thresholds(job, smoothed, widely_smoothed)
     above_growth = backend.above(smoothed, thresholds.growth) if job.params.detgrowquant < 1 else None
-    return initial_detections(job, smoothed, thresholds), above_growth, thresholds.empty_tiles
+    return initial_detections(job, smoothed, thresholds), above_growth, thresholds
 
 
 def _with_even_noise(job: Job, image: Image, rms: Image) -> Image:

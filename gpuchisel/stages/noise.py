@@ -14,7 +14,6 @@ from gpuchisel.host.statistics import quantile, without_sparse_tail
 from gpuchisel.stages.field import StdRange
 from gpuchisel.stages.job import Job
 
-METHOD = "hazen"
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -88,18 +87,16 @@ class Threshold(NamedTuple):
     def of(self, job: Job, labels: Labels) -> np.ndarray | float:
         return self.value if self.by_mesh is None else job.backend.reduce(labels, job.meshes.map(self.by_mesh), "mean")
 
-    def times(self, factor: float) -> Threshold:
-        return Threshold(self.value * factor, None if self.by_mesh is None else self.by_mesh * factor, self.sample)
-
 
 class Recipe(NamedTuple):
     """How one kind of threshold is measured, and what its messages say."""
 
     step: str
     fraction: float
+    factor: float
     least_sky: float
     white_noise: float
-    """The threshold that white noise would give."""
+    """The quantile that white noise would give."""
     advice: str
 
 
@@ -114,12 +111,12 @@ def calibrate(job: Job, detected: Mask, measure: Callable[[Mask], tuple[Labels, 
         return measure(backend.above(job.meshes.map(_spread_out(job, meshes, sky_pixels)), 0.5))
 
     labels, sn = sample(blank)
-    if params.snpermesh and (threshold := _by_mesh(job, labels, sn, how.fraction)):
+    if params.snpermesh and (threshold := _by_mesh(job, labels, sn, how)):
         return threshold
     found = np.count_nonzero(sn > 0)
     if found >= params.minnumfalse and not params.snpermesh:
         ordered = np.sort(sn[sn > 0]).astype(np.float32)
-        return Threshold(quantile(ordered, how.fraction), sample=ordered)
+        return Threshold(how.factor * quantile(ordered, how.fraction), sample=ordered)
 
     if not blank.all():
         _, sn = sample(sky_pixels > 0)
@@ -128,6 +125,7 @@ def calibrate(job: Job, detected: Mask, measure: Callable[[Mask], tuple[Labels, 
     enough = len(ordered) >= params.minnumfalse
     if not enough:
         value = max(value, how.white_noise)
+    value *= how.factor
     job.journal.fall_back(
         f"{how.step}: the sky gave {found} noise measurements and {params.minnumfalse} are needed"
         + (" in one large mesh" if params.snpermesh else ""),
@@ -151,16 +149,15 @@ def _spread_out(job: Job, meshes: np.ndarray, sky_pixels: np.ndarray) -> np.ndar
     return chosen
 
 
-def _by_mesh(job: Job, labels: Labels, sn: np.ndarray, fraction: float) -> Threshold | None:
+def _by_mesh(job: Job, labels: Labels, sn: np.ndarray, how: Recipe) -> Threshold | None:
     mesh = job.backend.reduce(labels, job.meshes.map(np.arange(job.meshes.size)), "max")[sn > 0].astype(np.intp)
     sn = sn[sn > 0].astype(np.float32)
     samples = np.split(sn[np.argsort(mesh, kind="stable")], np.bincount(mesh, minlength=job.meshes.size).cumsum()[:-1])
     values = np.full(job.meshes.size, np.nan)
     for index, sample in enumerate(samples):
         if len(sample) >= job.params.minnumfalse:
-            # So few values are sparse in their tail, so the quantile is interpolated.
-            values[index] = np.quantile(without_sparse_tail(np.sort(sample)), fraction, method=METHOD)
+            values[index] = quantile(without_sparse_tail(np.sort(sample)), how.fraction)
     if np.isnan(values).all():
         return None
-    by_mesh = fill_tiles(job.meshes, values, ~np.isnan(values), job.params)[0]
+    by_mesh = how.factor * fill_tiles(job.meshes, values, ~np.isnan(values), job.params)[0]
     return Threshold(float(np.median(by_mesh)), by_mesh, np.sort(sn))

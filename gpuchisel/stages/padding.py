@@ -27,6 +27,8 @@ def find_padding(job: Job, image: Image, noise: float) -> Mask | None:
     scatters = backend.reduce(cores, image, "max") - values
     waiting = scatters <= DITHER * noise  # more is a gentle slope, not a constant
     elsewhere = job.valid - backend.dilate(backend.select(cores), CORE_EROSIONS + 1, 8)
+    if job.count(backend.erode(elsewhere, 1, 4)) < COMMON * job.count(elsewhere):
+        return None  # what would be left is specks: sparse counts
     areas = backend.areas(cores)
 
     padding = None

@@ -23,6 +23,9 @@ class Sky(NamedTuple):
     std_range: StdRange
     """Of the tiles that measured a deviation, before interpolation."""
 
+    def plus_sigmas(self, multiple: float) -> TileMap:
+        return self.level.with_values(self.level.values + multiple * self.std.values)
+
 
 def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | bool, step: str) -> Sky:
     """Clipped statistics on the eligible tiles that are mostly undetected, carried over the rest."""
@@ -39,7 +42,8 @@ def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | b
             "use a larger image, or raise qthresh",
         )
         (level, std), counts = _tile_statistics(job, image, job.valid)
-        accepted = (counts > 0) & (level <= np.nanmedian(level))
+        usable = std > 0 if (std > 0).any() else counts > 0
+        accepted = usable & (level <= np.median(level[usable]))
     else:
         _top_up(job, accepted, np.where(usable, fraction, 0), step)
 

@@ -21,6 +21,7 @@ class Thresholds(NamedTuple):
     low: TileMap
     no_erosion: TileMap
     growth: TileMap
+    median: TileMap
     empty_tiles: np.ndarray
 
 
@@ -39,7 +40,7 @@ def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None
     """Measure quantiles on the empty tiles, and carry them over the rest (section 4.2.1)."""
     backend, params = job.backend, job.params
     tiles = backend.sort_tiles(smoothed, job.valid, job.tiles)
-    wanted = params.qthresh, params.noerodequant, params.detgrowquant
+    wanted = params.qthresh, params.noerodequant, params.detgrowquant, 0.5
     levels = backend.quantiles(tiles, wanted).reshape(-1, *job.tiles.shape)
     judged = tiles if widely_smoothed is None else backend.sort_tiles(widely_smoothed, job.valid, job.tiles)
     accepted = _empty_tiles(job, judged)
@@ -49,8 +50,8 @@ def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None
                 accepted[part] &= ~outlying_tiles(levels[0][part], accepted[part], params)
     accepted = _topped_up(job, accepted, tiles)
     job.show_tiles("accepted_tiles", accepted)
-    low, no_erosion, growth = map(job.tile_map, fill_tiles(job.tiles, levels, accepted, params))
-    return Thresholds(low, no_erosion, growth, accepted)
+    low, no_erosion, growth, median = map(job.tile_map, fill_tiles(job.tiles, levels, accepted, params))
+    return Thresholds(low, no_erosion, growth, median, accepted)
 
 
 def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mask:

@@ -101,7 +101,7 @@ class ndarray:
     def ravel(self):
         return ndarray((self if self.flags.c_contiguous else self.copy())._values.ravel(), self.device)
 
-    def astype(self, dtype, order="K", copy=True):
+    def astype(self, dtype, order="K", casting=None, subok=None, copy=True):
         unchanged = self.dtype == dtype and (order != "C" or self.flags.c_contiguous)
         return self if unchanged and not copy else _holding(self._values.astype(dtype))
 
