@@ -34,7 +34,7 @@ class Params:
     snformula: str = _general("sky", one_of("sky", "paper", "gnuastro"), "the variance in S/N; `sky` needs no units")
     minnumfalse: int = _general(100, integer(1), "least number of noise S/N values for a quantile")
     snpermesh: bool = _general(False, flag, "one S/N threshold for each large mesh, not one for the image")
-    noisesample: float | None = _general(0.6, optional(POSITIVE), "megapixels to take noise S/N values from")
+    noisesample: float | None = _general(0.4, optional(POSITIVE), "megapixels to take noise S/N values from")
     bridge: int = _general(4, STEPS, "detections join across blanks up to twice this wide")
 
     keeppadding: bool = _detect(False, flag, "do not blank large constant regions")

@@ -58,6 +58,14 @@ class SortedTiles(Protocol):
         """How many values each tile has, as a flat array."""
 
 
+class Clipped(NamedTuple):
+    """In the grid's shape. The mean and deviation of an empty tile are NaN; pixels are counted before clipping."""
+
+    mean: np.ndarray
+    std: np.ndarray
+    pixels: np.ndarray
+
+
 class Borders(NamedTuple):
     """One entry for each pair of labels that touch, in rising order."""
 
@@ -191,8 +199,8 @@ class Operations(Protocol[I, M, L, S]):
         i is the first probe whose absolute stray exceeds tolerance * sqrt(m), or else the last.
         """
 
-    def clipped_statistics(self, sorted_tiles: S, multiple: float, tolerance: float) -> np.ndarray:
-        """Each tile's mean and standard deviation, after clipping about the median; NaN if it is empty.
+    def clipped_statistics(self, image: I, keep: M, grid: Grid, multiple: float, tolerance: float) -> Clipped:
+        """The statistics of each tile's kept pixels, clipped about the median. None may be blank.
 
         Clipping stops when the deviation falls by less than the fraction `tolerance`, and the round before is
         kept. A tolerance of 1 or more is a number of rounds.

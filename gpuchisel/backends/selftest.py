@@ -127,7 +127,7 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "mean_quantile", lambda: b.mean_quantile(tiles)
     yield "mirror_distance", lambda: b.mirror_distance(tiles, tiles.counts // 3, 1.5, 100)
     yield "symmetricity", lambda: b.symmetricity(tiles, tiles.counts // 3, 1.5, 100)
-    yield "clipped_statistics", lambda: b.clipped_statistics(tiles, 2.0, 0.1)
+    yield "clipped_statistics", lambda: b.clipped_statistics(image, valid, grid, 2.0, 0.1)
     yield "above, count_tiles", lambda: b.count_tiles(b.above(image, level) - high | ~valid, grid)
     yield "flat", lambda: of_mask(b.flat(image, valid, 0.5))
     yield "erode, dilate", lambda: of_mask(b.dilate(b.erode(high, 2, 4), 1, 8, grid))

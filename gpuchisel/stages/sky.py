@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Image, Mask
+from gpuchisel.backends.protocol import Clipped, Image, Mask
 from gpuchisel.host.interpolate import fill_tiles
 from gpuchisel.host.statistics import quantile
 from gpuchisel.host.tiles import TileMap
@@ -30,7 +30,7 @@ class Sky(NamedTuple):
 def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | bool, step: str) -> Sky:
     """Clipped statistics on the eligible tiles that are mostly undetected, carried over the rest."""
     params = job.params
-    (level, std), counts = _tile_statistics(job, image, job.valid - detected)
+    level, std, counts = _tile_statistics(job, image, job.valid - detected)
     fraction = counts / np.maximum(job.valid_in_tiles if params.skyfracnoblank else job.tiles.areas, 1)
     usable = (counts >= np.minimum(LEAST_SKY_PIXELS, job.tiles.areas)) & (std > 0)
     accepted = usable & (fraction > params.minbfrac) & job.well_filled_tiles & eligible
@@ -41,7 +41,7 @@ def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | b
             "the sky was measured under the signal and fluxes are too low",
             "use a larger image, or raise qthresh",
         )
-        (level, std), counts = _tile_statistics(job, image, job.valid)
+        level, std, counts = _tile_statistics(job, image, job.valid)
         usable = std > 0 if (std > 0).any() else counts > 0
         accepted = usable & (level <= np.median(level[usable]))
     else:
@@ -54,10 +54,10 @@ def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | b
     return Sky(job.tile_map(level), job.tile_map(np.maximum(std, std_range.least)).without_overshoot(), std_range)
 
 
-def _tile_statistics(job: Job, image: Image, pixels: Mask) -> tuple[np.ndarray, np.ndarray]:
-    tiles = job.backend.sort_tiles(image, pixels, job.tiles)
-    statistics = job.backend.clipped_statistics(tiles, job.params.sigclipmultip, job.params.sigcliptolerance)
-    return statistics.reshape(2, *job.tiles.shape), tiles.counts.reshape(job.tiles.shape)
+def _tile_statistics(job: Job, image: Image, pixels: Mask) -> Clipped:
+    return job.backend.clipped_statistics(
+        image, pixels, job.tiles, job.params.sigclipmultip, job.params.sigcliptolerance
+    )
 
 
 def _top_up(job: Job, accepted: np.ndarray, fraction: np.ndarray, step: str) -> None:

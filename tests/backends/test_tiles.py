@@ -47,10 +47,16 @@ def test_mirror(backend, sortings, probes):
 
 
 @pytest.mark.parametrize(("multiple", "tolerance"), [(3.01, 0.2), (2.01, 0.01), (2.51, 3)])
-def test_clipped_statistics(backend, sortings, multiple, tolerance):
-    for tiles, expected in sortings:
-        wanted = np.transpose([reference.clipped(tile, multiple, tolerance)[:2] for tile in expected])
-        assert_allclose(backend.clipped_statistics(tiles, multiple, tolerance), wanted, rtol=1e-6, atol=1e-7)
+@pytest.mark.parametrize(("steps", "outliers"), [(None, 0), (None, 0.002), (3, 0.02)])
+def test_clipped_statistics(backend, cases, multiple, tolerance, steps, outliers):
+    for case in cases:
+        image, keep, grid = case.random_image(steps=steps), case.random_mask(0.8, 4), case.random_grid((17, 14))
+        image += case.random_mask(outliers) * case.rng.uniform(5, 30, case.shape)
+        expected = [
+            (*reference.clipped(t, multiple, tolerance)[:2], len(t)) for t in reference.sort_tiles(image, keep, grid, 1)
+        ]
+        found = backend.clipped_statistics(case.image(image), case.mask(keep), grid, multiple, tolerance)
+        assert_allclose(np.reshape(found, (3, -1)).T, expected, rtol=1e-6, atol=1e-7)
 
 
 def test_count_tiles(backend, cases):

@@ -48,7 +48,9 @@ def test_the_river_level_removes_what_lies_under_a_clump():
 
 def test_quoted_errors_match_the_scatter_over_repeated_noise(model):
     labels = gpuchisel.run(mock.observe(model, seed=99)).objects
-    rows = np.array([gpuchisel.measure(labels, mock.observe(model, seed=seed), gain=1).as_array() for seed in range(20)])
+    rows = np.array(
+        [gpuchisel.measure(labels, mock.observe(model, seed=seed), gain=1).as_array() for seed in range(20)]
+    )
     for name in ("flux", "x", "y"):
         scatter = rows[name].std(axis=0, ddof=1) / rows[f"{name}_err"].mean(axis=0)
         assert np.sqrt(np.mean(scatter**2)) == pytest.approx(1, abs=0.15), name

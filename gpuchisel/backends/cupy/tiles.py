@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch
 from gpuchisel.backends.cupy.memory import Array, DeviceMask, Uploads, download, empty, upload, zeros
+from gpuchisel.backends.protocol import Clipped
 from gpuchisel.host.tiles import Grid
 
 ROWS_A_WARP = 32
@@ -70,10 +71,13 @@ class TileOperations:
     def symmetricity(self, sorted_tiles: DeviceTiles, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
         return download(_mirror(sorted_tiles, mirrors, tolerance, probes)[1])
 
-    def clipped_statistics(self, sorted_tiles: DeviceTiles, multiple: float, tolerance: float) -> np.ndarray:
-        out = empty((2, sorted_tiles.size), "f4")
-        launch("tiles.clip", sorted_tiles.size * WARP, *sorted_tiles.arguments, multiple, tolerance, out)
-        return download(out)
+    def clipped_statistics(
+        self, image: Array, keep: DeviceMask, grid: Grid, multiple: float, tolerance: float
+    ) -> Clipped:
+        tiles, out = self.sort_tiles(image, keep, grid), empty((2, *grid.shape), "f4")
+        launch("tiles.clip", tiles.size * WARP, *tiles.arguments, multiple, tolerance, out)
+        mean, std = download(out)
+        return Clipped(mean, std, tiles.counts.reshape(grid.shape))
 
     def count_tiles(self, mask: DeviceMask, grid: Grid) -> np.ndarray:
         counts, bands = zeros(grid.shape, "i4"), -(-int(grid.rows.sizes.max()) // ROWS_A_WARP)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuchisel.backends.numpy import (
     bits,
+    clipping,
     convolve,
     flood,
     grow,
@@ -27,7 +28,7 @@ from gpuchisel.backends.numpy.runs import Runs
 from gpuchisel.backends.numpy.surfaces import Level
 from gpuchisel.backends.numpy.threads import Threads, usable_cores
 from gpuchisel.backends.numpy.tiles import Sorted
-from gpuchisel.backends.protocol import Borders, Boxes, Moments, Operations, Statistic
+from gpuchisel.backends.protocol import Borders, Boxes, Clipped, Moments, Operations, Statistic
 from gpuchisel.host.arrays import numbering, on_host
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid, Shape, TileMap
@@ -96,8 +97,8 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
     def symmetricity(self, sorted_tiles: Sorted, mirrors: Array, tolerance: float, probes: int) -> Array:
         return tiles.mirror(self.threads, sorted_tiles, mirrors, tolerance, probes)[1]
 
-    def clipped_statistics(self, sorted_tiles: Sorted, multiple: float, tolerance: float) -> Array:
-        return tiles.clipped_statistics(self.threads, sorted_tiles, multiple, tolerance)
+    def clipped_statistics(self, image: Array, keep: BitMask, grid: Grid, multiple: float, tolerance: float) -> Clipped:
+        return clipping.clipped_statistics(self.threads, image, keep.words, grid, multiple, tolerance)
 
     def count_tiles(self, mask: BitMask, grid: Grid) -> Array:
         return bits.count_tiles(self.threads, mask, grid)

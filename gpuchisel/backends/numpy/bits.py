@@ -131,7 +131,7 @@ def _widen(words: np.ndarray, factor: int, width: int, out: np.ndarray) -> None:
 
 def count_tiles(threads: Threads, mask: BitMask, grid: Grid) -> np.ndarray:
     counts = np.zeros(grid.shape, np.int32)
-    spans = threads.spans(len(grid.rows), mask.words.size)
+    spans = threads.spans(len(grid.rows), 8 * mask.words.size)
     threads.run(_count_tiles, spans, mask.words, grid.rows.edges, grid.columns.edges, counts)
     return counts
 

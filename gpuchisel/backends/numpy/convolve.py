@@ -53,8 +53,10 @@ def _convolve(
             row = image[entering, left:right]
             for x in range(width):
                 values[x] = row[x] if row[x] == row[x] else NOTHING
-                present[x] = row[x] == row[x]
                 found = np.int32(found + (row[x] == row[x]))
+            if found < width or clean_rows < height:  # or else this row of the ring holds ones already
+                for x in range(width):
+                    present[x] = row[x] == row[x]
         else:
             for x in range(width):
                 values[x] = present[x] = 0
@@ -79,19 +81,31 @@ def _convolve(
 def _apply(
     ring: np.ndarray, first: int, down: np.ndarray, across: np.ndarray, padded: np.ndarray, out: np.ndarray
 ) -> None:
+    """Several taps share a pass over the row, in their order, so the rounding is that of one at a time."""
     height, width = ring.shape
     column_sums = padded[across.shape[1] // 2 :]
     for x in range(width):
         out[x] = 0
     for term in range(len(down)):
+        u, a = down[term, 0], ring[first % height]
         for x in range(width):
-            column_sums[x] = 0
-        for i in range(height):
-            weight, row = down[term, i], ring[(first + i) % height]
-            if weight != 0:
+            column_sums[x] = u * a[x]
+        for i in range(1, height, 2):
+            u, v, a, b = down[term, i], down[term, i + 1], ring[(first + i) % height], ring[(first + i + 1) % height]
+            if u != 0 or v != 0:
                 for x in range(width):
-                    column_sums[x] += weight * row[x]
-        for j in range(across.shape[1]):
-            weight, shifted = across[term, j], padded[j:]
+                    column_sums[x] = column_sums[x] + u * a[x] + v * b[x]
+        j = 0
+        while j + 4 <= across.shape[1]:
+            a, p, q, r, s = padded[j:], across[term, j], across[term, j + 1], across[term, j + 2], across[term, j + 3]
             for x in range(width):
-                out[x] += weight * shifted[x]
+                out[x] = out[x] + p * a[x] + q * a[x + 1] + r * a[x + 2] + s * a[x + 3]
+            j += 4
+        a, p = padded[j:], across[term, j]
+        if j + 1 == across.shape[1]:
+            for x in range(width):
+                out[x] += p * a[x]
+        else:
+            q, r = across[term, j + 1], across[term, j + 2]
+            for x in range(width):
+                out[x] = out[x] + p * a[x] + q * a[x + 1] + r * a[x + 2]

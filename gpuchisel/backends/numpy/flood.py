@@ -64,7 +64,7 @@ def _settle(
                     return r
                 plain = 0 < y < height - 1 and 0 < x < width - 1
                 if plain:  # the common case, free of branches: no edge of the image, and no equal neighbour
-                    value, top = values[np.uint64(here)], depth
+                    value, wait = values[np.uint64(here)], 0
                     highest, lowest = RIVER, np.uint32(UNSETTLED)
                     for dy in range(-1, 2):
                         for dx in range(-1, 2):
@@ -72,14 +72,15 @@ def _settle(
                                 there = np.uint64(here + dy * width + dx)
                                 plain &= values[there] != value
                                 fate = np.int32(flat_fates[there] * (values[there] > value))
-                                stack[np.uint64(top), 0], stack[np.uint64(top), 1] = y + dy, x + dx
-                                top += fate == UNSETTLED
+                                wait = 4 * dy + dx if fate == UNSETTLED else wait
                                 highest = fate if fate > highest else highest
                                 lowest = np.uint32(fate - 1) if np.uint32(fate - 1) < lowest else lowest
-                    if plain and top == depth:
+                    top = depth + 1
+                    stack[depth, 0], stack[depth, 1] = y + ((wait + 1) >> 2), x + ((wait + 1) & 3) - 1
+                    if plain and not wait:
                         joined = highest if highest == lowest + 1 else RIVER
                         flat_fates[np.uint64(here)] = joined if highest else here + 1
-                        top -= 1
+                        top = depth - 1
                 if not plain:
                     top = _settle_plateau(image, within, seen, fates, stack, depth)
                     if top == NO_ROOM:

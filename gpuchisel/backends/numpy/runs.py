@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -158,10 +160,9 @@ def overlay(first: Runs, second: Runs) -> Runs:
 def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> BitMask:
     chosen = np.ones(labels.count, bool) if chosen is None else chosen
     mask = BitMask.empty(labels.shape)
-    spans = labels.run_spans(threads)
-    if len(spans) > 1:  # threads must not share a row, for they would share its words
-        begins = labels.row_begins
-        spans = [(int(begins[a]), int(begins[b])) for a, b in threads.weighted_spans(begins, 16 * len(labels.runs))]
+    rows = labels.runs[:, ROW]  # threads must not share a row, for they would share its words
+    firsts = [bisect_left(rows, rows[first]) for first, _ in labels.run_spans(threads)]
+    spans = list(pairwise([*firsts, len(rows)]))
     threads.run(_select, spans, labels.runs, np.ascontiguousarray(chosen, bool), mask.words)
     return mask
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,11 +14,15 @@ Level: TypeAlias = float | TileMap | np.ndarray
 Surface: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """Full-width rows; and for each row of the image the two that it blends, and the second one's share."""
 
+_TABLES: WeakKeyDictionary[TileMap, np.ndarray] = WeakKeyDictionary()
+
 
 def surface(level: Level, shape: tuple[int, ...]) -> Surface:
     if isinstance(level, TileMap):
-        table = np.empty((len(level.values), shape[1]), np.float32)
-        _blend_columns(level.values, *level.columns, table)
+        if (table := _TABLES.get(level)) is None:
+            table = np.empty((len(level.values), shape[1]), np.float32)
+            _blend_columns(level.values, *level.columns, table)
+            _TABLES[level] = table
         return table, *level.rows
     if isinstance(level, np.ndarray):
         return level, *Blend.nearest(np.arange(shape[0]))

@@ -61,7 +61,8 @@ class Threads:
 
     def weighted_spans(self, cumulative: np.ndarray, pixels: int) -> list[tuple[int, int]]:
         """Parts of about equal weight, where item i weighs cumulative[i + 1] - cumulative[i]."""
-        shares = np.linspace(0, cumulative[-1], self._parts(pixels) + 1)[1:-1].astype(cumulative.dtype)
+        parts = self._parts(pixels)
+        shares = np.arange(1, parts) * cumulative[-1] // parts
         return list(pairwise(sorted({0, len(cumulative) - 1, *np.searchsorted(cumulative, shares).tolist()})))
 
     def run(self, loop: Callable[..., object], spans: list[tuple[int, int]], *arguments: Any) -> None:

@@ -8,12 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import bit, count_span
+from gpuchisel.backends.numpy.bits import ONE, ZERO, count_span
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.backends.protocol import MOST_CLIP_ROUNDS
 from gpuchisel.host.golden import OVERSHOT
 from gpuchisel.host.tiles import Grid
-from gpuchisel.jit import compiled, helper
+from gpuchisel.jit import compiled, helper, vectorised
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ def sort_tiles(threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid
         for i in range(first, last):
             top, bottom = grid.rows.edges[i : i + 2].tolist()
             slots = starts[i * across :]
-            _gather(image, keep, top, bottom, grid.columns.edges, step, slots, tiles.values, tiles.counts[i * across :])
+            gather(image, keep, top, bottom, grid.columns.edges, step, slots, tiles.values, tiles.counts[i * across :])
             for left, right in equal_widths:  # NumPy's vectorised sort beats any that Numba compiles
                 tiles.values[slots[left] : slots[right]].reshape(right - left, -1).sort()
 
@@ -47,7 +46,7 @@ def sort_tiles(threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid
 
 
 @compiled
-def _gather(
+def gather(
     image: np.ndarray,
     keep: np.ndarray,
     top: int,
@@ -71,11 +70,14 @@ def _gather(
                     slot[x] = row[x]
                 counts[j] += len(row)
             else:
-                kept = 0
-                for x in range(0, len(row), step):
-                    slot[np.uint64(kept)] = row[np.uint64(x)]
-                    kept += bit(bits, left + x)
-                counts[j] += kept
+                kept, x = ZERO, 0
+                while x < len(row):  # a word of the mask at a time, with no branch on its bits
+                    word, end = bits[(left + x) >> 6] >> np.uint64((left + x) & 63), x + 64 - ((left + x) & 63)
+                    end = end if end < len(row) else len(row)
+                    while x < end:
+                        slot[kept] = row[np.uint64(x)]
+                        kept, word, x = kept + (word & ONE), word >> np.uint64(step & 63), x + step
+                counts[j] += np.int64(kept)
     for j in range(len(columns) - 1):
         unused = values[starts[j] + counts[j] : starts[j + 1]]
         for x in range(len(unused)):
@@ -100,8 +102,8 @@ def _mean_quantile(
     for t in range(first, last):
         tile = values[starts[t] : starts[t] + counts[t]]
         if len(tile) > 1:
-            mean = _sums(tile, 0.0)[0] / len(tile)
-            rank = _count_up_to(tile, mean)
+            mean = sums_near(tile, 0.0, np.inf)[1] / len(tile)
+            rank = count_up_to(tile, mean)
             if rank == len(tile) or (rank > 0 and mean - tile[rank - 1] <= tile[rank] - mean):
                 rank -= 1
             out[t] = rank / (len(tile) - 1)
@@ -165,65 +167,20 @@ def _mirror(
             symmetricities[t] = (centre - tile[m - departure]) / (centre - tile[m // 50])
 
 
-def clipped_statistics(threads: Threads, tiles: Sorted, multiple: float, tolerance: float) -> np.ndarray:
-    out = np.full((2, len(tiles.counts)), np.nan, np.float32)
-    threads.run(
-        _clip,
-        tiles.spans(threads),
-        tiles.values,
-        tiles.starts,
-        tiles.counts,
-        float(multiple),
-        float(tolerance),
-        out,
-    )
-    return out
-
-
-@compiled
-def _clip(
-    first: int,
-    last: int,
-    values: np.ndarray,
-    starts: np.ndarray,
-    counts: np.ndarray,
-    multiple: float,
-    tolerance: float,
-    out: np.ndarray,
-) -> None:
-    for t in range(first, last):
-        kept = values[starts[t] : starts[t] + counts[t]]
-        before = 0.0
-        for clips in range(int(tolerance) + 1 if tolerance >= 1 else MOST_CLIP_ROUNDS):
-            if len(kept) == 0:
-                break
-            median = (np.float64(kept[(len(kept) - 1) // 2]) + kept[len(kept) // 2]) / 2
-            total, squares = _sums(kept, median)
-            shift = total / len(kept)
-            variance = squares / len(kept) - shift * shift
-            std = math.sqrt(variance) if variance > 0 else 0.0
-            if clips and tolerance < 1 and (std == 0 or before - std < tolerance * std):
-                break
-            out[0, t], out[1, t], before = median + shift, std, std
-            kept = kept[_count_up_to(kept, median - multiple * std) : _count_up_to(kept, median + multiple * std)]
+@vectorised
+def sums_near(values: np.ndarray, centre: float, reach: float) -> tuple[float, float, float]:
+    """Over the values within `reach` of `centre`: their number, and the sums of their offsets and squared offsets."""
+    count = total = squares = 0.0
+    for i in range(len(values)):
+        offset = values[i] - centre
+        near = abs(offset) <= reach
+        offset = offset if near else 0.0
+        count, total, squares = count + (1.0 if near else 0.0), total + offset, squares + offset * offset
+    return count, total, squares
 
 
 @helper
-def _sums(values: np.ndarray, centre: float) -> tuple[float, float]:
-    """The sums of values - centre and of its square, in four chains, since one would wait on each addition."""
-    a = b = c = d = aa = bb = cc = dd = 0.0
-    for i in range(len(values) // 4):
-        p, q = values[4 * i] - centre, values[4 * i + 1] - centre
-        r, s = values[4 * i + 2] - centre, values[4 * i + 3] - centre
-        a, b, c, d = a + p, b + q, c + r, d + s
-        aa, bb, cc, dd = aa + p * p, bb + q * q, cc + r * r, dd + s * s
-    for i in range(len(values) // 4 * 4, len(values)):
-        a, aa = a + (values[i] - centre), aa + (values[i] - centre) * (values[i] - centre)
-    return a + b + c + d, aa + bb + cc + dd
-
-
-@helper
-def _count_up_to(values: np.ndarray, limit: float) -> int:
+def count_up_to(values: np.ndarray, limit: float) -> int:
     low, high = 0, len(values)
     while low < high:
         middle = (low + high) >> 1
