@@ -94,14 +94,14 @@ class Params:
     detgrowmaxholesize: int = _detect(100, integer(0), "largest hole filled after growth")
     cleangrowndet: bool = _detect(False, flag, "drop grown detections below the S/N threshold")
 
-    segkernel: KernelSpec | None = _segment(None, optional(checks.kernel), "smoothing for clumps, if not `kernel`")
+    segkernel: KernelSpec | None = _segment(1.5, optional(checks.kernel), "smoothing for clumps; None for `kernel`")
     segkhdu: int | str | None = _segment(None, optional(checks.hdu), "the HDU of that kernel's file")
     clumptest: str = _segment("summit", one_of("summit", "peak", "mean"), "what makes a clump significant")
     segbfrac: float = _segment(0.6, FRACTION, "least undetected fraction of a mesh that gives noise clumps")
     segsnminarea: int = _segment(15, integer(1), "least area of a clump; under `summit`, of a noise clump")
     segquant: float = _segment(0.99, FRACTION, "quantile of the noise's clump S/N")
     clumpsnthresh: float | None = _segment(None, optional(number(0)), "use this clump threshold instead")
-    clumpcontrast: float = _segment(0.03, number(0, 0.9), "a summit must also clear this fraction of its height")
+    clumpcontrast: float = _segment(0.02, number(0, 0.9), "a summit must also clear this fraction of its height")
     keepmaxnearriver: bool = _segment(False, flag, "keep clumps whose peak touches a river")
     gthresh: float = _segment(0.5, number(), "clumps grow down to this many sigma above the sky")
     minriverlength: int = _segment(15, integer(0), "grown clumps join only across a longer river")
@@ -149,6 +149,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "detsnminarea": 15,
         "dilate": 3,
         "detgrowquant": 1.0,
+        "segkernel": None,
         "clumptest": "mean",
         "segbfrac": 0.5,
         "segsnminarea": 25,

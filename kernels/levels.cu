@@ -2,7 +2,7 @@
 // warps, so that a warp reads 32 neighbouring pixels and makes one word of a mask.
 
 constexpr unsigned WARP = 0xffffffffu;
-constexpr double LARGEST_VALUE = 1e30, SMALLEST_VALUE = 1e-20;
+constexpr double LARGEST_VALUE = 1e24, SMALLEST_VALUE = 1e-20;
 
 // `across` is the tile grid's width, or one of these.
 constexpr int IMAGE = 0, CONSTANT = -1;

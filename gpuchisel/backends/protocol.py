@@ -16,7 +16,7 @@ import numpy as np
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid, Shape, TileMap
 
-LARGEST_VALUE = 1e30
+LARGEST_VALUE = 1e24  # leaves room in float32 to divide by a small weight and a small deviation
 ABOVE_EVERYTHING, BELOW_EVERYTHING = 1e37, -1e37  # levels must be finite
 SMALLEST_VALUE = 1e-20
 LEAST_FILL_WEIGHT = 0.05

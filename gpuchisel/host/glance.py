@@ -13,7 +13,7 @@ FEWEST, MOST = 150, 3000
 OFTEN = 0.05
 STEP_QUANTILE, STEP_IN_SIGMAS = 0.75, 1.627  # of the difference of two neighbours, in white noise
 LEAST_TURNING = 0.04
-LEAST_FLOOR = 1e-3  # noise keeps the small steps within a few times the large ones; a model's wings do not
+LEAST_FLOOR = 6e-3  # noise keeps the small steps within a few times the large ones; a model's wings do not
 ROUNDING = 3e-6
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, LARGEST_VALUE, Backend, Image
 from gpuchisel.errors import ChiselError
 from gpuchisel.exposure import Exposure
 from gpuchisel.host.glance import Glance, glance
@@ -18,6 +18,8 @@ from gpuchisel.stages.job import Job, Units
 from gpuchisel.stages.padding import find_padding, pixels_near
 
 MOSTLY = 0.5
+FLOAT32_RANGE = 1e37
+LEAST_RELATIVE_RMS = 1e-6  # less is a stand-in for zero
 
 
 class Prepared(NamedTuple):
@@ -31,6 +33,11 @@ def prepare(backend: Backend, params: Params, journal: Journal, exposure: Exposu
     seen = glance(exposure.pixels, exposure.bad)
     if seen is None or seen.constant:
         raise ChiselError(f"{exposure.name} has nothing to detect: every pixel is {'the same' if seen else 'blank'}.")
+    if not (1 / FLOAT32_RANGE < seen.noise < FLOAT32_RANGE and abs(seen.level) < FLOAT32_RANGE):
+        raise ChiselError(
+            f"{exposure.name} has values near {seen.level:.3g} that vary by {seen.noise:.3g}, which the float32"
+            " results cannot hold; rescale it."
+        )
     units = Units(seen.level, 2.0 ** math.frexp(seen.noise)[1])
     image = backend.import_image(exposure.pixels, *units)
     finite = valid = backend.above(image, BELOW_EVERYTHING)
@@ -38,7 +45,7 @@ def prepare(backend: Backend, params: Params, journal: Journal, exposure: Exposu
         valid -= backend.select(backend.import_labels(exposure.bad.astype(np.int32, order="C"), 1))
     rms = _relative_noise(backend, exposure)
     if rms is not None:
-        valid &= backend.above(rms, 0.0)
+        valid &= backend.above(rms, LEAST_RELATIVE_RMS)
 
     job = Job(backend, params, journal, exposure.shape, units, valid)
     if not params.keeppadding and (padding := find_padding(job, image, seen.noise / units.scale)) is not None:
@@ -65,7 +72,7 @@ def _relative_noise(backend: Backend, exposure: Exposure) -> Image | None:
 def _name_unfit_data(job: Job, image: Image, seen: Glance) -> None:
     """The method assumes continuous noise around a sky level."""
     if seen.commonest is not None:
-        value = float(np.float32((seen.commonest - job.units.offset) / job.units.scale))
+        value = float(np.float32(np.clip((seen.commonest - job.units.offset) / job.units.scale, -LARGEST_VALUE, LARGEST_VALUE)))
         share = job.count(pixels_near(job, image, value, 0.0)) / job.valid_in_tiles.sum()
         if share > MOSTLY and not seen.smooth:
             job.journal.fall_back(

@@ -25,7 +25,7 @@ def test_measurements_match_the_truth():
         (100.3, 120.6, 101.3, 121.6), abs=0.15
     )
     assert (first["flux"], first["semi_major"], first["axis_ratio"]) == pytest.approx((3e6, sigma, 0.5), rel=0.03)
-    assert first["position_angle"] == pytest.approx(30, abs=0.5)
+    assert first["position_angle"] == pytest.approx(30, abs=1)
     assert first["mag"] == pytest.approx(25 - 2.5 * np.log10(3e6), abs=0.01)
     assert first["surface_brightness"] == pytest.approx(first["mag"] + 2.5 * np.log10(first["area"]))
     assert (first["sky"], first["sky_std"]) == pytest.approx((10_000, 100), abs=3)

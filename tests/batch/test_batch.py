@@ -1,0 +1,157 @@
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+import gpuchisel
+from gpuchisel.batch import cluster
+from gpuchisel.batch.work import Order
+from gpuchisel.cli import main
+from gpuchisel.options import Options
+from tests.conftest import assert_same_labels
+
+CPU = {"backend": "numpy", "progress": False}
+
+
+@pytest.fixture(autouse=True)
+def frames(tmp_path, monkeypatch, image, result):
+    monkeypatch.chdir(tmp_path)
+    Path("frames").mkdir()
+    for n in range(8):
+        fits.writeto(f"frames/f{n}.fits", np.roll(image, 20 * n, axis=0))
+    return sorted(map(str, Path("frames").iterdir()))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.suffix != ".ecsv"}
+
+
+def test_outputs_and_the_summary(frames, result):
+    summary = gpuchisel.run_many("frames", "out", **CPU)
+    assert_same_labels(gpuchisel.load("out/f0_chisel.fits"), result)
+    assert [Path(name).name for name in summary["input"]] == [Path(name).name for name in frames]
+    row = Table.read("out/chisel_summary.ecsv")[0]
+    assert (row["status"], row["objects"], row["clumps"]) == ("done", len(result.catalog), len(result.clump_catalog))
+    assert (row["sky"], row["sky_std"], row["sn_threshold"]) == pytest.approx(
+        (10_000, 100, result.sn_threshold), rel=0.01
+    )
+    assert row["seconds"] > 0
+    assert set(gpuchisel.run_many(frames, "out", **CPU)["status"]) == {"failed"}
+
+
+def test_one_bad_frame_stops_nothing(frames, capsys):
+    Path(frames[2]).write_text("junk")
+    assert main(["run", *frames, "absent.fits", "-o", "out"]) == 1
+    printed = capsys.readouterr()
+    assert "7 done, 0 skipped, 2 failed" in printed.out
+    assert "f2.fits is not a FITS file" in printed.err
+    assert "[9/9] failed" in printed.err
+    assert "\r" not in printed.err
+    assert len(contents("out")) == 7
+
+
+def test_a_terminal_gets_a_bar(frames, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    gpuchisel.run_many(frames[:2], "out")
+    assert "100%|" in capsys.readouterr().err
+
+
+def test_lists_chips_and_equal_names(image):
+    for folder in "a", "b":
+        Path(folder).mkdir()
+        fits.writeto(f"{folder}/x é.fits", image)
+    chips = [fits.ImageHDU(image[:200], name=name) for name in ("SCI", "DQ", "SCI")]
+    fits.HDUList([fits.PrimaryHDU(), *chips]).writeto("a/mosaic.fits")
+    Path("a/list.txt").write_bytes(
+        '\ufeff# tonight\r\n a/x é.fits \r\n\r\n"b/x é.fits"\r\nmosaic.fits\r\na/x é.fits'.encode()
+    )
+    summary = gpuchisel.run_many("@a/list.txt", "out", hdu="all", **CPU)
+    assert list(summary["status"]) == ["done"] * 4
+    assert len(contents("out")) == 4
+    assert {"mosaic_hdu1_chisel.fits", "mosaic_hdu3_chisel.fits"} < contents("out").keys()
+
+
+def test_an_output_never_replaces_another_frames_input(frames, image):
+    fits.writeto("frames/f0_chisel.fits", image)
+    summary = gpuchisel.run_many([frames[0], "frames/f0_chisel.fits"], "frames", overwrite=True, **CPU)
+    assert list(summary["status"]) == ["failed", "done"]
+    np.testing.assert_array_equal(fits.getdata("frames/f0_chisel.fits"), image)
+
+
+def test_resume_skips_only_what_is_complete_and_current(frames):
+    def statuses(**options):
+        return "".join(
+            status[0] for status in gpuchisel.run_many(frames[:5], "out", resume=True, **CPU, **options)["status"]
+        )
+
+    assert (statuses(), statuses(threads=1)) == ("ddddd", "sssss")
+    before = os.stat(frames[0])
+    fits.writeto(frames[0], fits.getdata(frames[0]) + 1, overwrite=True)
+    os.utime(frames[0], ns=(before.st_atime_ns, before.st_mtime_ns))
+    os.truncate("out/f1_chisel.fits", 2880 * 300)
+    os.remove("out/f2_chisel.fits")
+    Path("out/f3_chisel.fits").write_text("someone else's")
+    assert statuses() == "dddfs"
+    assert statuses(qthresh=0.31) == statuses(qthresh=0.31, compact=True) == "dddfd"
+
+
+def test_resuming_after_a_kill_gives_the_outputs_of_an_unbroken_run():
+    gpuchisel.run_many("frames", "whole", **CPU)
+    expected = contents("whole")
+    for finished in 1, 4:
+        with subprocess.Popen(
+            [sys.executable, "-m", "gpuchisel", "run", "frames", "-o", "out", "--resume", "-q", "--backend", "numpy"]
+        ) as process:
+            while process.poll() is None and len(list(Path("out").glob("*.fits"))) < finished:
+                time.sleep(0.005)
+            process.kill()
+        assert all(expected[name] == data for name, data in contents("out").items() if not name.endswith(".part"))
+    assert set(gpuchisel.run_many("frames", "out", resume=True, **CPU)["status"]) == {"skipped", "done"}
+    assert contents("out") == expected
+
+
+def test_dask_gives_the_serial_outputs():
+    gpuchisel.run_many("frames", "serial", **CPU)
+    assert main(["run", "frames", "-o", "out", "--workers", "2", "--backend", "numpy"]) == 0
+    assert contents("out") == contents("serial")
+
+
+def test_an_existing_cluster_whose_worker_is_killed_midway():
+    import distributed
+
+    gpuchisel.run_many("frames", "serial", **CPU)
+    with cluster.local_client(distributed, 2, Order(Options.parse({"backend": "numpy"}))) as client:
+        victim, killed = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            deadline = time.monotonic() + 120
+            while not list(Path("out").glob("*.fits")) and time.monotonic() < deadline:
+                time.sleep(0.005)
+            os.kill(victim, 9)
+            killed.append(len(list(Path("out").glob("*.fits"))))
+
+        killer = threading.Thread(target=kill)
+        killer.start()
+        summary = gpuchisel.run_many("frames", "out", client=client, **CPU)
+        killer.join()
+        assert client.scheduler.address.startswith("tcp://127.0.0.1:")
+        gpuchisel.run_many("frames", "by_address", scheduler=client.scheduler.address, **CPU)
+    assert killed[0] < 8
+    assert set(summary["status"]) == {"done"}
+    assert contents("out") == contents("by_address") == contents("serial")
+
+
+@pytest.mark.emulated
+def test_each_worker_gets_a_gpu_of_its_own(card, monkeypatch):
+    card.count = 2
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    cards = cluster.visible_cards(Order(Options.parse({})))
+    assert [cluster.worker_environment(cards, n)["CUDA_VISIBLE_DEVICES"] for n in range(3)] == ["3", "5", "3"]
+    assert cluster.visible_cards(Order(Options.parse({"backend": "numpy"}))) == []
