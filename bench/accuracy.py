@@ -33,7 +33,7 @@ def table(title, programs, rows, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1012), metavar=("FIRST", "STOP"))
-    parser.add_argument("--only", nargs="+", choices=["scenes", "sky", "real", "clumps"])
+    parser.add_argument("--only", nargs="+", choices=["scenes", "sky", "real", "clumps", "errors"])
     args = parser.parse_args()
     seeds = range(*args.seeds)
     warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
@@ -62,12 +62,17 @@ def main():
             {n: partial(trials.injected, name=n) for n in ("sdss", "hdfs")},
             seeds,
         )
-        rows = {name: lambda find, seed, name=name: trials.bright_peaks(find, name) for name in shared.IMAGES}
+        images = {name: shared.real_image(name) for name in shared.IMAGES if name != "xmm"}
+        images |= {"mock nebula": trials.nebula(seeds[0]), "mock crowd": trials.crowded_field(seeds[0])}
+        rows = {
+            name: lambda find, seed, image=image: trials.bright_peaks(find, image) for name, image in images.items()
+        }
         table("Peaks at 20 sigma / inside a detection", {n: detectors[n] for n in ("default", "Gnuastro")}, rows, [0])
     if not args.only or "clumps" in args.only:
         programs = {
             "summit, 0.99 (default)": ours(gpuchisel.run),
             "summit, 0.95": ours(gpuchisel.run, segquant=0.95),
+            "summit, 0.999": ours(gpuchisel.run, segquant=0.999),
             "peak, 0.99": ours(gpuchisel.run, clumptest="peak"),
             "mean, 0.99": ours(gpuchisel.run, clumptest="mean"),
             "Gnuastro": gnuastro(segment=()),
@@ -82,6 +87,10 @@ def main():
             "star at the edge: has a clump": trials.edge_stars,
         }
         table("Clumps", programs, rows, seeds)
+    if not args.only or "errors" in args.only:
+        print("\n| Scatter of the flux over its quoted error | Fixed labels | Detected anew each time |\n|---|---|---|")
+        for flux in 1e4, 3e4, 3e5, 3e6:
+            print("| galaxies of {:,.0f} counts | {:.2f} | {:.2f} |".format(flux, *trials.flux_scatter(flux, seeds)))
 
 
 if __name__ == "__main__":

@@ -37,6 +37,12 @@ FLAGS = {"cleangrowndet", "workoverch"}
 PROCESSED_BY_GNUASTRO = "sdss", "ntt", "hdfs", "decam", "saao"
 
 
+def configurations_for(name):
+    """Those under which Gnuastro itself does not stop on the image."""
+    stops = {"decam": ("tuned", "channels"), "saao": ("tuned",), "hdfs": ("channels",)}
+    return [configuration for configuration in CONFIGURATIONS if configuration not in stops.get(name, ())]
+
+
 def compare(image, configuration):
     detect, segment = CONFIGURATIONS[configuration]
     arguments = [

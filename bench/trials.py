@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
+import gpuchisel
 from bench import peers, shared
 from gpuchisel import mock
 
@@ -87,12 +88,31 @@ def injected(find, name, seed):
     return {"completeness": np.mean([labels[round(y), round(x)] > 0 for x, y in places])}
 
 
-def bright_peaks(find, name):
+def bright_peaks(find, image):
     """The fraction of the peaks that sep finds at 20 sigma that lie inside a detection."""
-    image = shared.real_image(name)
     peaks = peers.sep_objects(image, 20)
     inside = find(image).detections[peaks["ypeak"], peaks["xpeak"]] > 0
     return {"peaks": len(peaks), "inside": inside.mean() if len(peaks) else np.nan}
+
+
+def _stars_on(background, count, seed):
+    rng = np.random.default_rng([seed, 6])
+    stars = [
+        mock.Star(x, y, min(3e3 * (1 + rng.pareto(0.8)), 3e6))
+        for x, y in rng.uniform(0, background.shape[::-1], (count, 2))
+    ]
+    return mock.observe(mock.render(stars, background.shape) + background, seed=seed)
+
+
+def crowded_field(seed, shape=SHAPE):
+    """A star in every 60 pixels."""
+    return _stars_on(np.zeros(shape), shape[0] * shape[1] // 60, seed)
+
+
+def nebula(seed, shape=SHAPE):
+    """Stars on clouds that are everywhere, and change by tens of sigma from one tile to the next."""
+    clouds = ndimage.gaussian_filter(noise(seed, shape), 25)
+    return _stars_on(1500 * np.exp(clouds / clouds.std()), shape[0] * shape[1] // 500, seed)
 
 
 def _clumps_near(clumps, x, y, reach):
@@ -154,6 +174,29 @@ def edge_stars(find, seed):
     centres = [(x, y) for x in along for y in (0, 998.4)] + [(x, y) for y in along[1:-1] for x in (0.6, 999)]
     clumps = find(mock.observe(mock.render([mock.Star(x, y, 1e5) for x, y in centres], SHAPE), seed=seed)).clumps
     return {"has a clump": np.mean([_clumps_near(clumps, x, y, 2) > 0 for x, y in centres])}
+
+
+def flux_scatter(flux, seeds):
+    """The scatter of galaxies' fluxes over their quoted errors: under fixed labels, and when detected anew."""
+    centres = _centres(120)
+    model = mock.render([mock.Sersic(x, y, flux, 3) for x, y in centres], SHAPE)
+    places = tuple(np.rint(centres).astype(int).T[::-1])
+    labels = gpuchisel.run(mock.observe(model, seed=seeds[-1] + 1)).objects
+    ratios = []
+    for forced in True, False:
+        rows = []
+        for seed in seeds:
+            image = mock.observe(model, seed=seed)
+            result = None if forced else gpuchisel.run(image, gain=1)
+            table, ids = (
+                (gpuchisel.measure(labels, image, gain=1), labels) if forced else (result.catalog, result.objects)
+            )
+            rows.append(
+                np.where(ids[places] > 0, [table[name][ids[places] - 1] for name in ("flux", "flux_err")], np.nan)
+            )
+        fluxes, errors = np.swapaxes(rows, 0, 1)
+        ratios.append(np.sqrt(np.nanmean((fluxes.std(axis=0, ddof=1) / errors.mean(axis=0)) ** 2)))
+    return ratios
 
 
 def mean_of(trial, seeds):

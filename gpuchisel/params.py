@@ -89,6 +89,7 @@ class Params:
     detsnthresh: float | None = _detect(None, optional(POSITIVE), "use this S/N threshold instead")
     scales: tuple[float, ...] = _detect((4.0, 8.0, 16.0), several(number(1, 1000)), "FWHMs that confirm")
     scalesigma: float = _detect(4.75, POSITIVE, "significance that confirms a detection at any scale")
+    peaksigma: float | None = _detect(10.0, optional(POSITIVE), "a peak this far above its surroundings is detected")
     dilate: int = _detect(0, STEPS, "number of final dilations")
     detgrowquant: float = _detect(0.9, FRACTION, "detections grow down to this quantile; 1 for no growth")
     detgrowmaxholesize: int = _detect(100, integer(0), "largest hole filled after growth")
@@ -105,6 +106,7 @@ class Params:
     keepmaxnearriver: bool = _segment(False, flag, "keep clumps whose peak touches a river")
     gthresh: float = _segment(0.5, number(), "clumps grow down to this many sigma above the sky")
     minriverlength: int = _segment(15, integer(0), "grown clumps join only across a longer river")
+    riverbanks: int = _segment(1, one_of(1, 2), "banks of a river that count towards its length")
     objbordersn: float = _segment(1.0, number(), "grown clumps join across a river of higher S/N")
     grownclumps: bool = _segment(False, flag, "give the grown clumps as the clumps")
     noobjects: bool = _segment(False, flag, "stop at the clumps: each detection is one object")
@@ -130,6 +132,7 @@ _NOISECHISEL = {
     "noisesample": None,
     "smoothmaps": False,
     "scales": (),
+    "peaksigma": None,
     "detsnfactor": 1.0,
 }
 PRESETS: dict[str, dict[str, Any]] = {
@@ -174,6 +177,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "clumptest": "peak",
         "segsnminarea": 16,
         "segquant": 0.95,
+        "riverbanks": 2,
     },
 }
 

@@ -116,7 +116,7 @@ extern "C" __global__ void flat(const float* image, const unsigned* within, int 
 
 // One thread a pixel of the small image.
 extern "C" __global__ void shrink(const float* image, const unsigned* keep, int height, int width, int factor,
-                                  float* out) {
+                                  int keep_noise, float* out) {
     Pixel at = this_pixel((height + factor - 1) / factor, (width + factor - 1) / factor);
     if (!at.inside) return;
     long long words = (width + 31) / 32;
@@ -129,7 +129,7 @@ extern "C" __global__ void shrink(const float* image, const unsigned* keep, int 
         }
         total += column;
     }
-    out[at.index] = total / sqrtf(count);
+    out[at.index] = total / (keep_noise ? sqrtf(count) : count);
 }
 
 extern "C" __global__ void enlarge(const unsigned* small, int factor, int height, int width, unsigned* mask) {

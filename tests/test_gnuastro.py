@@ -16,8 +16,14 @@ from tests.conftest import assert_same_labels
 pytestmark = pytest.mark.usefixtures("gnuastro")
 
 
-@pytest.mark.parametrize("configuration", agreement.CONFIGURATIONS)
-@pytest.mark.parametrize("name", ["field", *agreement.PROCESSED_BY_GNUASTRO])
+@pytest.mark.parametrize(
+    ("name", "configuration"),
+    [
+        (name, each)
+        for name in ["field", *agreement.PROCESSED_BY_GNUASTRO]
+        for each in agreement.configurations_for(name)
+    ],
+)
 def test_the_preset_follows_noisechisel_and_segment(shared, name, configuration):
     image = shared.field((900, 1000), seed=1000) if name == "field" else shared.real_image(name)
     found = agreement.compare(image, configuration)

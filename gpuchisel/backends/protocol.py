@@ -158,10 +158,10 @@ class Operations(Protocol[I, M, L, S]):
     def only(self, image: I, keep: M) -> I:
         """The image, blank outside `keep`."""
 
-    def shrink(self, image: I, keep: M, factor: int) -> I:
-        """For each square of `factor` pixels a side, the sum of its n kept pixels over the root of n.
+    def shrink(self, image: I, keep: M, factor: int, keep_noise: bool = False) -> I:
+        """For each square of `factor` pixels a side, the mean of its n kept pixels; blank where n is 0.
 
-        Columns are summed first. This keeps white noise at the same deviation, and is blank where n is 0.
+        Columns are summed first. With `keep_noise` the divisor is the root of n, as in `convolve`.
         """
 
     def convolve(self, image: I, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> I:

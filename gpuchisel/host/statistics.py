@@ -53,15 +53,19 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
     return kept[0], kept[1]
 
 
-def outlying_tiles(values: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:
+def outlying_tiles(
+    values: np.ndarray, accepted: np.ndarray, channels: list[tuple[slice, slice]], params: Params
+) -> np.ndarray:
     """The accepted tiles whose neighbours differ unusually, as they do on the smooth wings of a large source."""
-    outlying = np.zeros_like(accepted)
-    around = np.sort(values.take(nearest_accepted(accepted, accepted, params)))
-    window = len(around) // 3
-    if window < 3 or around.shape[1] < 3:
-        return outlying
-    slopes = around[:, -1] - around[:, 1]
-    ordered = np.sort(slopes)
+    slopes = np.full(values.shape, np.nan, values.dtype)
+    for part in channels:
+        if min(accepted[part].sum(), params.numnearest) >= 3:
+            around = np.sort(values[part].take(nearest_accepted(accepted[part], accepted[part], params)))
+            slopes[part][accepted[part]] = around[:, -1] - around[:, 1]
+    ordered = np.sort(slopes[~np.isnan(slopes)])
+    window = len(ordered) // 3
+    if window < 3:
+        return np.zeros_like(accepted)
     gaps = np.diff(ordered).astype(np.float64)
     before = sliding_window_view(gaps[:-1], window - 1)
     for start in range(0, len(before), WINDOWS_AT_ONCE):
@@ -70,6 +74,5 @@ def outlying_tiles(values: np.ndarray, accepted: np.ndarray, params: Params) -> 
         )
         wide = np.flatnonzero(gaps[start + window - 1 :][: len(std)] - median > params.outliersigma * std)
         if len(wide):
-            outlying[accepted] = slopes >= ordered[start + window + wide[0]]
-            break
-    return outlying
+            return slopes >= ordered[start + window + wide[0]]
+    return np.zeros_like(accepted)

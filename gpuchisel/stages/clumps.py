@@ -64,7 +64,8 @@ def true_clumps(
         clumps = backend.flood(smoothed, inland | summits, keep_peaks_near_rivers=True)
         true = backend.touching(clumps, summits)
     else:
-        clumps = _flood(job, smoothed, inland - job.image_edge)
+        # The paper puts a river along the image's edge; Segment does not.
+        clumps = _flood(job, smoothed, inland - job.image_edge if job.params.clumptest == "mean" else inland)
         true = _significance(job, clumps, field, smoothed, noise) > threshold.of(job, clumps)
     if job.journal.keep_steps:
         job.show_mask("rivers", region - backend.select(backend.flood(smoothed, inland, keep_peaks_near_rivers=True)))

@@ -13,9 +13,9 @@ from gpuchisel.stages.confirm import signal_to_noise, true_pseudo_detections, wi
 from gpuchisel.stages.field import Field
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.noise import NoiseModel, Threshold
-from gpuchisel.stages.scales import confirmed_at_scales
+from gpuchisel.stages.scales import confirmed_at_scales, sharp_peaks
 from gpuchisel.stages.shapes import bridged, in_reading_order
-from gpuchisel.stages.sky import measure_sky
+from gpuchisel.stages.sky import Sky, measure_sky
 from gpuchisel.stages.threshold import Thresholds, initial_detections, quantile_thresholds
 
 CROWDED = 0.85
@@ -36,13 +36,9 @@ def detect(
         # The first sky lacks the noise's high lumps, so the noise is symmetric about the median but not about it.
         reference = sky._replace(level=thresholds.median) if params.pseudonoise == "below" else sky
         significant, threshold = true_pseudo_detections(job, even, initial, reference)
-        candidates = backend.label(initial, 8)
-        true = backend.touching(candidates, significant)
-    if params.scales:
-        with timing("scales"):
-            true = confirmed_at_scales(job, backend.standardize(even, sky.level, sky.std), candidates, true)
+    with timing("confirmation"):
+        detected = _confirmed(job, even, sky, initial, significant)
     with timing("growth"):
-        detected = backend.select(candidates, true)
         job.show_mask("true_detections", detected)
         detected = with_wings(job, detected, above_growth)
         if params.cleangrowndet:
@@ -66,6 +62,18 @@ def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -
     thresholds = quantile_thresholds(job, smoothed, widely_smoothed)
     above_growth = backend.above(smoothed, thresholds.growth) if job.params.detgrowquant < 1 else None
     return initial_detections(job, smoothed, thresholds), above_growth, thresholds
+
+
+def _confirmed(job: Job, image: Image, sky: Sky, initial: Mask, significant: Mask) -> Mask:
+    """The initial detections that hold a significant pseudo-detection, or stand out at some scale."""
+    backend, params = job.backend, job.params
+    candidates = backend.label(initial, 8)
+    true, peaks = backend.touching(candidates, significant), None
+    if params.scales or params.peaksigma:
+        standardized = backend.standardize(image, sky.level, sky.std)
+        true = confirmed_at_scales(job, standardized, candidates, true)
+        peaks = sharp_peaks(job, standardized, params.peaksigma) if params.peaksigma else None
+    return backend.select(candidates, true) if peaks is None else backend.select(candidates, true) | peaks
 
 
 def _with_even_noise(job: Job, image: Image, rms: Image) -> Image:

@@ -23,7 +23,7 @@ def joined_clumps(job: Job, field: Field, clumps: Labels, grown: Labels, noise: 
     params = job.params
     rivers = job.backend.borders(grown, field.residual)
     sn = noise.around(clumps).at(rivers.low - 1).over_sky(1.0, rivers.mean)
-    strong = (rivers.length > params.minriverlength) & (sn > params.objbordersn)
+    strong = (params.riverbanks * rivers.length > params.minriverlength) & (sn > params.objbordersn)
     return job.backend.relabel(grown, linked_groups(grown.count, rivers.low[strong], rivers.high[strong]))
 
 

@@ -72,7 +72,9 @@ def _relative_noise(backend: Backend, exposure: Exposure) -> Image | None:
 def _name_unfit_data(job: Job, image: Image, seen: Glance) -> None:
     """The method assumes continuous noise around a sky level."""
     if seen.commonest is not None:
-        value = float(np.float32(np.clip((seen.commonest - job.units.offset) / job.units.scale, -LARGEST_VALUE, LARGEST_VALUE)))
+        value = float(
+            np.float32(np.clip((seen.commonest - job.units.offset) / job.units.scale, -LARGEST_VALUE, LARGEST_VALUE))
+        )
         share = job.count(pixels_near(job, image, value, 0.0)) / job.valid_in_tiles.sum()
         if share > MOSTLY and not seen.smooth:
             job.journal.fall_back(

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels, Mask
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
@@ -14,10 +14,11 @@ from gpuchisel.stages.job import Job
 LEAST_BINNED_FWHM = 3.0
 REACH = 1.3  # in FWHMs, which is three sigma
 MARGIN = 2
+PEAK_BINNING, SURROUNDINGS_FWHM = 2, 8.0
 EASING_AN_OCTAVE = 0.15
 ONE_SIGMA_BELOW = 0.1587
 SAMPLES_A_SIDE = 48
-MOST_SAMPLES = 250_000
+MOST_SAMPLES = 150_000
 LEAST_BEAMS = 30
 
 
@@ -31,7 +32,11 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
     for fwhm in sorted(job.params.scales):
         rest = job.valid - backend.dilate(backend.select(initial, accepted), MARGIN, 8)
         factor = 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
-        binned = backend.shrink(standardized, rest, factor) if factor > 1 else backend.only(standardized, rest)
+        binned = (
+            backend.shrink(standardized, rest, factor, keep_noise=True)
+            if factor > 1
+            else backend.only(standardized, rest)
+        )
         whole = Grid.cut(binned.shape, binned.shape)
         smoothed = backend.convolve(binned, Kernel.gaussian(fwhm / factor, REACH), whole, keep_noise=True)
         del binned
@@ -42,6 +47,23 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
             initial, backend.enlarge(backend.above(smoothed, level), factor, job.shape)
         )
     return accepted
+
+
+def sharp_peaks(job: Job, standardized: Image, sigmas: float) -> Mask | None:
+    """Peaks far above their own surroundings, which are real even where the sky is wrong, as in a dark lane."""
+    backend = job.backend
+    binned = backend.shrink(standardized, job.valid, PEAK_BINNING)
+    kernel, whole = Kernel.gaussian(SURROUNDINGS_FWHM / PEAK_BINNING, REACH), Grid.cut(binned.shape, binned.shape)
+    contrast = backend.standardize(binned, backend.convolve(binned, kernel, whole))
+    level = _significant_level(job, contrast, 1.0, sigmas)
+    if level is None or level <= 0:
+        return None
+    # Again without what is as far below its surroundings, or the rim of a dead column would stand out too.
+    ordinary = backend.only(binned, backend.above(contrast, -level / 2))
+    peaks = backend.above(contrast, level) & backend.above(
+        backend.standardize(binned, backend.convolve(ordinary, kernel, whole)), level
+    )
+    return backend.dilate(backend.enlarge(peaks, PEAK_BINNING, job.shape), MARGIN, 4) & job.valid
 
 
 def _sigmas(job: Job, fwhm: float) -> float:

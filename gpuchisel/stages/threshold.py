@@ -45,9 +45,7 @@ def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None
     judged = tiles if widely_smoothed is None else backend.sort_tiles(widely_smoothed, job.valid, job.tiles)
     accepted = _empty_tiles(job, judged)
     if params.outliersigma:
-        for part in job.tiles.channels(params.fullinterpolation):
-            if accepted[part].any():
-                accepted[part] &= ~outlying_tiles(levels[0][part], accepted[part], params)
+        accepted &= ~outlying_tiles(levels[0], accepted, job.tiles.channels(params.fullinterpolation), params)
     accepted = _topped_up(job, accepted, tiles)
     job.show_tiles("accepted_tiles", accepted)
     low, no_erosion, growth, median = map(job.tile_map, fill_tiles(job.tiles, levels, accepted, params))

@@ -64,12 +64,12 @@ def test_convolve_with_the_widest_kernel(backend):
     assert_allclose(case.image_array(smoothed), reference.convolve(image, weights, whole.boxes(), False), atol=2e-6)
 
 
-@pytest.mark.parametrize("factor", [1, 2, 8])
-def test_shrink_and_enlarge(backend, cases, factor):
+@pytest.mark.parametrize(("factor", "keep_noise"), [(1, True), (2, False), (8, True)])
+def test_shrink_and_enlarge(backend, cases, factor, keep_noise):
     for case in cases:
         image, keep = case.random_image(0.1), case.random_mask(0.6, 2)
-        small = backend.shrink(case.image(image), case.mask(keep), factor)
-        assert_allclose(case.image_array(small), reference.shrink(image, keep, factor), atol=2e-6)
+        small = backend.shrink(case.image(image), case.mask(keep), factor, keep_noise)
+        assert_allclose(case.image_array(small), reference.shrink(image, keep, factor, keep_noise), atol=2e-6)
         expected = np.kron(case.image_array(small) > 0, np.ones((factor, factor)))[: case.shape[0], : case.shape[1]]
         assert_array_equal(case.mask_array(backend.enlarge(backend.above(small, 0.0), factor, case.shape)), expected)
 

@@ -27,7 +27,7 @@ def test_clipped_rows(tolerance):
 def test_tiles_on_a_smooth_wing_are_outliers():
     y, x = np.indices((30, 30))
     values = np.random.default_rng(0).normal(size=x.shape) + 100 * np.exp(-np.hypot(x - 8, y - 8) / 2)
-    outlying = outlying_tiles(values, np.ones(x.shape, bool), make_params("gnuastro", {}))
+    outlying = outlying_tiles(values, np.ones(x.shape, bool), [np.s_[:, :]], make_params("gnuastro", {}))
     assert outlying[5:12, 5:12].all()
     assert 1 / 3 <= np.mean(~outlying) < 1
 

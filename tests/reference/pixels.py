@@ -25,13 +25,13 @@ def convolve(image, weights, boxes, keep_noise):
     return out
 
 
-def shrink(image, keep, factor):
+def shrink(image, keep, factor, keep_noise):
     out = np.full([-(-side // factor) for side in image.shape], np.nan)
     for i, j in np.ndindex(out.shape):
         square = np.s_[i * factor : (i + 1) * factor, j * factor : (j + 1) * factor]
         values = image[square][keep[square] & ~np.isnan(image[square])]
         if len(values):
-            out[i, j] = values.sum(dtype=float) / np.sqrt(len(values))
+            out[i, j] = values.sum(dtype=float) / len(values) ** (0.5 if keep_noise else 1)
     return out
 
 

@@ -54,8 +54,8 @@ def test_a_bright_sharp_source_escapes_erosion():
     image = mock.observe(np.zeros((300, 300)), seed=0)
     image[148:153, 148:153] -= 400
     image[149:152, 149:152] += 1000
-    assert gpuchisel.detect(image).detections[150, 150]
-    assert not gpuchisel.detect(image, noerodequant=1).detections[150, 150]
+    assert gpuchisel.detect(image, peaksigma=None).detections[150, 150]
+    assert not gpuchisel.detect(image, noerodequant=1, peaksigma=None).detections[150, 150]
 
 
 def test_counts_a_second_and_a_subtracted_sky(image):
@@ -79,3 +79,18 @@ def test_weights_even_out_a_mosaics_shallow_edge():
     assert false[1] > 100
     np.testing.assert_allclose(result.sky_std, rms, rtol=0.05)
     np.testing.assert_allclose(result.subtracted + result.sky, image, rtol=1e-6)
+
+
+def test_a_star_in_a_dark_lane_is_detected():
+    model = mock.render([mock.Star(210, 210, 3e4)], (420, 420)) + 4000 * (
+        1 - np.exp(-(((np.arange(420) - 210) / 15) ** 2))
+    )
+    image = mock.observe(model, seed=0)
+    assert gpuchisel.detect(image).detections[210, 210]
+    assert not gpuchisel.detect(image, peaksigma=None).detections[210, 210]
+
+
+def test_the_rim_of_a_dead_column_is_not_a_peak():
+    image = mock.observe(np.zeros((420, 420)), seed=0)
+    image[:, 100] = image[300, 300] = 0
+    assert gpuchisel.detect(image).detections.max() == gpuchisel.detect(image, peaksigma=None).detections.max()

@@ -81,4 +81,10 @@ def test_every_real_image_gives_a_result_that_holds_its_bright_peaks(shared, nam
     assert np.isfinite(result.sky).all()
     assert any("assumptions" in note for note in result.notes) == (name == "xmm")
     if name != "xmm":
-        assert not trials.bright_peaks(lambda image: result, name)["inside"] < 0.98
+        assert not trials.bright_peaks(lambda image: result, shared.real_image(name))["inside"] < 0.98
+
+
+@pytest.mark.parametrize("scene", [trials.nebula, trials.crowded_field])
+@pytest.mark.parametrize("side", [200, 700])
+def test_bright_peaks_are_detected_on_nebulosity_and_in_crowds(scene, side):
+    assert trials.bright_peaks(gpuchisel.detect, scene(1000, (side, side)))["inside"] >= 0.98

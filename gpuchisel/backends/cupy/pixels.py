@@ -51,9 +51,9 @@ class PixelOperations:
         launch("levels.only", padded(out.shape), image, keep.words, *out.shape, out)
         return out
 
-    def shrink(self, image: Array, keep: DeviceMask, factor: int) -> Array:
+    def shrink(self, image: Array, keep: DeviceMask, factor: int, keep_noise: bool = False) -> Array:
         out = empty(tuple(-(-side // factor) for side in image.shape), "f4")
-        launch("levels.shrink", padded(out.shape), image, keep.words, *image.shape, factor, out)
+        launch("levels.shrink", padded(out.shape), image, keep.words, *image.shape, factor, keep_noise, out)
         return out
 
     def convolve(self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> Array:

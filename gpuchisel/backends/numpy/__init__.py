@@ -73,8 +73,8 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
     def only(self, image: Array, keep: BitMask) -> Array:
         return pixels.only(self.threads, image, keep)
 
-    def shrink(self, image: Array, keep: BitMask, factor: int) -> Array:
-        return pixels.shrink(self.threads, image, keep, factor)
+    def shrink(self, image: Array, keep: BitMask, factor: int, keep_noise: bool = False) -> Array:
+        return pixels.shrink(self.threads, image, keep, factor, keep_noise)
 
     def convolve(self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> Array:
         return convolve.convolve(self.threads, image, kernel, channels, keep_noise)

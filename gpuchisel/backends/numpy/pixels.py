@@ -136,12 +136,12 @@ def _copy_except(row: np.ndarray, dropped: np.ndarray, fill: np.float32, out: np
             word &= word - ONE
 
 
-def shrink(threads: Threads, image: np.ndarray, keep: BitMask, factor: int) -> np.ndarray:
+def shrink(threads: Threads, image: np.ndarray, keep: BitMask, factor: int, keep_noise: bool) -> np.ndarray:
     out = np.empty([-(-side // factor) for side in image.shape], np.float32)
     dropped = (~keep).words
 
     def band(top: int, bottom: int) -> None:
-        _shrink(top, bottom, image, dropped, factor, np.zeros((3, out.shape[1] * factor), np.float32), out)
+        _shrink(top, bottom, image, dropped, factor, keep_noise, np.zeros((3, out.shape[1] * factor), np.float32), out)
 
     threads.run(band, threads.spans(len(out), image.size))
     return out
@@ -154,6 +154,7 @@ def _shrink(
     image: np.ndarray,
     dropped: np.ndarray,
     factor: int,
+    keep_noise: bool,
     scratch: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -175,7 +176,7 @@ def _shrink(
                 result[j] += totals[np.uint64(j * factor + dx)]
                 kept[j] += counts[np.uint64(j * factor + dx)]
         for j in range(len(result)):
-            result[j] /= np.sqrt(kept[j])
+            result[j] /= np.sqrt(kept[j]) if keep_noise else kept[j]
 
 
 def flat(threads: Threads, image: np.ndarray, within: BitMask, tolerance: float) -> BitMask:
