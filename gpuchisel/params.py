@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from gpuchisel import checks
 from gpuchisel.checks import flag, integer, number, one_of, optional, several
-from gpuchisel.errors import UsageError
+from gpuchisel.errors import UsageError, warn
 
 KernelSpec = float | str | tuple[tuple[float, ...], ...]
 FRACTION, POSITIVE, NEIGHBOURS, STEPS = number(0, 1), number(positive=True), one_of(4, 8), integer(0, 1000)
@@ -187,6 +187,18 @@ _REPLACED = {
 }
 
 
+_ACTS_ONLY_WITH: dict[str, tuple[str, Callable[[Params], object]]] = {
+    "meanmedqdiff": ("tiletest='mean'", lambda p: p.tiletest == "mean"),
+    "minmodeq": ("tiletest='mode'", lambda p: p.tiletest == "mode"),
+    "mirrordist": ("tiletest='mode'", lambda p: p.tiletest == "mode"),
+    "outliermultip": ("outliersigma above 0", lambda p: p.outliersigma),
+    "outliertolerance": ("outliersigma above 0", lambda p: p.outliersigma),
+    "detgrowmaxholesize": ("detgrowquant below 1", lambda p: p.detgrowquant < 1),
+    "keepmaxnearriver": ("clumptest='peak' or 'mean'", lambda p: p.clumptest != "summit"),
+    "clumpcontrast": ("clumptest='summit'", lambda p: p.clumptest == "summit"),
+}
+
+
 def make_params(
     preset: str | None, overrides: dict[str, Any], base: Params | None = None, also: Iterable[str] = ()
 ) -> Params:
@@ -195,12 +207,16 @@ def make_params(
         if name in _REPLACED:
             raise UsageError(f"{name} is not needed: {_REPLACED[name]}.")
         raise UsageError(f"There is no option {name!r}{suggestion(name, [*FIELDS, *also])}")
-    if preset is None and base is not None:
-        return replace(base, **overrides)
-    preset = "default" if preset is None else preset
-    if not isinstance(preset, str) or preset not in PRESETS:
-        raise UsageError(f"There is no preset {preset!r}; choose from {', '.join(PRESETS)}.")
-    return Params(preset=preset, **{**PRESETS[preset], **overrides})
+    if preset is not None or base is None:
+        preset = "default" if preset is None else preset
+        if not isinstance(preset, str) or preset not in PRESETS:
+            raise UsageError(f"There is no preset {preset!r}; choose from {', '.join(PRESETS)}.")
+        base = Params(preset=preset, **PRESETS[preset])
+    params = replace(base, **overrides)
+    for name, (condition, holds) in _ACTS_ONLY_WITH.items():
+        if getattr(params, name) not in (getattr(base, name), getattr(Params, name)) and not holds(params):
+            warn(f"{name} has no effect here, since it acts only with {condition}; choose another preset, or set that.")
+    return params
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -50,3 +50,10 @@ def test_params_are_frozen_and_take_numpy_values():
     assert (params.erode, params.qthresh, params.strict, params.kernel) == (1, 0.25, True, ((1, 1, 1),))
     with pytest.raises(dataclasses.FrozenInstanceError):
         params.erode = 3
+
+
+def test_a_parameter_that_cannot_act_is_not_ignored_silently(recwarn):
+    make_params("gnuastro", {"meanmedqdiff": 0.02})
+    assert not recwarn
+    with pytest.warns(gpuchisel.ChiselWarning, match="meanmedqdiff has no effect.*tiletest='mean'"):
+        make_params("default", {"meanmedqdiff": 0.02})

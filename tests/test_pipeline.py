@@ -17,9 +17,8 @@ from tests.conftest import assert_same_labels, assert_same_tables
 
 def test_what_a_result_holds(result, image):
     assert not result.notes
-    for name, dtype in dict(
-        detections="i4", clumps="i4", objects="i4", sky="f4", sky_std="f4", subtracted="f4"
-    ).items():
+    for name in "detections", "clumps", "objects", "sky", "sky_std", "subtracted":
+        dtype = np.float32 if name in ("sky", "sky_std", "subtracted") else np.int32
         assert (getattr(result, name).shape, getattr(result, name).dtype) == (image.shape, dtype)
     for labels in result.detections, result.clumps, result.objects:
         numbers, first = np.unique(labels, return_index=True)

@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("stopped", "Interrupted; no partial file was left.")
         return 130
-    for sentence in warnings:
+    for sentence in dict.fromkeys(warnings):
         complain("warning", sentence)
     return status
 

@@ -46,7 +46,7 @@ def segment(args: Namespace, options: dict[str, Any]) -> int:
     image, source = options.pop("image", None), Path(args.file)
     if str(options.pop("hdu", 1)).upper() not in ("1", "INPUT-NO-SKY"):
         raise UsageError("segment reads the image from INPUT-NO-SKY, so hdu cannot name another; give image instead.")
-    order = _order(args, Options.for_later_step(options, Params(), "segment"))
+    order = _order(args, Options(Params(), keep_steps=options.get("keep_steps", False)))
     target = _target(args, order, source, [source])
     return _finish(args, order, pipeline.segment(load(source, image=image), **options), target)
 

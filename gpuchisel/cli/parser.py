@@ -71,10 +71,13 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         "output",
         "resume",
     ]
-    parsed, unknown = command.parse_known_intermixed_args(_with_switch_values(arguments[1:]))
+    parsed, unknown = command.parse_known_intermixed_args(_respelt(arguments[1:]))
     for word in unknown:
         if word.startswith("-"):
             option = word.lstrip("-").partition("=")[0]
+            if all(option in SPELLINGS[step] for step in ("detect", "segment")) and name == "run":
+                meanings = " or ".join(f"--{SPELLINGS[step][option]}" for step in ("detect", "segment"))
+                raise UsageError(f"{option} means two things in `gpuchisel run`; write {meanings}.")
             if option in FIELDS:
                 raise UsageError(f"{option} does not apply to `gpuchisel {name}`.")
             raise UsageError(f"There is no option {word.partition('=')[0]!r}{suggestion(option, known)}")
@@ -84,13 +87,15 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     return parsed
 
 
-def _with_switch_values(arguments: list[str]) -> list[str]:
-    """--strict=0 becomes --no-strict, so that a switch never swallows the file name after it."""
+def _respelt(arguments: list[str]) -> list[str]:
+    """--strict=0 becomes --no-strict, so that a switch never swallows the file name after it; -h1 is --hdu=1."""
     rewritten = []
     for word in arguments:
         name, _, value = word.removeprefix("--").partition("=")
         if word.startswith("--") and name in SWITCHES and value.lower() in ("0", "1", "false", "true"):
             word = f"--{name}" if value.lower() in ("1", "true") else f"--no-{name}"
+        elif word.startswith("-h") and len(word) > 2:
+            word = f"--hdu={word[2:]}"
         rewritten.append(word)
     return rewritten
 

@@ -69,6 +69,9 @@ USUAL_HDUS = {"skyhdu": "SKY", "stdhdu": "SKY_STD", "dhdu": "DETECTIONS"}
 """Harmless at these values, which are where `segment` looks."""
 GNUASTRO_ONLY = HARMLESS | LACKING | USUAL_HDUS.keys()
 
+SPELLINGS["run"] = {
+    name: ours for name, ours in SPELLINGS["detect"].items() if SPELLINGS["segment"].get(name, ours) == ours
+}
 SPELLINGS["sky"], LETTERS["sky"] = SPELLINGS["detect"], LETTERS["detect"]
 
 NUMBERS = {"plane", "zeropoint", "threads", "device"}

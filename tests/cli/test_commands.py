@@ -107,6 +107,8 @@ def test_a_fallback_is_one_warning_line_even_when_quiet(chisel):
         ("run in.fits --qtresh 0.4", 2, "did you mean 'qthresh'"),
         ("run in.fits --qthresh 7", 2, "qthresh must be a number from 0 to 1"),
         ("run in.fits --threads many", 2, "threads must be a whole number"),
+        ("run in.fits --snquant 0.9", 2, "write --detquant or --segquant"),
+        ("run in.fits -h7 --tilesize=30,30", 1, "no 2-D image in HDU 7"),
         ("detect in.fits --gthresh 1", 2, "does not apply"),
         ("detect in.fits -o cat.csv", 2, "names a catalogue"),
         ("run in.fits in.fits -o out.fits", 2, "must be a folder"),

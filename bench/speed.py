@@ -1,0 +1,148 @@
+"""The CPU backend beside Gnuastro, photutils, SExtractor and sep, on the paper's CCD size. Takes about ten minutes."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import gpuchisel
+from bench import peers, shared, trials
+from bench.probe import timed_operations
+from bench.timing import medians, peak_memory, seconds
+from gpuchisel import mock
+from gpuchisel.backends import cpu_backend
+
+THREADS = 2
+
+
+def in_memory(image, **options):
+    result = gpuchisel.run(image, **{"backend": "numpy", "threads": THREADS} | options)
+    len(result.catalog)
+    return result
+
+
+def file_to_file(folder, **options):
+    (folder / "ours.fits").unlink(missing_ok=True)
+    in_memory(folder / "in.fits", **options).write(folder / "ours.fits")
+
+
+def command(folder, *arguments, **environment):
+    (folder / "in_chisel.fits").unlink(missing_ok=True)
+    line = [sys.executable, "-m", "gpuchisel", *arguments]
+    subprocess.run(line, cwd=folder, env=os.environ | environment, capture_output=True, check=True)
+
+
+def machine_scaling():
+    """What a second thread gives NumPy's own sort here. Two threads of one core give far less than 2."""
+    rows = np.random.default_rng(0).random((2, 256, 1024), np.float32)
+
+    def work(part):
+        for _ in range(20):
+            np.sort(part)
+
+    with ThreadPoolExecutor(2) as pool:
+        took = medians({1: lambda: list(map(work, rows)), 2: lambda: list(pool.map(work, rows))}, 9)
+    return took[1] / took[2]
+
+
+def hard_images(image):
+    y, x = np.indices(image.shape, np.float32)
+    galaxy = 4e4 * np.exp(-np.hypot(y - 2088, x - 1024) / 150)
+    return {
+        "a crowded field": np.tile(trials.crowded_field(0, (1044, 1024)), (4, 2)),
+        "one galaxy over half the frame": image + mock.observe(galaxy, sky=0, seed=0),
+        "a third blank, in one piece": np.where(x < image.shape[1] / 3, np.nan, image),
+        "a third blank, scattered": np.where(np.random.default_rng(0).random(image.shape) < 1 / 3, np.nan, image),
+        "the SDSS frame": shared.real_image("sdss"),
+    }
+
+
+def table(header, rows):
+    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    print("\n".join(f"| {' | '.join(row)} |" for row in rows), flush=True)
+
+
+def against_peers(image, folder, rounds):
+    run_line = "run", "in.fits", "--backend=numpy", f"--threads={THREADS}"
+    works = {
+        "gpuchisel, in memory": partial(in_memory, image),
+        "gpuchisel, in memory, one thread": partial(in_memory, image, threads=1),
+        "sep, in memory, one thread": partial(peers.sep_objects, image),
+        "gpuchisel, file to file": partial(file_to_file, folder),
+        "gpuchisel `paper`, file to file": partial(file_to_file, folder, preset="paper"),
+        "gpuchisel `gnuastro`, file to file": partial(file_to_file, folder, preset="gnuastro"),
+        "gpuchisel, the command": partial(command, folder, *run_line),
+        "SExtractor, file to file": partial(peers.sextractor_files, folder, threads=THREADS),
+        "Gnuastro, file to file": partial(peers.gnuastro_files, folder, THREADS),
+        "photutils, in memory": partial(peers.photutils_catalog, image),
+    }
+    for preset in "default", "gnuastro":
+        file_to_file(folder, preset=preset)
+    took = medians(works, rounds)
+    gnuastro, sep = took["Gnuastro, file to file"], took["sep, in memory, one thread"]
+    rows = [(name, f"{each:.2f}", f"{gnuastro / each:.1f}", f"{each / sep:.2f}") for name, each in took.items()]
+    table(["Program", "Seconds", "Times faster than Gnuastro", "Time over sep's"], rows)
+    first = seconds(partial(command, folder, *run_line, NUMBA_CACHE_DIR=str(folder / "cache")))
+    return gnuastro, first
+
+
+def profile(image, rounds):
+    stages, hosts = [], []
+    for _ in range(rounds):
+        with timed_operations() as operations:
+            hosts.append(seconds(lambda: stages.append(in_memory(image).timings)) - operations.total())
+    table(
+        ["Stage", "Milliseconds"], [(name, f"{1e3 * np.median([s[name] for s in stages]):.0f}") for name in stages[0]]
+    )
+    table(["Costliest operations", "Milliseconds"], [(name, f"{1e3 * t:.0f}") for name, t in operations.most_common(6)])
+    return np.median(hosts)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    rounds = parser.parse_args().rounds
+    warnings.simplefilter("ignore")
+    image = shared.field()
+    print(cpu_backend(THREADS).describe())
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        peers.write_image(folder / "in.fits", image)
+        gnuastro, first_run = against_peers(image, folder, rounds)
+        host = profile(image, 2 * rounds)
+        images = {"field": image, "ten": np.tile(image, (2, 5))} | hard_images(image)
+        took = medians({name: partial(in_memory, each) for name, each in images.items()}, rounds)
+        threads = medians({count: partial(in_memory, image, threads=count) for count in (1, 2)}, 3 * rounds)
+        memory = {}
+        for each in "field", "ten":
+            np.save(folder / "image.npy", images[each])
+            memory[each] = peak_memory(folder / "image.npy")
+        start = medians({"help": partial(command, folder, "--help")}, 5)["help"]
+    rows = [
+        ("First run, with compilation", f"{first_run:.0f} s"),
+        ("`gpuchisel --help`", f"{start:.2f} s"),
+        ("Peak memory above a warm process, the input included", f"{memory['field'] / image.size:.1f} bytes a pixel"),
+        ("Ten times the pixels: time", f"{took['ten'] / took['field']:.1f} times"),
+        ("Ten times the pixels: memory", f"{memory['ten'] / memory['field']:.1f} times"),
+        ("Two threads against one", f"{threads[1] / threads[2]:.2f} times (NumPy's sort: {machine_scaling():.2f})"),
+        (
+            "The host's share, outside backend operations",
+            f"{1e3 * host:.0f} ms, 1/{gnuastro / host:.0f} of Gnuastro's time",
+        ),
+    ]
+    for name in list(images)[2:]:
+        rows.append(
+            (f"Cost a pixel: {name}", f"{took[name] / images[name].size / (took['field'] / image.size):.1f} times")
+        )
+    table(["Measure", "Value"], rows)
+
+
+if __name__ == "__main__":
+    main()
