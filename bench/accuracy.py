@@ -41,7 +41,7 @@ def main():
         "default": ours(),
         "paper": ours(preset="paper"),
         "Gnuastro": gnuastro(),
-        "SExtractor": sextractor(0.6),
+        "SExtractor": sextractor(1.0),
     }
 
     if not args.only or "scenes" in args.only:

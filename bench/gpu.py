@@ -1,4 +1,4 @@
-"""On a real GPU: each stage by CUDA events beside the CPU backend, operations beside cupyx, and Gnuastro if it is there."""
+"""On a real GPU: each stage by CUDA events beside the CPU backend, operations beside cupyx, and Gnuastro."""
 
 import shutil
 import sys
@@ -89,9 +89,7 @@ def main():
     table(["Operation", "Ours, ms", "cupyx, ms"], list(against_cupyx(cupy, backend, image)))
 
     took = medians({name: partial(in_memory, image, backend=name) for name in ("cupy", "numpy")}, ROUNDS)
-    print(
-        f"\nHost array to catalogue: {1e3 * took['cupy']:.1f} ms, {took['numpy'] / took['cupy']:.1f} times the CPU's speed"
-    )
+    print(f"\nHost array to catalogue: {1e3 * took['cupy']:.1f} ms, {took['numpy'] / took['cupy']:.1f} times the CPU's")
     if shutil.which("astnoisechisel"):
         with tempfile.TemporaryDirectory() as folder:
             peers.write_image(Path(folder, "in.fits"), image)

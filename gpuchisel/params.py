@@ -144,6 +144,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "mirrorprobes": 1000,
         "numnearest": 10,
         "interponlyblank": True,
+        "interpmetric": "manhattan",  # what its breadth-first search measures
         "smoothwidth": 3,
         "noerodequant": 1.0,
         "minbfrac": 0.5,

@@ -32,7 +32,7 @@ def demo(args: Namespace, options: dict[str, Any]) -> int:
     )
     say(
         args,
-        f"{result!r}\n  truth  {found} of the mock's {len(sources)} sources are detected; its sky is 10000, deviation 100",
+        f"{result!r}\n  truth  {found} of {len(sources)} sources are detected; the sky is 10000, deviation 100",
     )
     brightest = result.catalog[result.catalog.argsort("flux", reverse=True)[:5]][
         "id", "x", "y", "area", "flux", "sn", "n_clumps"

@@ -30,7 +30,7 @@ def mirror_modes(counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray
         trial = _cut(best, np.where(high - best > best - low, high, low))
         searching &= (high - low > NARROWEST_BRACKET) & (high - low >= TOLERANCE * (best + trial))
         if not searching.any():
-            return best
+            return (low + high) // 2
         tried = distance(np.where(searching, trial, FINISHED))
         higher = trial > best
         # If either mirror overshoots, the mode is taken to lie on the lower one's side.
@@ -43,4 +43,4 @@ def mirror_modes(counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray
 
 
 def _cut(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    return start + np.rint(np.float32(GOLDEN_CUT) * (end - start).astype(np.float32)).astype(np.int32)
+    return start + np.floor(np.float32(GOLDEN_CUT) * (end - start).astype(np.float32)).astype(np.int32)

@@ -66,8 +66,8 @@ def _regions(result: Result) -> str:
     lines = ["# Region file format: DS9 version 4.1", f"# gpuchisel format {FORMAT_VERSION}", "image"]
     for row in result.catalog:
         major, minor = (np.fmax(ELLIPSE_IN_RMS * row[axis], LEAST_RADIUS) for axis in ("semi_major", "semi_minor"))
-        shape = f"{row['x_image']:.3f},{row['y_image']:.3f},{major:.3f},{minor:.3f},{np.nan_to_num(row['position_angle']):.2f}"
-        lines.append(f"ellipse({shape}) # text={{{row['id']}}}")
+        shape = f"{row['x_image']:.3f},{row['y_image']:.3f},{major:.3f},{minor:.3f}"
+        lines.append(f"ellipse({shape},{np.nan_to_num(row['position_angle']):.2f}) # text={{{row['id']}}}")
     lines += [
         f"point({row['x_image']:.3f},{row['y_image']:.3f}) # point=cross color=red" for row in result.clump_catalog
     ]

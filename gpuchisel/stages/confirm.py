@@ -21,7 +21,7 @@ def true_pseudo_detections(job: Job, image: Image, initial: Mask, sky: Sky) -> t
     bright = backend.above(image, sky.plus_sigmas(params.dthresh))
 
     def below_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
-        """Noise is symmetric and sources are not. Unlike the undetected pixels, this keeps the noise's largest lumps."""
+        """Noise is symmetric, and sources are not. Unlike the undetected pixels, this keeps noise's largest lumps."""
         dark = backend.above(sky.plus_sigmas(-params.dthresh), image) if params.dthresh else job.valid - bright
         pseudo = _pseudo_detections(job, dark & meshes)
         job.show_labels("noise_pseudo_detections", pseudo)

@@ -128,7 +128,8 @@ def test_refusals_are_one_line_and_leave_nothing(chisel, line, status, message):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from gpuchisel.cli import main\ntry: main(['run', '--help'])\nfinally: print({'numpy', 'astropy'} & {*sys.modules})"
+    code = "import sys; from gpuchisel.cli import main\ntry: main(['run', '--help'])\n"
+    code += "finally: print({'numpy', 'astropy'} & {*sys.modules})"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "--qthresh" in printed
     assert printed.endswith("set()\n")

@@ -48,7 +48,7 @@ def test_the_command_line_beats_the_first_file_which_beats_the_second(chisel, fo
 def test_spellings_mean_what_their_program_means(chisel):
     fits.writeto("wide.fits", mock.moffat(4))
     chisel(
-        "detect in.fits -o d.fits --snquant=0.9 -m12 --snthresh=6 --outliersclip=2,0.3 --widekernel=wide.fits --interpnumngb=9"
+        "detect in.fits -o d.fits --snquant=0.9 -m12 --snthresh=6 --outliersclip=2,0.3 -w wide.fits --interpnumngb=9"
     )
     chisel(
         "segment d.fits -o s.fits --snquant=0.8 --snminarea=20 --kernel=none --gthresh=nan -v --largetilesize=100,150"

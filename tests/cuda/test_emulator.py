@@ -66,7 +66,8 @@ def test_undefined_behaviour_is_reported(plant, fault):
 
 
 def test_blocks_and_threads_run_in_a_seeded_shuffled_order(card):
-    code = 'extern "C" __global__ void arrive(int* count, int* order) { order[atomicAdd(count, 1)] = blockIdx.x * 32 + threadIdx.x; }'
+    code = 'extern "C" __global__ void arrive(int* count, int* order)'
+    code += "{ order[atomicAdd(count, 1)] = blockIdx.x * 32 + threadIdx.x; }"
 
     def order(seed):
         card.seed = seed
