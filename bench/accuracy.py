@@ -16,8 +16,8 @@ def gnuastro(segment=None):
     return lambda image, channels=1: peers.gnuastro(image, [f"--numchannels={channels},1"], segment)
 
 
-def sextractor(threshold):
-    return lambda image, channels=1: peers.sextractor(image, threshold)
+def sextractor(*settings):
+    return lambda image, channels=1: peers.sextractor(image, *settings)
 
 
 def table(title, programs, rows, seeds):
@@ -41,7 +41,7 @@ def main():
         "default": ours(),
         "paper": ours(preset="paper"),
         "Gnuastro": gnuastro(),
-        "SExtractor": sextractor(1.0),
+        "SExtractor": sextractor(0.6),
     }
 
     if not args.only or "scenes" in args.only:
@@ -76,7 +76,7 @@ def main():
             "peak, 0.99": ours(gpuchisel.run, clumptest="peak"),
             "mean, 0.99": ours(gpuchisel.run, clumptest="mean"),
             "Gnuastro": gnuastro(segment=()),
-            "SExtractor": sextractor(1.5),
+            "SExtractor": sextractor(1.5, peers.SMALL_KERNEL),
         }
         rows = {
             f"pairs {apart} pixels apart: split": partial(trials.close_pairs, separation=apart) for apart in (4, 5, 6)

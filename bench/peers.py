@@ -9,8 +9,10 @@ import numpy as np
 from astropy.io import fits
 from scipy import ndimage
 
-from gpuchisel.host.kernel import Kernel
+from gpuchisel import mock
 
+SMALL_KERNEL = np.outer([1, 2, 1], [1, 2, 1])
+PSF_KERNEL = mock.moffat(3)[10:-10, 10:-10]  # the paper smooths with the PSF for SExtractor
 SEXTRACTOR_COLUMNS = "NUMBER X_IMAGE Y_IMAGE ISOAREA_IMAGE FLUX_ISO FLUXERR_ISO A_IMAGE B_IMAGE THETA_IMAGE FLAGS"
 
 
@@ -60,10 +62,9 @@ def gnuastro(image, detect=(), segment=None):
         return found
 
 
-def sextractor_files(folder, threshold=1.5, threads=2):
-    """From in.fits to a catalogue and three check images, with the paper's kernel."""
-    kernel = Kernel.gaussian(2.0, reach=1)
-    rows = [" ".join(map(str, row)) for row in kernel.down.T @ kernel.across]
+def sextractor_files(folder, threshold=1.5, threads=2, kernel=SMALL_KERNEL):
+    """From in.fits to a catalogue and three check images."""
+    rows = [" ".join(map(str, row)) for row in kernel]
     Path(folder, "kernel.conv").write_text("\n".join(["CONV NORM", *rows, ""]))
     Path(folder, "columns.param").write_text("\n".join([*SEXTRACTOR_COLUMNS.split(), ""]))
     options = {
@@ -86,10 +87,10 @@ def sextractor_files(folder, threshold=1.5, threads=2):
     )
 
 
-def sextractor(image, threshold=0.6):
+def sextractor(image, threshold, kernel=PSF_KERNEL):
     with tempfile.TemporaryDirectory() as folder:
         write_image(Path(folder, "in.fits"), image)
-        sextractor_files(folder, threshold)
+        sextractor_files(folder, threshold, kernel=kernel)
         labels, sky = (fits.getdata(Path(folder, name), memmap=False) for name in ("labels.fits", "sky.fits"))
         return SimpleNamespace(detections=labels, clumps=labels, sky=sky)
 
