@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from astropy.units import UnitBase
     from astropy.wcs import WCS
 
+UNNAMED = "The image"
+"""How messages refer to an image that came from no file."""
+
 
 class NoiseMap(NamedTuple):
     """values ** power is proportional to each pixel's noise."""
@@ -41,7 +44,7 @@ class Calibration:
 class Exposure:
     pixels: Any
     """2-D, contiguous, float32 or float64, on the host or a device. Never written to."""
-    name: str = "The image"
+    name: str = UNNAMED
     bad: Any = None
     noise: NoiseMap | None = None
     pedestal: float = 0.0

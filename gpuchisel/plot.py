@@ -47,7 +47,7 @@ def overview(result: Detection) -> Figure:
         else:
             view.labels(ax, maps.on_host(name), maps.on_host("clumps") if name == "objects" else None)
     _share(axes)
-    figure.suptitle(f"{result._facts.name}: {summary.counts(result)}", parse_math=False)
+    figure.suptitle(summary.named(result, summary.counts(result)), parse_math=False)
     return figure
 
 

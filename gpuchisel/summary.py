@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Container
 from typing import TYPE_CHECKING
 
+from gpuchisel.exposure import UNNAMED
 from gpuchisel.io.text import printable
 
 if TYPE_CHECKING:
@@ -18,19 +20,23 @@ def counts(result: Detection) -> str:
     )
 
 
+def named(result: Detection, text: str) -> str:
+    return text if result._facts.name == UNNAMED else f"{result._facts.name}: {text}"
+
+
 def _rows(result: Detection) -> dict[str, str]:
     facts = result._facts
     time = f", {sum(result.timings.values()):.2f} s" if result.timings else ""
     return {
-        "image": f"{facts.name} ({facts.shape[0]} x {facts.shape[1]} pixels)",
+        "image": named(result, f"{facts.shape[0]} x {facts.shape[1]} pixels"),
         "found": counts(result),
         "sky": f"{facts.sky_level:.6g}, deviation {facts.std_range.median:.4g} {facts.calibration.unit or ''}".strip(),
         "run": f"{result.params.preset} preset, {result.backend} backend{time}",
     }
 
 
-def as_text(result: Detection) -> str:
-    rows = [*_rows(result).items(), *(("note", note) for note in result.notes)]
+def as_text(result: Detection, said_elsewhere: Container[str] = ()) -> str:
+    rows = [*_rows(result).items(), *(("note", note) for note in result.notes if note not in said_elsewhere)]
     return "\n".join([f"gpuchisel {type(result).__name__}", *(f"  {name:6} {printable(text)}" for name, text in rows)])
 
 

@@ -26,6 +26,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with _terminating_cleanly(), collected_warnings() as warnings:
             args = parse(arguments)
+            args.warnings = warnings
             status = _dispatch(args, _options(args))
     except ChiselError as error:
         complain("error", str(error))

@@ -21,6 +21,7 @@ from gpuchisel.io.text import printable
 from gpuchisel.options import Options
 from gpuchisel.params import Params
 from gpuchisel.results import Detection
+from gpuchisel.summary import as_text
 
 
 def run(args: Namespace, options: dict[str, Any]) -> int:
@@ -104,7 +105,7 @@ def _target(args: Namespace, order: Order, source: Path, inputs: list[Path]) -> 
 
 def _finish(args: Namespace, order: Order, result: Detection, target: Path) -> int:
     order.write(result, target)
-    say(args, repr(result))
+    say(args, as_text(result, said_elsewhere=args.warnings))
     for path in order.outputs(target):
         say(args, f"  wrote  {printable(path)}")
     return 0

@@ -20,6 +20,7 @@ COMMANDS = {
     "demo": "run a built-in mock field, end to end",
     "selftest": "say which backend runs, and whether it agrees with the other",
 }
+OPERANDS = {"segment": "file", "catalog": "file [IMAGE...]", "demo": "", "selftest": ""}
 STEPS = {
     "run": ("general", "detect", "segment", "measure"),
     "detect": ("general", "detect"),
@@ -60,6 +61,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
     name, command = arguments[0], parsers[arguments[0]]
     _add_arguments(command, name)
+    command.usage = f"gpuchisel {name} [options] {OPERANDS.get(name, 'IMAGE...')}"
     known = [
         *FIELDS,
         *INPUT_OPTIONS,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuchisel.errors import ChiselError
-from gpuchisel.exposure import Exposure, NoiseMap
+from gpuchisel.exposure import UNNAMED, Exposure, NoiseMap
 from gpuchisel.host.arrays import is_on_device, on_host
 from gpuchisel.host.kernel import MEASURED, Kernel
 from gpuchisel.io.fitsfile import Address, HduKey
@@ -22,7 +22,7 @@ UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
 def open_exposure(source: Any, options: Options) -> Exposure:
     if isinstance(source, Exposure):
         return source
-    image = read_plane(source, "The image", options.hdu, options.plane)
+    image = read_plane(source, UNNAMED, options.hdu, options.plane)
     pixels, pedestal = _as_floats(image.values)
     planes, bad, noise = [image], image.masked, None
 

@@ -139,10 +139,11 @@ def hdu_name(hdu: Any) -> str:
 
 
 def science_images(hdus: fits.HDUList, cubes: bool = False) -> list[int]:
-    """The HDUs named SCI; else the 2-D images (or the cubes, if wanted); else any images."""
+    """The HDUs named SCI; else DATA; else the 2-D images (or the cubes, if wanted); else any images."""
     images = [index for index, hdu in enumerate(hdus) if is_image(hdu)]
     return (
         [index for index in images if hdu_name(hdus[index]) == "SCI"]
+        or [index for index in images if hdu_name(hdus[index]) == "DATA"]
         or [index for index in images if is_cube(hdus[index].shape) == cubes]
         or images
     )

@@ -181,6 +181,11 @@ def test_the_sdss_frame(shared):
     assert_array_equal([table["ra"], table["dec"]], wcs.all_pix2world(table["x"], table["y"], 0))
 
 
+def test_a_cube_is_refused_even_beside_2d_maps(shared):
+    with pytest.raises(gpuchisel.ChiselError, match=r"cube \(500 x 30 x 30\); pick a plane from 0 to 499 with --plane"):
+        gpuchisel.run(shared.FOLDER / "images" / "muse_udf_cube.fits")
+
+
 def test_refusals(tmp_path, image):
     whole = written(tmp_path / "whole.fits", fits.ImageHDU(image)).read_bytes()
     giant = (
