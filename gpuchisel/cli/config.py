@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuchisel.cli.spellings import translate
-from gpuchisel.errors import UsageError
+from gpuchisel.errors import UsageError, warn
 from gpuchisel.io.text import printable, read_lines
 
 _LINE = re.compile(r'([^\s#]+)(?:\s+(?:"([^"]*)"|([^\s#]+)))?\s*(.*)')
@@ -18,6 +18,8 @@ def read_config(path: Path, command: str) -> dict[str, Any]:
     given: dict[str, str] = {}
     for name, value in _entries(path, ()):
         given.setdefault(name, value)
+    if not given:
+        warn(f"{printable(path)} holds no options.")
     return translate(given, command, f" in {printable(path)}")
 
 

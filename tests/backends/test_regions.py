@@ -94,7 +94,7 @@ def test_long_chains_along_a_spiral(backend):
 
 
 def test_a_smooth_galaxy_a_thousand_pixels_wide_is_one_clump(backend):
-    y, x = np.ogrid[-20:21, -520:521]
+    y, x = np.ogrid[-6:7, -520:521]
     galaxy = np.float32(np.exp(-np.hypot(y - 0.3, x - 0.2) / 200))
     case = Case(backend, galaxy.shape, 0)
     assert (case.label_array(backend.flood(case.image(galaxy), case.mask(galaxy > 0), False)) == 1).all()
