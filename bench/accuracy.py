@@ -70,11 +70,12 @@ def main():
         table("Peaks at 20 sigma / inside a detection", {n: detectors[n] for n in ("default", "Gnuastro")}, rows, [0])
     if not args.only or "clumps" in args.only:
         programs = {
-            "summit, 0.99 (default)": ours(gpuchisel.run),
+            "summit, 0.995 (default)": ours(gpuchisel.run),
+            "summit, 0.99": ours(gpuchisel.run, segquant=0.99),
             "summit, 0.95": ours(gpuchisel.run, segquant=0.95),
             "summit, 0.999": ours(gpuchisel.run, segquant=0.999),
-            "peak, 0.99": ours(gpuchisel.run, clumptest="peak"),
-            "mean, 0.99": ours(gpuchisel.run, clumptest="mean"),
+            "peak, 0.99": ours(gpuchisel.run, clumptest="peak", segquant=0.99),
+            "mean, 0.99": ours(gpuchisel.run, clumptest="mean", segquant=0.99),
             "Gnuastro": gnuastro(segment=()),
             "SExtractor": sextractor(1.5, peers.SMALL_KERNEL),
         }

@@ -100,7 +100,7 @@ class Params:
     clumptest: str = _segment("summit", one_of("summit", "peak", "mean"), "what makes a clump significant")
     segbfrac: float = _segment(0.6, FRACTION, "least undetected fraction of a mesh that gives noise clumps")
     segsnminarea: int = _segment(15, integer(1), "least area of a clump; under `summit`, of a noise clump")
-    segquant: float = _segment(0.99, FRACTION, "quantile of the noise's clump S/N")
+    segquant: float = _segment(0.995, FRACTION, "quantile of the noise's clump S/N")
     clumpsnthresh: float | None = _segment(None, optional(number(0)), "use this clump threshold instead")
     clumpcontrast: float = _segment(0.02, number(0, 0.9), "a summit must also clear this fraction of its height")
     keepmaxnearriver: bool = _segment(False, flag, "keep clumps whose peak touches a river")
@@ -157,6 +157,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "clumptest": "mean",
         "segbfrac": 0.5,
         "segsnminarea": 25,
+        "segquant": 0.99,
     },
     "gnuastro": {
         **_NOISECHISEL,
