@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -109,7 +110,7 @@ class Task:
     def _write(self) -> Row:
         assert self._result is not None
         self.order.write(self._result, self.frame.output, self._fingerprint)
-        return _row(self.frame, "done", resume.recorded(self.frame.output)[1])
+        return _row(self.frame, "done", _figures(self._result))
 
 
 def process(frame: Frame, order: Order) -> Row:
@@ -142,6 +143,19 @@ def failed(frame: Frame, error: BaseException) -> Row:
         str(error) if isinstance(error, ChiselError) else f"{frame.name} met {type(error).__name__}: {reason(error)}."
     )
     return _row(frame, "failed", resume.NO_FIGURES) | {"output": "", "error": cause}
+
+
+def _figures(result: Detection) -> Row:
+    facts = result._facts
+    return resume.NO_FIGURES | {
+        **facts.counts,
+        "sky": facts.sky_level,
+        "sky_std": facts.std_range.median,
+        "sn_threshold": result.sn_threshold,
+        "clump_sn_threshold": getattr(result, "clump_sn_threshold", math.nan),
+        "backend": result.backend,
+        "notes": " ".join(result.notes),
+    }
 
 
 def _row(frame: Frame, status: str, figures: Row) -> Row:

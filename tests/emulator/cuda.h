@@ -18,7 +18,7 @@ void emu_atomic(const void* address, unsigned long size);
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define __shared__ static __attribute__((section("emu_shared")))
 #define threadIdx emu_thread()
 #define blockIdx emu_block()
