@@ -98,7 +98,7 @@ def translate(given: dict[str, str], command: str, where: str = "") -> dict[str,
             if text.count(",") != 1:
                 raise UsageError(f"{name}{where} must be two values with a comma between them, not {text!r}.")
             options |= {each: _value(each, part) for each, part in zip(ours.split(","), text.split(","), strict=True)}
-        elif command == "detect" and FIELDS.get(ours, {}).get("step") in ("segment", "measure"):
+        elif command == "detect" and ours in FIELDS and FIELDS[ours]["step"] in ("segment", "measure"):
             raise UsageError(f"{name}{where} does not apply to `gpuchisel detect`.")
         elif name in spellings or name in {*FIELDS, *NUMBERS, *TEXTS, *SWITCHES}:
             options |= {each: _value(each, text) for each in ours.split("=")}

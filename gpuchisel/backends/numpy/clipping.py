@@ -18,7 +18,8 @@ SAFETY = 1 + 1e-6
 def clipped_statistics(
     threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid, multiple: float, tolerance: float
 ) -> Clipped:
-    out = Clipped(*np.full((2, *grid.shape), np.nan, np.float32), np.empty(grid.shape, np.int32))
+    mean, std = np.full((2, *grid.shape), np.nan, np.float32)
+    out = Clipped(mean, std, np.empty(grid.shape, np.int32))
     rule = float(multiple), float(tolerance)
 
     def band(first: int, last: int) -> None:

@@ -79,7 +79,7 @@ def _standardize(
 
 
 def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: float) -> BitMask:
-    if isinstance(image, TileMap) and np.isscalar(level) and not image.rows.share.any():
+    if isinstance(image, TileMap) and isinstance(level, float) and not image.rows.share.any():
         # Each row of tiles gives one row of bits, many times over.
         distinct = above(threads, surface(image, image.shape)[0], level, times)
         return BitMask(distinct.words[image.rows.low], distinct.width)
