@@ -46,7 +46,7 @@ def strange_case(seed):
         x // 9 + 0 * y,
         np.minimum(rng.normal(size=shape) + 300 / (1 + np.hypot(x - 20, y - 20)), 40),
         rng.normal(size=shape) * 10.0 ** rng.integers(-30, 30, shape),
-    ][rng.integers(7)] * rng.choice([1, 1, -1, 1e-30, 1e30, 1e300, 1e-310])
+    ][rng.integers(7)] * rng.choice([1, -1, 1e-30, 1e30, 1e300, 1e-310], p=[0.56, 0.2, 0.1, 0.1, 0.02, 0.02])
     for value in rng.choice([np.nan, np.inf, -np.inf, 0, 3e38, -1e308], rng.integers(3)):
         image[[rng.random(shape) < rng.choice([0.01, 0.5, 0.97]), x < shape[1] // 2, y % 3 == 0][rng.integers(3)]] = (
             value

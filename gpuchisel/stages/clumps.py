@@ -41,8 +41,11 @@ def clump_threshold(
     if params.clumpsnthresh is not None:
         return Threshold(params.clumpsnthresh)
 
+    # Detections are flooded across the blanks that smoothing fills in, so the sky must be too.
+    known = job.backend.above(smoothed, BELOW_EVERYTHING) if job.has_blanks and params.bridge else job.valid
+
     def in_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
-        clumps = _flood(job, smoothed, job.backend.erode(job.valid & meshes - region, 1, 8) - job.mesh_walls)
+        clumps = _flood(job, smoothed, job.backend.erode(known & meshes - region, 1, 8) - job.mesh_walls)
         job.show_labels("sky_clumps", clumps)
         # As in Segment, the mesh walls that stop the flood are not counted as rivers.
         inside = job.backend.only(smoothed, ~job.mesh_walls) if params.clumptest == "peak" else smoothed
