@@ -10,12 +10,18 @@ from gpuchisel.host.tiles import Shape
 from gpuchisel.jit import compiled
 from gpuchisel.params import Params
 
+PAIRS_AT_ONCE = 250_000
+
 
 def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
     """For each wanted tile, the flat indices of its `numnearest` nearest accepted tiles (or of all, if fewer)."""
-    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, int(accepted.sum()))), np.intp)
+    count = np.count_nonzero(accepted)
+    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.intp)
     spiral = _spiral(accepted.shape, params.interpmetric)
-    _search(np.ascontiguousarray(accepted), np.ascontiguousarray(wanted), *spiral, found)
+    if count * count < found.shape[1] * accepted.size:  # a spiral would pass more tiles than are accepted in all
+        _rank_all(accepted, wanted, spiral[0], found)
+    else:
+        _search(np.ascontiguousarray(accepted), np.ascontiguousarray(wanted), *spiral, found)
     if params.countselftwice:
         own = accepted[wanted]
         found[own, 1:] = found[own, :-1]
@@ -32,6 +38,20 @@ def _spiral(shape: Shape, metric: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
     order = np.lexsort((np.abs(dx), dx > 0, dy > 0, dy == 0, -reach, squared))
     ring = np.sqrt(squared[order]).astype(np.int32)
     return np.stack([dy, dx], axis=1)[order].astype(np.int32), ring, np.searchsorted(ring, np.arange(ring[-1] + 1))
+
+
+def _rank_all(accepted: np.ndarray, wanted: np.ndarray, offsets: np.ndarray, found: np.ndarray) -> None:
+    """Sort every accepted tile by its place on each wanted tile's spiral."""
+    width = accepted.shape[1]
+    unrolled = np.array([2 * width - 1, 1])  # gives each offset its own number; negative ones index from the end
+    places = np.empty(len(offsets), np.int32)
+    places[offsets @ unrolled] = np.arange(len(offsets))
+    sources, targets, steps = np.argwhere(accepted) @ unrolled, np.argwhere(wanted) @ unrolled, offsets @ [width, 1]
+    at_once = PAIRS_AT_ONCE // len(sources) + 1
+    for first in range(0, len(targets), at_once):
+        some = slice(first, first + at_once)
+        found[some] = steps[np.sort(places[sources - targets[some, None]])[:, : found.shape[1]]]
+    found += np.flatnonzero(wanted)[:, None]
 
 
 @compiled
