@@ -28,11 +28,6 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
-def vectorised(function: Function) -> Function:
-    """A helper whose float64 sums may be taken in lanes. That order is fixed, but is not the plain one."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, fastmath={"reassoc"}, **_OPTIONS)(function))
-
-
 class _FirstRunNotice(event.Listener):
     """Explains the pause, once, when a loop is not in the cache."""
 

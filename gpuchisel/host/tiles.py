@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, product
@@ -150,10 +149,12 @@ class Grid:
         sizes = np.outer(-(-self.rows.sizes // step), -(-self.columns.sizes // step))
         return np.concatenate([[0], sizes.cumsum(dtype=np.int64)])
 
-    def boxes(self) -> Iterator[tuple[int, int, int, int]]:
-        """Each tile's (top, bottom, left, right)."""
-        for rows, columns in product(pairwise(self.rows.edges.tolist()), pairwise(self.columns.edges.tolist())):
-            yield *rows, *columns
+    @cached_property
+    def boxes(self) -> np.ndarray:
+        """A row of (top, bottom, left, right) for each tile."""
+        rows, columns = self.rows.edges[:, None], self.columns.edges
+        sides = np.broadcast_arrays(rows[:-1], rows[1:], columns[:-1], columns[1:])
+        return np.column_stack([side.ravel() for side in sides])
 
     def channels(self, merged: bool = False) -> list[tuple[slice, slice]]:
         """Slices of a per-tile array, one a channel, or one in all if `merged`."""

@@ -32,14 +32,12 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
     for fwhm in sorted(job.params.scales):
         rest = job.valid - backend.dilate(backend.select(initial, accepted), MARGIN, 8)
         factor = 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
-        binned = (
-            backend.shrink(standardized, rest, factor, keep_noise=True)
-            if factor > 1
-            else backend.only(standardized, rest)
-        )
-        whole = Grid.cut(binned.shape, binned.shape)
-        smoothed = backend.convolve(binned, Kernel.gaussian(fwhm / factor, REACH), whole, keep_noise=True)
-        del binned
+        kernel = Kernel.gaussian(fwhm / factor, REACH)
+        if factor == 1:
+            smoothed = backend.convolve(standardized, kernel, job.whole, keep_noise=True, keep=rest)
+        else:
+            binned = backend.shrink(standardized, rest, factor, keep_noise=True)
+            smoothed = backend.convolve(binned, kernel, Grid.cut(binned.shape, binned.shape), keep_noise=True)
         level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm))
         if level is None:
             break
@@ -59,10 +57,8 @@ def sharp_peaks(job: Job, standardized: Image, sigmas: float) -> Mask | None:
     if level is None or level <= 0:
         return None
     # Again without what is as far below its surroundings, or the rim of a dead column would stand out too.
-    ordinary = backend.only(binned, backend.above(contrast, -level / 2))
-    peaks = backend.above(contrast, level) & backend.above(
-        backend.standardize(binned, backend.convolve(ordinary, kernel, whole)), level
-    )
+    surroundings = backend.convolve(binned, kernel, whole, keep=backend.above(contrast, -level / 2))
+    peaks = backend.above(contrast, level) & backend.above(backend.standardize(binned, surroundings), level)
     return backend.dilate(backend.enlarge(peaks, PEAK_BINNING, job.shape), MARGIN, 4) & job.valid
 
 

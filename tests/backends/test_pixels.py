@@ -52,8 +52,14 @@ def test_convolve(backend, cases, blanks, keep_noise):
             (Kernel.from_array(lopsided), lopsided),
         ]:
             smoothed = backend.convolve(case.image(image), kernel, channels, keep_noise)
-            expected = reference.convolve(image, weights / weights.sum(), channels.boxes(), keep_noise)
+            expected = reference.convolve(image, weights / weights.sum(), channels.boxes, keep_noise)
             assert_allclose(case.image_array(smoothed), expected, atol=2e-6)
+        keep = case.random_mask(0.8, 1)
+        smoothed = backend.convolve(case.image(image), kernel, channels, keep_noise, case.mask(keep))
+        expected = reference.convolve(
+            np.where(keep, image, np.nan), weights / weights.sum(), channels.boxes, keep_noise
+        )
+        assert_allclose(case.image_array(smoothed), expected, atol=2e-6)
 
 
 def test_convolve_with_the_widest_kernel(backend):
@@ -61,7 +67,7 @@ def test_convolve_with_the_widest_kernel(backend):
     image, weights = case.random_image(), case.rng.uniform(0.1, 1, (1, 255))
     whole = Grid.cut(case.shape, case.shape)
     smoothed = backend.convolve(case.image(image), Kernel.from_array(weights), whole)
-    assert_allclose(case.image_array(smoothed), reference.convolve(image, weights, whole.boxes(), False), atol=2e-6)
+    assert_allclose(case.image_array(smoothed), reference.convolve(image, weights, whole.boxes, False), atol=2e-6)
 
 
 @pytest.mark.parametrize(("factor", "keep_noise"), [(1, True), (2, False), (8, True)])
@@ -117,6 +123,6 @@ def test_morphology_within_cells(backend, cases, connectivity):
         sparse, cells = case.random_mask(0.03), case.random_grid((9, 16))
         for name, array in ("dilate", sparse), ("erode", ~sparse):
             found = case.mask_array(getattr(backend, name)(case.mask(array), 2, connectivity, cells))
-            for top, bottom, left, right in cells.boxes():
+            for top, bottom, left, right in cells.boxes:
                 cell = np.s_[top:bottom, left:right]
                 assert_array_equal(found[cell], getattr(reference, name)(array[cell], 2, connectivity))

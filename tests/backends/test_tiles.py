@@ -63,5 +63,5 @@ def test_count_tiles(backend, cases):
     for case in cases:
         mask = case.random_mask(0.5)
         for grid in case.random_grid(), case.random_grid((100, 100)):
-            expected = [mask[top:bottom, left:right].sum() for top, bottom, left, right in grid.boxes()]
+            expected = [mask[top:bottom, left:right].sum() for top, bottom, left, right in grid.boxes]
             assert_array_equal(backend.count_tiles(case.mask(mask), grid), np.reshape(expected, grid.shape))

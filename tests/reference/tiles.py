@@ -4,7 +4,7 @@ from gpuchisel.host.golden import OVERSHOT
 
 
 def sort_tiles(image, keep, grid, step):
-    squares = (np.s_[top:bottom:step, left:right:step] for top, bottom, left, right in grid.boxes())
+    squares = (np.s_[top:bottom:step, left:right:step] for top, bottom, left, right in grid.boxes)
     return [np.sort(image[square][keep[square]]) for square in squares]
 
 

@@ -56,17 +56,20 @@ class PixelOperations:
         launch("levels.shrink", padded(out.shape), image, keep.words, *image.shape, factor, keep_noise, out)
         return out
 
-    def convolve(self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> Array:
+    def convolve(
+        self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False, keep: DeviceMask | None = None
+    ) -> Array:
         out = empty(image.shape, "f4")
+        pixels = image, None if keep is None else keep.words, keep is None, image.shape[1]
         weights = (
             upload(kernel.down, "f4"),
             upload(kernel.across, "f4"),
             *kernel.down.shape,
             kernel.across.shape[1],
         )
-        for box in channels.boxes():
+        for box in channels.boxes.tolist():
             blocks = -(-(box[1] - box[0]) // CONVOLVED_ROWS) * -(-(box[3] - box[2]) // CONVOLVED_COLUMNS)
-            launch("convolve.convolve", blocks * BLOCK, image, image.shape[1], *box, *weights, keep_noise, out)
+            launch("convolve.convolve", blocks * BLOCK, *pixels, *box, *weights, keep_noise, out)
         return out
 
     def paint(self, image: Array, labels: DeviceLabels, values: np.ndarray) -> None:

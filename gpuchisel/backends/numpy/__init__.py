@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numba
@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuchisel.backends.numpy import (
     bits,
+    buffers,
     clipping,
     convolve,
     flood,
@@ -44,7 +45,7 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         self.threads = Threads(threads or usable_cores())
 
     def active(self) -> AbstractContextManager[object]:
-        return nullcontext()
+        return buffers.recycling()
 
     def describe(self) -> str:
         return (
@@ -52,7 +53,7 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         )
 
     def release(self) -> None:
-        """NumPy caches nothing large."""
+        """Nothing is cached outside `active`."""
 
     def import_image(self, array: Any, offset: float = 0.0, scale: float = 1.0, power: float = 1.0) -> Array:
         return pixels.import_image(self.threads, on_host(array), offset, scale, power)
@@ -76,8 +77,10 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
     def shrink(self, image: Array, keep: BitMask, factor: int, keep_noise: bool = False) -> Array:
         return pixels.shrink(self.threads, image, keep, factor, keep_noise)
 
-    def convolve(self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False) -> Array:
-        return convolve.convolve(self.threads, image, kernel, channels, keep_noise)
+    def convolve(
+        self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False, keep: BitMask | None = None
+    ) -> Array:
+        return convolve.convolve(self.threads, image, kernel, channels, keep_noise, keep)
 
     def paint(self, image: Array, labels: Runs, values: Array) -> None:
         runs.paint(self.threads, image, labels, values)

@@ -68,6 +68,19 @@ def bit(row: np.ndarray, x: int) -> bool:
 
 
 @helper
+def word_at(row: np.ndarray, x: int) -> np.uint64:
+    """The 64 bits from column x on."""
+    w, shift = x >> 6, np.uint64(x & 63)
+    following = row[w + 1] if w + 1 < len(row) else ZERO
+    return row[w] >> shift | following << ONE << (TOP_BIT - shift)
+
+
+@helper
+def first_bits(count: int) -> np.uint64:
+    return ALL if count > 63 else ~(ALL << np.uint64(count))
+
+
+@helper
 def span_bits(word: int, start: int, stop: int) -> np.uint64:
     """The bits of a word that lie from column `start` up to `stop`. The two must overlap."""
     low = ALL << np.uint64(start & 63) if word == start >> 6 else ALL

@@ -6,75 +6,97 @@ import math
 
 import numpy as np
 
+from gpuchisel.backends.numpy.bits import count_bits, first_bits, lowest_bit, word_at
+from gpuchisel.backends.numpy.lanes import SOME, WORD, load, magnitude, prefetch, repeated, total, where, widened
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.backends.numpy.tiles import count_up_to, gather, sums_near
+from gpuchisel.backends.numpy.tiles import count_up_to, gather, sums_about
 from gpuchisel.backends.protocol import MOST_CLIP_ROUNDS, Clipped
 from gpuchisel.host.tiles import Grid
-from gpuchisel.jit import compiled
+from gpuchisel.jit import compiled, helper
 
 SAFETY = 1 + 1e-6
+PIXELS_AT_ONCE = 100_000  # few enough to stay in cache from the copy to the sums
 
 
 def clipped_statistics(
     threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid, multiple: float, tolerance: float
 ) -> Clipped:
-    mean, std = np.full((2, *grid.shape), np.nan, np.float32)
-    out = Clipped(mean, std, np.empty(grid.shape, np.int32))
-    rule = float(multiple), float(tolerance)
+    means, stds = np.full((2, grid.size), np.nan, np.float32)
+    counts, rule = np.empty(grid.size, np.int32), (float(multiple), float(tolerance))
+    spans = threads.spans(grid.size, image.size)
+    threads.run(_unclipped, spans, image, keep, grid.boxes, *rule, counts, means, stds)
 
-    def band(first: int, last: int) -> None:
-        values = np.empty(
-            grid.areas[first:last].sum(axis=1).max(), np.float32
-        )  # one row of tiles, which stays in cache
-        starts, undecided = np.zeros(len(grid.columns) + 1, np.int64), np.empty(len(grid.columns), np.int64)
-        for i in range(first, last):
-            top, bottom = grid.rows.edges[i : i + 2].tolist()
-            np.cumsum(grid.areas[i], out=starts[1:])
-            gather(image, keep, top, bottom, grid.columns.edges, 1, starts, values, out.pixels[i])
-            row = values, starts, out.pixels[i], *rule, out.mean[i], out.std[i]
-            waiting = undecided[: _unclipped(*row, undecided)]
-            for j in waiting.tolist():
-                values[starts[j] : starts[j + 1]].sort()
-            _clip(*row, waiting)
+    def clip(tiles: np.ndarray) -> None:
+        starts = np.append(0, grid.areas.take(tiles).cumsum())
+        values, kept = np.empty(starts[-1], np.float32), np.empty(len(tiles), np.int32)
+        gather(image, keep, grid.boxes[tiles], 1, starts, values, kept)
+        for start, count in zip(starts.tolist(), kept.tolist(), strict=False):
+            values[start : start + count].sort()
+        _clip(tiles, values, starts, kept, *rule, means, stds)
 
-    threads.run(band, threads.spans(len(grid.rows), image.size))
-    return out
+    undecided = np.flatnonzero((counts > 0) & np.isnan(means))
+    threads.each(clip, np.array_split(undecided, grid.areas.take(undecided).sum() // PIXELS_AT_ONCE + 1))
+    return Clipped(*(each.reshape(grid.shape) for each in (means, stds, counts)))
 
 
 @compiled
 def _unclipped(
-    values: np.ndarray,
-    starts: np.ndarray,
-    counts: np.ndarray,
+    first: int,
+    last: int,
+    image: np.ndarray,
+    keep: np.ndarray,
+    boxes: np.ndarray,
     multiple: float,
     tolerance: float,
+    counts: np.ndarray,
     means: np.ndarray,
     stds: np.ndarray,
-    undecided: np.ndarray,
-) -> int:
-    """Settle the tiles whose first round would be kept, wherever their median lies; list the rest.
+) -> None:
+    """Count each tile's pixels, and settle the tiles whose first round would be kept, wherever their median lies.
 
     The median is within one deviation of the mean, so clipping keeps at least the values within `multiple` - 1
     deviations of it. Their spread alone is a lower bound on the clipped deviation.
     """
-    listed = 0
-    for t in range(len(means)):
-        tile = values[starts[t] : starts[t] + counts[t]]
-        if len(tile) == 0:
-            continue
-        count, total, squares = sums_near(tile, np.float64(tile[0]), np.inf)
-        mean, std = tile[0] + total / count, math.sqrt(squares / count - (total / count) ** 2)
-        near, total, squares = sums_near(tile, mean, (multiple - SAFETY) * std)
-        least = math.sqrt((squares - total * total / near) / count)
+    for t in range(first, last):
+        centre = _first_kept(image, keep, boxes[t])
+        count, sums, squares = _sums_near(image, keep, boxes[t], centre, np.inf)
+        mean, std = centre + sums / count, math.sqrt(squares / count - (sums / count) ** 2)
+        near, sums, squares = _sums_near(image, keep, boxes[t], mean, (multiple - SAFETY) * std)
+        least = math.sqrt((squares - sums * sums / near) / count)
+        counts[t] = count
         if tolerance < 1 and std * SAFETY - least < tolerance * least:
             means[t], stds[t] = mean, std
-        else:
-            undecided[listed], listed = t, listed + 1
-    return listed
+
+
+@helper
+def _first_kept(image: np.ndarray, keep: np.ndarray, box: np.ndarray) -> float:
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3], WORD):
+            word = word_at(keep[y], x) & first_bits(box[3] - x)
+            if word:
+                return np.float64(image[y, x + lowest_bit(word)])
+    return 0.0
+
+
+@helper
+def _sums_near(
+    image: np.ndarray, keep: np.ndarray, box: np.ndarray, centre: float, reach: float
+) -> tuple[int, float, float]:
+    """Over the kept values within `reach` of `centre`: their number, and the sums of their offsets and squares."""
+    count, sums, squares = 0, repeated(0.0, SOME), repeated(0.0, SOME)
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3], SOME):
+            prefetch(image[y], x + WORD)
+            offsets = widened(load(image[y], x, SOME)) - centre
+            near = word_at(keep[y], x) & first_bits(box[3] - x) & (magnitude(offsets) <= reach)
+            offsets = where(near, offsets, 0)
+            count, sums, squares = count + count_bits(near), sums + offsets, squares + offsets * offsets
+    return count, total(sums), total(squares)
 
 
 @compiled
 def _clip(
+    tiles: np.ndarray,
     values: np.ndarray,
     starts: np.ndarray,
     counts: np.ndarray,
@@ -82,17 +104,16 @@ def _clip(
     tolerance: float,
     means: np.ndarray,
     stds: np.ndarray,
-    sorted_tiles: np.ndarray,
 ) -> None:
-    for t in sorted_tiles:
-        kept = values[starts[t] : starts[t] + counts[t]]
+    for i in range(len(tiles)):
+        t, kept = tiles[i], values[starts[i] : starts[i] + counts[i]]
         before = 0.0
         for clips in range(int(tolerance) + 1 if tolerance >= 1 else MOST_CLIP_ROUNDS):
             if len(kept) == 0:
                 break
             median = (np.float64(kept[(len(kept) - 1) // 2]) + kept[len(kept) // 2]) / 2
-            _, total, squares = sums_near(kept, median, np.inf)
-            shift = total / len(kept)
+            sums, squares = sums_about(kept, median)
+            shift = sums / len(kept)
             variance = squares / len(kept) - shift * shift
             std = math.sqrt(variance) if variance > 0 else 0.0
             if clips and tolerance < 1 and (std == 0 or before - std < tolerance * std):

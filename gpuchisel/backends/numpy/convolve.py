@@ -4,26 +4,36 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import ALL, ZERO, BitMask, count_bits, word_at
+from gpuchisel.backends.numpy.lanes import WORD, load, repeated, root, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LEAST_FILL_WEIGHT
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
 from gpuchisel.jit import compiled, helper
 
-NOTHING, BLANK = np.float32(0), np.float32(np.nan)
+NOTHING = np.float32(0)
+STAGGER = 16  # rows a power of two apart would evict each other from the cache
 
 
-def convolve(threads: Threads, image: np.ndarray, kernel: Kernel, channels: Grid, keep_noise: bool) -> np.ndarray:
-    out = np.empty_like(image)
+def convolve(
+    threads: Threads, image: np.ndarray, kernel: Kernel, channels: Grid, keep_noise: bool, keep: BitMask | None
+) -> np.ndarray:
+    out = buffers.empty(image.shape)
+    kept = np.empty((0, 0), np.uint64) if keep is None else keep.words
+    height, width = kernel.down.shape[1], kernel.across.shape[1]
 
-    def band(task: tuple[int, int, tuple[int, int, int, int]]) -> None:
+    def band(task: tuple[int, int, tuple[int, ...]]) -> None:
         start, stop, box = task
-        window = np.empty((2, kernel.down.shape[1], box[3] - box[2]), np.float32)
-        scratch = np.zeros((3, box[3] - box[2] + kernel.across.shape[1]), np.float32)
-        _convolve(box[0] + start, box[0] + stop, box, image, *kernel, keep_noise, window, scratch, out)
+        words = -(-(box[3] - box[2]) // WORD)
+        ring, present = buffers.empty((height, words * WORD + STAGGER)), np.empty((height, words), np.uint64)
+        sums = np.zeros((3, words * WORD + width), np.float32)
+        _convolve(box[0] + start, box[0] + stop, box, image, kept, *kernel, keep_noise, ring, present, sums, out)
 
     pixels = image.size // channels.size
-    threads.each(band, [(*span, box) for box in channels.boxes() for span in threads.spans(box[1] - box[0], pixels)])
+    boxes = map(tuple, channels.boxes.tolist())
+    threads.each(band, [(*span, box) for box in boxes for span in threads.spans(box[1] - box[0], pixels)])
     return out
 
 
@@ -31,81 +41,70 @@ def convolve(threads: Threads, image: np.ndarray, kernel: Kernel, channels: Grid
 def _convolve(
     start: int,
     stop: int,
-    box: tuple[int, int, int, int],
+    box: tuple[int, ...],
     image: np.ndarray,
+    kept: np.ndarray,
     down: np.ndarray,
     across: np.ndarray,
     keep_noise: bool,
-    window: np.ndarray,
-    scratch: np.ndarray,
+    ring: np.ndarray,
+    present: np.ndarray,
+    sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`window` is a ring of the rows under the kernel: their values, with 0 for blanks, and their weights."""
+    """`ring` holds the rows under the kernel, with 0 for blanks, and `present` marks the pixels that are not blank."""
     top, bottom, left, right = box
-    height, width = down.shape[1], right - left
-    half = height // 2
-    totals, weights = scratch[1], scratch[2]
-    clean_rows = 0
+    height, words = present.shape
+    half, clean_rows = height // 2, 0
     for entering in range(start - half, stop + half):
-        values, present = window[0, (entering + half) % height], window[1, (entering + half) % height]
-        found = np.int32(0)
-        if top <= entering < bottom:
-            row = image[entering, left:right]
-            for x in range(width):
-                values[x] = row[x] if row[x] == row[x] else NOTHING
-                found = np.int32(found + (row[x] == row[x]))
-            if found < width or clean_rows < height:  # or else this row of the ring holds ones already
-                for x in range(width):
-                    present[x] = row[x] == row[x]
-        else:
-            for x in range(width):
-                values[x] = present[x] = 0
-        clean_rows = clean_rows + 1 if found == width else 0
+        slot, found, inside = (entering + half) % height, 0, top <= entering < bottom
+        row = image[entering if inside else top, left:right]
+        for w in range(words):
+            values = load(row, w * WORD, WORD)
+            word = values == values if inside else ZERO
+            word &= word_at(kept[entering], left + w * WORD) if inside and len(kept) else ALL
+            store(ring[slot], w * WORD, where(word, values, 0))
+            present[slot, w], found = word, found + count_bits(word)
+        clean_rows = clean_rows + 1 if found == len(row) else 0
         y = entering - half
         if y < start:
             continue
         # The weights are those of the row before if neither row had a blank or an edge in reach.
         for plane in range(2 if clean_rows <= height else 1):
-            _apply(window[plane], y, down, across, scratch[0], scratch[1 + plane])
-        here, result = window[1, (y + half) % height], out[y, left:right]
-        if keep_noise:
-            for x in range(width):
-                result[x] = totals[x] / np.sqrt(weights[x]) if (here[x] > 0) & (weights[x] > 0) else BLANK
-        else:
-            for x in range(width):
-                least = NOTHING if here[x] > 0 else np.float32(LEAST_FILL_WEIGHT)
-                result[x] = totals[x] / weights[x] if weights[x] > least else BLANK
+            _apply(ring, present, plane == 1, y % height, down, across, sums[2], sums[plane])
+        result = out[y, left:right]
+        for w in range(words):
+            weight, here = load(sums[1], w * WORD, WORD), present[(y + half) % height, w]
+            known = here & (weight > 0) | (ZERO if keep_noise else weight > LEAST_FILL_WEIGHT)
+            if keep_noise:
+                weight = root(weight)
+            store(result, w * WORD, where(known, load(sums[0], w * WORD, WORD) / weight, np.nan))
 
 
 @helper
 def _apply(
-    ring: np.ndarray, first: int, down: np.ndarray, across: np.ndarray, padded: np.ndarray, out: np.ndarray
+    ring: np.ndarray,
+    present: np.ndarray,
+    of_weights: bool,
+    first: int,
+    down: np.ndarray,
+    across: np.ndarray,
+    column_sums: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Several taps share a pass over the row, in their order, so the rounding is that of one at a time."""
-    height, width = ring.shape
-    column_sums = padded[across.shape[1] // 2 :]
-    for x in range(width):
-        out[x] = 0
+    height, words = present.shape
     for term in range(len(down)):
-        u, a = down[term, 0], ring[first % height]
-        for x in range(width):
-            column_sums[x] = u * a[x]
-        for i in range(1, height, 2):
-            u, v, a, b = down[term, i], down[term, i + 1], ring[(first + i) % height], ring[(first + i + 1) % height]
-            if u != 0 or v != 0:
-                for x in range(width):
-                    column_sums[x] = column_sums[x] + u * a[x] + v * b[x]
-        j = 0
-        while j + 4 <= across.shape[1]:
-            a, p, q, r, s = padded[j:], across[term, j], across[term, j + 1], across[term, j + 2], across[term, j + 3]
-            for x in range(width):
-                out[x] = out[x] + p * a[x] + q * a[x + 1] + r * a[x + 2] + s * a[x + 3]
-            j += 4
-        a, p = padded[j:], across[term, j]
-        if j + 1 == across.shape[1]:
-            for x in range(width):
-                out[x] += p * a[x]
-        else:
-            q, r = across[term, j + 1], across[term, j + 2]
-            for x in range(width):
-                out[x] = out[x] + p * a[x] + q * a[x + 1] + r * a[x + 2]
+        for w in range(words):
+            total, slot = repeated(NOTHING, WORD), first
+            for share in down[term]:
+                if of_weights:
+                    total = where(present[slot, w], total + share, total)
+                elif share != 0:
+                    total += share * load(ring[slot], w * WORD, WORD)
+                slot = slot + 1 if slot + 1 < height else 0
+            store(column_sums, w * WORD + across.shape[1] // 2, total)
+        for w in range(words):
+            total = load(out, w * WORD, WORD) if term else repeated(NOTHING, WORD)
+            for j in range(across.shape[1]):
+                total += across[term, j] * load(column_sums, w * WORD + j, WORD)
+            store(out, w * WORD, total)

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, BitMask, bit
+from gpuchisel.backends.numpy.bits import ONE, BitMask, bit, lowest_bit
 from gpuchisel.backends.numpy.label import mask_runs
-from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pixels, paint, relabel
+from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, where
+from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, canvas, from_pixels, paint, relabel
 from gpuchisel.backends.numpy.scratch import resuming
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.arrays import numbering
@@ -22,12 +23,12 @@ NO_ROOM = -1
 
 def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
     cover = mask_runs(within)
-    fates = np.zeros(image.shape, np.int32)
+    fates = canvas(threads, image.shape)
     paint(threads, fates, cover, np.array([UNSETTLED]))
 
     def some(first: int, last: int) -> None:
         seen = np.zeros(within.words.shape, np.uint64)
-        resuming(_settle, cover.runs, image, within.words, seen, fates, (image.ravel(), fates.ravel()))(first, last)
+        resuming(_settle, cover.runs, image, within.words, seen, fates)(first, last)
 
     threads.run(some, threads.spans(len(cover.runs), 16 * int(cover.areas[0])))
     runs = from_pixels(threads, fates, 0, cover).runs
@@ -46,46 +47,35 @@ def _settle(
     within: np.ndarray,
     seen: np.ndarray,
     fates: np.ndarray,
-    in_one_row: tuple[np.ndarray, np.ndarray],
     stack: np.ndarray,
 ) -> int:
-    height, width = image.shape
-    values, flat_fates = in_one_row
     for r in range(first, last):
         for start in range(runs[r, START], runs[r, STOP]):
-            stack[0, 0], stack[0, 1], depth = runs[r, ROW], start, 1
-            while depth:
-                y, x = stack[depth - 1, 0], stack[depth - 1, 1]
-                here = y * width + x
-                if flat_fates[np.uint64(here)] != UNSETTLED:
-                    depth -= 1
-                    continue
-                if depth + 9 > len(stack):
-                    return r
-                plain = 0 < y < height - 1 and 0 < x < width - 1
-                if plain:  # the common case, free of branches: no edge of the image, and no equal neighbour
-                    value, wait = values[np.uint64(here)], 0
-                    highest, lowest = RIVER, np.uint32(UNSETTLED)
-                    for dy in range(-1, 2):
-                        for dx in range(-1, 2):
-                            if dy or dx:
-                                there = np.uint64(here + dy * width + dx)
-                                plain &= values[there] != value
-                                fate = np.int32(flat_fates[there] * (values[there] > value))
-                                wait = 4 * dy + dx if fate == UNSETTLED else wait
-                                highest = fate if fate > highest else highest
-                                lowest = np.uint32(fate - 1) if np.uint32(fate - 1) < lowest else lowest
-                    top = depth + 1
-                    stack[depth, 0], stack[depth, 1] = y + ((wait + 1) >> 2), x + ((wait + 1) & 3) - 1
-                    if plain and not wait:
-                        joined = highest if highest == lowest + 1 else RIVER
-                        flat_fates[np.uint64(here)] = joined if highest else here + 1
-                        top = depth - 1
-                if not plain:
-                    top = _settle_plateau(image, within, seen, fates, stack, depth)
-                    if top == NO_ROOM:
+            y, x, depth = np.int64(runs[r, ROW]), np.int64(start), 0
+            while True:
+                if fates[y, x] == UNSETTLED:
+                    if depth + 9 > len(stack):
                         return r
-                depth = top
+                    stack[depth, 0], stack[depth, 1] = y, x
+                    values, theirs = around(image, y, x, np.nan), around(fates, y, x, RIVER)
+                    brighter = values > image[y, x]
+                    waiting = brighter & (theirs == UNSETTLED)
+                    if waiting:
+                        step = lowest_bit(waiting)
+                        y, x, depth = y + NEIGHBOURS[step, 0], x + NEIGHBOURS[step, 1], depth + 1
+                        continue
+                    if values == image[y, x]:
+                        depth = _settle_plateau(image, within, seen, fates, stack, depth + 1)
+                        if depth == NO_ROOM:
+                            return r
+                    else:
+                        highest = largest(where(brighter, theirs, RIVER))
+                        contested = brighter & (theirs > RIVER) & (theirs < highest)
+                        fates[y, x] = RIVER if contested else (highest if highest else y * image.shape[1] + x + 1)
+                if not depth:
+                    break
+                depth -= 1
+                y, x = stack[depth, 0], stack[depth, 1]
     return last
 
 

@@ -1,16 +1,24 @@
-"""Growth by least cost: Dijkstra's search in each connected zone, with one queue for each cost of a step."""
+"""Growth by least cost: Dijkstra's search in each connected zone.
+
+Pixels join one queue as they are claimed, in order of cost and then of label, so the first claim on a pixel is final.
+Two cursors follow the queue: one takes each pixel's level steps, and the other, further behind, its climbs.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import BitMask
+from gpuchisel.backends.numpy.bits import ONE, BitMask, lowest_bit
 from gpuchisel.backends.numpy.label import label
+from gpuchisel.backends.numpy.lanes import ALL_AROUND, NEIGHBOURS, SIDES, around
 from gpuchisel.backends.numpy.runs import (
+    LABEL,
     ROW,
     START,
     STOP,
+    Groups,
     Runs,
+    canvas,
     from_pixels,
     hosts,
     overlay,
@@ -23,8 +31,8 @@ from gpuchisel.backends.protocol import CLIMB_COST
 from gpuchisel.host.arrays import numbering
 from gpuchisel.jit import compiled
 
-UNREACHED = np.iinfo(np.int32).max
-STEPS = np.array([(-1, 0), (0, -1), (0, 1), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)])
+COST = 1 << 32  # a key is a cost, and then a label
+NEVER = np.iinfo(np.int64).max
 
 
 def grow(threads: Threads, seeds: Runs, into: BitMask, image: np.ndarray, connectivity: int) -> Runs:
@@ -33,63 +41,59 @@ def grow(threads: Threads, seeds: Runs, into: BitMask, image: np.ndarray, connec
     uncontested = relabel(zones, np.where(lowest == highest, highest, 0))
     contested = relabel(zones, numbering(lowest < highest))
 
-    owners, costs = np.zeros(image.shape, np.int32), np.zeros(image.size, np.int32)
+    owners = canvas(threads, image.shape)
+    paint(threads, owners, contested, -np.arange(1, contested.count + 1))  # negative is unclaimed
+    starts = _by_zone(seeds, owners, contested.count)
     paint(threads, owners, seeds, np.arange(1, seeds.count + 1))
-    groups = contested.groups
+    steps = ALL_AROUND if connectivity == 8 else SIDES
 
     def some(first: int, last: int) -> None:
-        queues = np.empty((2, contested.areas[first:last].max() + 1), np.int32)
-        _spread(first, last, *groups, image.shape, image.ravel(), connectivity, queues, costs, owners.ravel())
+        room = contested.areas[first:last].max() + 1
+        _spread(first, last, starts, image, steps, np.empty((room, 2), np.int32), np.empty(room, np.int64), owners)
 
     threads.run(some, contested.label_spans(threads, effort=16))
     return overlay(uncontested, from_pixels(threads, owners, seeds.count, contested))
+
+
+def _by_zone(seeds: Runs, negative_zones: np.ndarray, zones: int) -> Groups:
+    """The seeds' runs in each zone, in order of their own labels."""
+    runs = seeds.groups[0]
+    zone = negative_zones[runs[:, ROW], runs[:, START]]
+    runs = runs.compress(zone, axis=0)
+    runs[:, LABEL] = -zone.compress(zone)
+    return Runs(runs, zones, seeds.shape).groups
 
 
 @compiled
 def _spread(
     first: int,
     last: int,
-    runs: np.ndarray,
-    begins: np.ndarray,
-    shape: tuple[int, int],
-    values: np.ndarray,
-    connectivity: int,
-    queues: np.ndarray,
-    costs: np.ndarray,
+    starts: Groups,
+    image: np.ndarray,
+    steps: np.uint64,
+    queue: np.ndarray,
+    keys: np.ndarray,
     owners: np.ndarray,
 ) -> None:
-    """Costs are 0 on seeds and outside the zone, so that no step can lower them."""
-    height, width = shape
-    level, climbs = queues[0], queues[1]
+    runs, begins = starts
     for zone in range(first, last):
-        level_head = level_tail = climb_head = climb_tail = 0
+        level = climb = tail = 0
         for r in range(begins[zone], begins[zone + 1]):
-            for pixel in range(runs[r, ROW] * width + runs[r, START], runs[r, ROW] * width + runs[r, STOP]):
-                costs[pixel] = 0 if owners[pixel] else UNREACHED
-                level[level_tail] = pixel
-                level_tail += owners[pixel] > 0
-        while level_head < level_tail or climb_head < climb_tail:
-            if climb_head == climb_tail or (
-                level_head < level_tail and costs[level[level_head]] <= costs[climbs[climb_head]]
-            ):
-                here, level_head = level[level_head], level_head + 1
-            else:
-                here, climb_head = climbs[climb_head], climb_head + 1
-            y = np.int64(np.uint32(here) // np.uint32(width))
-            x = here - y * width
-            value, cost, owner = values[here], costs[here], owners[here]
-            for step in range(connectivity):
-                ny, nx = y + STEPS[step, 0], x + STEPS[step, 1]
-                if np.uint64(ny) >= np.uint64(height) or np.uint64(nx) >= np.uint64(width):
-                    continue
-                there = np.uint64(ny * width + nx)
-                if costs[there] <= cost:
-                    continue
-                climbing = values[there] > value
-                offer = cost + (CLIMB_COST if climbing else 1)
-                if offer < costs[there]:
-                    costs[there], owners[there] = offer, owner
-                    level[level_tail] = climbs[climb_tail] = there
-                    level_tail, climb_tail = level_tail + 1 - climbing, climb_tail + climbing
-                elif offer == costs[there] and owner < owners[there]:
-                    owners[there] = owner
+            row = runs[r, ROW]
+            for column in range(runs[r, START], runs[r, STOP]):
+                queue[tail, 0], queue[tail, 1], keys[tail] = row, column, owners[row, column]
+                tail += (around(owners, row, column, 0) < 0) & steps > 0
+        while climb < tail:
+            level_key, climb_key = keys[level] + COST if level < tail else NEVER, keys[climb] + CLIMB_COST * COST
+            climbing = climb_key < level_key
+            here, key = (climb, climb_key) if climbing else (level, level_key)
+            level, climb = level + 1 - climbing, climb + climbing
+            y, x = queue[here, 0], queue[here, 1]
+            claimed = (around(owners, y, x, 0) < 0) & steps
+            if not climbing:
+                claimed &= ~(around(image, y, x, 0) > image[y, x])
+            while claimed:
+                step = lowest_bit(claimed)
+                ny, nx = y + NEIGHBOURS[step, 0], x + NEIGHBOURS[step, 1]
+                queue[tail, 0], queue[tail, 1], keys[tail], owners[ny, nx] = ny, nx, key, key & (COST - 1)
+                claimed, tail = claimed & (claimed - ONE), tail + 1

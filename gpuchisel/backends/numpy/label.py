@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, TOP_BIT, ZERO, BitMask, count_bits, lowest_bit
+from gpuchisel.backends.numpy.bits import ALL, ONE, TOP_BIT, ZERO, BitMask, count_bits, lowest_bit
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.jit import compiled, helper
@@ -21,16 +21,16 @@ def mask_runs(mask: BitMask) -> Runs:
 def label(threads: Threads, mask: BitMask, connectivity: int) -> Runs:
     """While runs are being joined, the LABEL column holds an earlier run of the same region."""
     begins, runs = _allocate(mask)
-    slack = int(connectivity == 8)
+    diagonals = ALL if connectivity == 8 else ZERO
     bands = threads.weighted_spans(begins, 16 * len(runs))
 
     def band(top: int, bottom: int) -> None:
         _extract(top, bottom, mask.words, begins, runs)
-        _join(top + 1, bottom, begins, slack, runs)
+        _join(top + 1, bottom, mask.words, begins, diagonals, runs)
 
     threads.run(band, bands)
     for seam, _ in bands[1:]:
-        _join(seam, seam + 1, begins, slack, runs)
+        _join(seam, seam + 1, mask.words, begins, diagonals, runs)
     return Runs(runs, _number(runs), mask.shape)
 
 
@@ -72,16 +72,23 @@ def _extract(top: int, bottom: int, words: np.ndarray, begins: np.ndarray, runs:
 
 
 @compiled
-def _join(top: int, bottom: int, begins: np.ndarray, slack: int, runs: np.ndarray) -> None:
-    """Join the runs of each row to those of the row before."""
+def _join(top: int, bottom: int, words: np.ndarray, begins: np.ndarray, diagonals: np.uint64, runs: np.ndarray) -> None:
+    """Join the runs of each row to those of the row before. Two runs that touch do so where the later one starts."""
     for y in range(top, bottom):
-        up, here = begins[y - 1], begins[y]
-        while up < begins[y] and here < begins[y + 1]:
-            if (runs[up, START] < runs[here, STOP] + slack) & (runs[here, START] < runs[up, STOP] + slack):
-                a, b = _root(runs, up), _root(runs, here)
+        last_up, last_here, carry_up, carry_here = begins[y - 1] - 1, begins[y] - 1, ZERO, ZERO
+        for w in range(words.shape[1]):
+            up, here = words[y - 1, w], words[y, w]
+            up_left, left = up << ONE | carry_up, here << ONE | carry_here
+            up_starts, starts = up & ~up_left, here & ~left
+            contacts = starts & (up | up_left & diagonals) | up_starts & (here | left & diagonals)
+            while contacts:
+                so_far = contacts ^ (contacts - ONE)
+                a = _root(runs, last_up + count_bits(up_starts & so_far))
+                b = _root(runs, last_here + count_bits(starts & so_far))
                 runs[a, LABEL] = runs[b, LABEL] = a if a < b else b
-            up_ends_first = runs[up, STOP] < runs[here, STOP]
-            up, here = up + up_ends_first, here + 1 - up_ends_first
+                contacts &= ~so_far
+            last_up, last_here = last_up + count_bits(up_starts), last_here + count_bits(starts)
+            carry_up, carry_here = up >> TOP_BIT, here >> TOP_BIT
 
 
 @helper

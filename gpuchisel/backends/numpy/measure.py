@@ -6,12 +6,17 @@ import math
 
 import numpy as np
 
+from gpuchisel.backends.numpy.bits import count_bits, first_bits
+from gpuchisel.backends.numpy.lanes import FEW, largest, load, prefetch, repeated, root, store, total, where, widened
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs
-from gpuchisel.backends.numpy.surfaces import Surface, blended, surface, surface_row
+from gpuchisel.backends.numpy.surfaces import Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import ANNULI, Boxes, Moments, Statistic
 from gpuchisel.host.tiles import TileMap
-from gpuchisel.jit import compiled
+from gpuchisel.jit import compiled, helper
+
+RUNS_AHEAD = 8
+STEPS = np.arange(FEW, dtype=np.float32)
 
 
 def boxes(labels: Runs) -> Boxes:
@@ -42,20 +47,29 @@ def reduce(threads: Threads, labels: Runs, level: TileMap | np.ndarray, statisti
 def _reduce(first: int, last: int, groups: Groups, level: Surface, means: np.ndarray, maxima: np.ndarray) -> None:
     runs, begins = groups
     for n in range(first, last):
-        total, count, highest = np.float64(0), 0, np.float32(-np.inf)
+        totals, count, highest = repeated(0.0, FEW), 0, repeated(np.float32(-np.inf), FEW)
         for r in range(begins[n], begins[n + 1]):
-            row = surface_row(level, runs[r, ROW])
-            for x in range(runs[r, START], runs[r, STOP]):
-                value = blended(row, x)
-                if value == value:
-                    total, count, highest = total + value, count + 1, value if value > highest else highest
-        means[n], maxima[n] = total / count, highest if count else np.nan
+            ahead = r + RUNS_AHEAD if r + RUNS_AHEAD < len(runs) else r
+            prefetch(level[0][level[1][runs[ahead, ROW]]], runs[ahead, START])
+            for x in range(runs[r, START], runs[r, STOP], FEW):
+                values = blended(level, runs[r, ROW], x, FEW)
+                counted = first_bits(runs[r, STOP] - x) & (values == values)
+                totals, count = totals + widened(where(counted, values, 0)), count + count_bits(counted)
+                highest = where(counted & (values > highest), values, highest)
+        means[n], maxima[n] = total(totals) / count, largest(highest) if count else np.nan
 
 
-def moments(threads: Threads, labels: Runs, image: np.ndarray, std: TileMap | np.ndarray, where: Boxes) -> Moments:
+@helper
+def _look_ahead(runs: np.ndarray, r: int, image: np.ndarray) -> None:
+    """A label's runs lie a row apart, which is further than the processor foresees."""
+    if r + RUNS_AHEAD < len(runs):
+        prefetch(image[runs[r + RUNS_AHEAD, ROW]], runs[r + RUNS_AHEAD, START])
+
+
+def moments(threads: Threads, labels: Runs, image: np.ndarray, std: TileMap | np.ndarray, boxes: Boxes) -> Moments:
     out = np.zeros((labels.count, len(Moments._fields)))
     noise = surface(std, labels.shape)
-    threads.run(_moments, labels.label_spans(threads, 4), labels.groups, image, noise, where.top, where.left, out)
+    threads.run(_moments, labels.label_spans(threads, 4), labels.groups, image, noise, boxes.top, boxes.left, out)
     return Moments(*out.T)
 
 
@@ -72,59 +86,56 @@ def _moments(
 ) -> None:
     runs, begins = groups
     for n in range(first, last):
+        area = flux = variance = xs = ys = w = wx = wy = wxx = wyy = wxy = v = vx = vy = vxx = vyy = repeated(0.0, FEW)
         for r in range(begins[n], begins[n + 1]):
-            row, noise = image[runs[r, ROW]], surface_row(std, runs[r, ROW])
-            area = flux = variance = xs = w = wx = wxx = v = vx = vxx = 0.0
-            for column in range(runs[r, START], runs[r, STOP]):
-                value, x = np.float64(row[np.uint64(column)]), np.float64(column - left[n])
-                if value == value:
-                    sigma = np.float64(blended(noise, column))
-                    area, flux, variance, xs = area + 1, flux + value, variance + sigma * sigma, xs + x
-                    weight, spread = (value, sigma * sigma) if value > 0 else (0.0, 0.0)
-                    w, wx, wxx = w + weight, wx + weight * x, wxx + weight * x * x
-                    v, vx, vxx = v + spread, vx + spread * x, vxx + spread * x * x
-            y = np.float64(runs[r, ROW] - top[n])
-            sums = (
-                area,
-                flux,
-                variance,
-                xs,
-                area * y,
-                w,
-                wx,
-                w * y,
-                wxx,
-                w * y * y,
-                wx * y,
-                v,
-                vx,
-                v * y,
-                vxx,
-                v * y * y,
-            )
-            for field in range(len(sums)):
-                out[n, field] += sums[field]
+            _look_ahead(runs, r, image)
+            row, y = runs[r, ROW], np.float64(runs[r, ROW] - top[n])
+            for column in range(runs[r, START], runs[r, STOP], FEW):
+                values, x = load(image[row], column, FEW), widened(load(STEPS, 0, FEW)) + (column - left[n])
+                counted = first_bits(runs[r, STOP] - column) & (values == values)
+                one, value = where(counted, repeated(1.0, FEW), 0), where(counted, widened(values), 0)
+                sigma = where(counted, widened(blended(std, row, column, FEW)), 0)
+                weight, spread = where(value > 0, value, 0), where(value > 0, sigma * sigma, 0)
+                area, flux, variance = area + one, flux + value, variance + sigma * sigma
+                xs, ys = xs + one * x, ys + one * y
+                w, wx, wy = w + weight, wx + weight * x, wy + weight * y
+                wxx, wyy, wxy = wxx + weight * x * x, wyy + weight * y * y, wxy + weight * x * y
+                v, vx, vy = v + spread, vx + spread * x, vy + spread * y
+                vxx, vyy = vxx + spread * x * x, vyy + spread * y * y
+        sums = area, flux, variance, xs, ys, w, wx, wy, wxx, wyy, wxy, v, vx, vy, vxx, vyy
+        for field in range(len(sums)):
+            out[n, field] = total(sums[field])
 
 
 def annuli(threads: Threads, labels: Runs, image: np.ndarray, circles: np.ndarray) -> np.ndarray:
     out = np.zeros((labels.count, ANNULI))
-    threads.run(_annuli, labels.label_spans(threads, 4), labels.groups, image, np.ascontiguousarray(circles), out)
+    inputs = labels.groups, image, np.ascontiguousarray(circles)
+
+    def some(first: int, last: int) -> None:
+        _annuli(first, last, *inputs, np.empty(image.shape[1] + FEW, np.float32), out)
+
+    threads.run(some, labels.label_spans(threads, 4))
     return out
 
 
 @compiled
-def _annuli(first: int, last: int, groups: Groups, image: np.ndarray, circles: np.ndarray, out: np.ndarray) -> None:
+def _annuli(
+    first: int, last: int, groups: Groups, image: np.ndarray, circles: np.ndarray, places: np.ndarray, out: np.ndarray
+) -> None:
     runs, begins = groups
     for n in range(first, last):
         rings = out[n]
         for r in range(begins[n], begins[n + 1]):
+            _look_ahead(runs, r, image)
             row, dy = image[runs[r, ROW]], np.float32(runs[r, ROW]) - circles[n, 1]
+            for x in range(runs[r, START], runs[r, STOP], FEW):
+                dx = load(STEPS, 0, FEW) + x - circles[n, 0]
+                reach = root(dx * dx + dy * dy) / circles[n, 2]
+                store(places, x, (ANNULI - 1) * where(reach < 1, root(reach), 1))
             for x in range(runs[r, START], runs[r, STOP]):
-                value, dx = np.float64(row[np.uint64(x)]), np.float32(x) - circles[n, 0]
+                value, place = np.float64(row[np.uint64(x)]), places[np.uint64(x)]
                 if value == value:
-                    reach = np.sqrt(dx * dx + dy * dy) / circles[n, 2]
-                    place = np.float32(ANNULI - 1) * (np.sqrt(reach) if reach < 1 else np.float32(1))
-                    inner = int(place) if place < ANNULI - 1 else ANNULI - 2
+                    inner = np.uint32(place if place < ANNULI - 2 else ANNULI - 2)
                     rings[inner] += value * (inner + 1 - place)
                     rings[inner + 1] += value * (place - inner)
 
@@ -143,10 +154,10 @@ def _shifted_sums(
     runs, begins = groups
     for n in range(first, last):
         for trial in range(shifts.shape[1]):
-            total, dy, dx = 0.0, shifts[n, trial, 0], shifts[n, trial, 1]
+            flux, dy, dx = 0.0, shifts[n, trial, 0], shifts[n, trial, 1]
             for r in range(begins[n], begins[n + 1]):
                 for value in image[runs[r, ROW] + dy, runs[r, START] + dx : runs[r, STOP] + dx]:
-                    total += value
-                if math.isnan(total):
+                    flux += value
+                if math.isnan(flux):
                     break
-            out[n, trial] = total
+            out[n, trial] = flux

@@ -6,21 +6,33 @@ import math
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ALL, ONE, ZERO, BitMask, lowest_bit
-from gpuchisel.backends.numpy.surfaces import Level, Surface, blended, surface, surface_row
+from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import ONE, BitMask, lowest_bit
+from gpuchisel.backends.numpy.lanes import (
+    ALL_AROUND,
+    WORD,
+    around,
+    load,
+    magnitude,
+    narrowed,
+    repeated,
+    store,
+    where,
+    widened,
+)
+from gpuchisel.backends.numpy.surfaces import Level, Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LARGEST_VALUE, SMALLEST_VALUE
 from gpuchisel.host.tiles import TileMap
 from gpuchisel.jit import compiled, helper
 
-BLANK = np.float32(np.nan)
-GATHER_BYTES = np.uint64(0x0102040810204080)  # times eight bytes of 0 or 1, gathers them in the top byte
+NOTHING = np.float32(0)
 
 
 def import_image(threads: Threads, array: np.ndarray, offset: float, scale: float, power: float) -> np.ndarray:
     array = np.ascontiguousarray(array).view()
     array.flags.writeable = False  # one compiled form serves writable and read-only inputs
-    image = np.empty(array.shape, np.float32)
+    image = buffers.empty(array.shape)
     threads.rows(_import, image.shape, array, float(offset), 1 / scale, float(power), image)
     return image
 
@@ -56,13 +68,12 @@ def export_image(threads: Threads, level: TileMap | np.ndarray, offset: float, s
 @compiled
 def _export(top: int, bottom: int, level: Surface, offset: float, scale: float, out: np.ndarray) -> None:
     for y in range(top, bottom):
-        row, result = surface_row(level, y), out[y]
-        for x in range(len(result)):
-            result[x] = blended(row, x) * scale + offset
+        for x in range(0, out.shape[1], WORD):
+            store(out[y], x, narrowed(widened(blended(level, y, x, WORD)) * scale + offset))
 
 
 def standardize(threads: Threads, image: TileMap | np.ndarray, minus: Level, over: Level, times: float) -> np.ndarray:
-    out = np.empty(image.shape, np.float32)
+    out = buffers.empty(image.shape)
     levels = [surface(level, out.shape) for level in (image, minus, over)]
     threads.rows(_standardize, out.shape, *levels, np.float32(times), out)
     return out
@@ -73,9 +84,9 @@ def _standardize(
     top: int, bottom: int, image: Surface, minus: Surface, over: Surface, times: np.float32, out: np.ndarray
 ) -> None:
     for y in range(top, bottom):
-        row, level, divisor, result = surface_row(image, y), surface_row(minus, y), surface_row(over, y), out[y]
-        for x in range(len(result)):
-            result[x] = (blended(row, x) - times * blended(level, x)) / blended(divisor, x)
+        for x in range(0, out.shape[1], WORD):
+            difference = blended(image, y, x, WORD) - times * blended(minus, y, x, WORD)
+            store(out[y], x, difference / blended(over, y, x, WORD))
 
 
 def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: float) -> BitMask:
@@ -85,63 +96,35 @@ def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: fl
         return BitMask(distinct.words[image.rows.low], distinct.width)
     mask = BitMask.empty(image.shape)
     levels = surface(image, mask.shape), surface(level, mask.shape)
-
-    def band(top: int, bottom: int) -> None:
-        flags = np.zeros(64 * mask.words.shape[1], np.uint8)
-        _above(top, bottom, *levels, np.float32(times), flags, flags.view(np.uint64), mask.words.view(np.uint8))
-
-    threads.rows(band, mask.shape)
+    threads.rows(_above, mask.shape, *levels, np.float32(times), mask.words)
     return mask
 
 
 @compiled
-def _above(
-    top: int,
-    bottom: int,
-    image: Surface,
-    level: Surface,
-    times: np.float32,
-    flags: np.ndarray,
-    eights: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _above(top: int, bottom: int, image: Surface, level: Surface, times: np.float32, out: np.ndarray) -> None:
     for y in range(top, bottom):
-        row, limit, result = surface_row(image, y), surface_row(level, y), out[y]
-        for x in range(len(row[0])):
-            flags[x] = blended(row, x) > times * blended(limit, x)
-        for byte in range(len(result)):
-            result[byte] = eights[byte] * GATHER_BYTES >> np.uint64(56)
+        for w in range(out.shape[1]):
+            out[y, w] = blended(image, y, w * WORD, WORD) > times * blended(level, y, w * WORD, WORD)
 
 
 def only(threads: Threads, image: np.ndarray, keep: BitMask) -> np.ndarray:
-    out = np.empty_like(image)
-    threads.rows(_only, image.shape, image, (~keep).words, out)
+    out = buffers.empty(image.shape)
+    threads.rows(_only, image.shape, image, keep.words, out)
     return out
 
 
 @compiled
-def _only(top: int, bottom: int, image: np.ndarray, dropped: np.ndarray, out: np.ndarray) -> None:
+def _only(top: int, bottom: int, image: np.ndarray, keep: np.ndarray, out: np.ndarray) -> None:
     for y in range(top, bottom):
-        _copy_except(image[y], dropped[y], BLANK, out[y])
-
-
-@helper
-def _copy_except(row: np.ndarray, dropped: np.ndarray, fill: np.float32, out: np.ndarray) -> None:
-    for x in range(len(row)):
-        out[x] = row[x]
-    for w in range(len(dropped)):
-        word = dropped[w]
-        while word:
-            out[np.uint64(64 * w + lowest_bit(word))] = fill
-            word &= word - ONE
+        for w in range(keep.shape[1]):
+            store(out[y], w * WORD, where(keep[y, w], load(image[y], w * WORD, WORD), np.nan))
 
 
 def shrink(threads: Threads, image: np.ndarray, keep: BitMask, factor: int, keep_noise: bool) -> np.ndarray:
-    out = np.empty([-(-side // factor) for side in image.shape], np.float32)
-    dropped = (~keep).words
+    out = buffers.empty(tuple(-(-side // factor) for side in image.shape))
 
     def band(top: int, bottom: int) -> None:
-        _shrink(top, bottom, image, dropped, factor, keep_noise, np.zeros((3, out.shape[1] * factor), np.float32), out)
+        _shrink(top, bottom, image, keep.words, factor, keep_noise, np.zeros((2, out.shape[1] * factor), "f4"), out)
 
     threads.run(band, threads.spans(len(out), image.size))
     return out
@@ -152,31 +135,34 @@ def _shrink(
     top: int,
     bottom: int,
     image: np.ndarray,
-    dropped: np.ndarray,
+    keep: np.ndarray,
     factor: int,
     keep_noise: bool,
-    scratch: np.ndarray,
+    columns: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    kept, totals, counts = scratch[0], scratch[1], scratch[2]
     for i in range(top, bottom):
-        for x in range(len(totals)):
-            totals[x] = counts[x] = 0
-        for y in range(i * factor, (i + 1) * factor):
-            if y < len(image):
-                _copy_except(image[y], dropped[y], BLANK, kept)
-                for x in range(image.shape[1]):
-                    totals[x] += kept[x] if kept[x] == kept[x] else np.float32(0)
-                    counts[x] += np.float32(kept[x] == kept[x])
-        result = out[i]
-        for j in range(len(result)):
-            kept[j] = result[j] = 0
+        for w in range(keep.shape[1]):
+            totals = counts = repeated(NOTHING, WORD)
+            for y in range(i * factor, (i + 1) * factor if i + 1 < len(out) else len(image)):
+                values = load(image[y], w * WORD, WORD)
+                kept = keep[y, w] & (values == values)
+                totals, counts = where(kept, totals + values, totals), where(kept, counts + 1, counts)
+            store(columns[0], w * WORD, totals)
+            store(columns[1], w * WORD, counts)
+        if factor == 2:  # the commonest, which vectorises if the compiler sees it
+            _join_columns(columns[0], columns[1], np.int64(2), keep_noise, out[i])
+        else:
+            _join_columns(columns[0], columns[1], factor, keep_noise, out[i])
+
+
+@helper
+def _join_columns(totals: np.ndarray, counts: np.ndarray, factor: int, keep_noise: bool, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        total = count = NOTHING
         for dx in range(factor):
-            for j in range(len(result)):
-                result[j] += totals[np.uint64(j * factor + dx)]
-                kept[j] += counts[np.uint64(j * factor + dx)]
-        for j in range(len(result)):
-            result[j] /= np.sqrt(kept[j]) if keep_noise else kept[j]
+            total, count = total + totals[np.uint64(j * factor + dx)], count + counts[np.uint64(j * factor + dx)]
+        out[j] = total / (math.sqrt(count) if keep_noise else count)
 
 
 def flat(threads: Threads, image: np.ndarray, within: BitMask, tolerance: float) -> BitMask:
@@ -187,26 +173,16 @@ def flat(threads: Threads, image: np.ndarray, within: BitMask, tolerance: float)
 
 @compiled
 def _flat(top: int, bottom: int, image: np.ndarray, within: np.ndarray, tolerance: np.float32, out: np.ndarray) -> None:
-    height, width = image.shape
     for y in range(top, bottom):
-        up, row, down = image[y - 1 if y else y], image[y], image[y + 1 if y + 1 < height else y]
+        up, down = image[y - 1 if y else y], image[y + 1 if y + 1 < len(image) else y]
         for w in range(within.shape[1]):
             word = within[y, w]
-            if word == ALL:  # in noise, the pixels above and below rule out nearly all, and vectorise
-                word = ZERO
-                for i in range(64):
-                    x = np.uint64(64 * w + i)
-                    near = (abs(up[x] - row[x]) <= tolerance) & (abs(down[x] - row[x]) <= tolerance)
-                    word |= np.uint64(near) << np.uint64(i)
+            if word:  # in noise, the pixels above and below rule out nearly all
+                values = load(image[y], w * WORD, WORD)
+                word &= magnitude(load(up, w * WORD, WORD) - values) <= tolerance
+                word &= magnitude(load(down, w * WORD, WORD) - values) <= tolerance
             while word:
-                centre = 64 * w + lowest_bit(word)
-                value, level = row[centre], True
-                for side in (
-                    centre - 1 if centre else centre,
-                    centre,
-                    centre + 1 if centre + 1 < width else centre,
-                ):
-                    for line in (up, row, down):
-                        level &= abs(line[side] - value) <= tolerance
-                out[y, w] |= np.uint64(level) << np.uint64(centre & 63)
+                x = w * WORD + lowest_bit(word)
+                level = magnitude(around(image, y, x, image[y, x]) - image[y, x]) <= tolerance
+                out[y, w] |= np.uint64(level == ALL_AROUND) << np.uint64(x & 63)
                 word &= word - ONE

@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.tiles import Shape
@@ -112,6 +113,13 @@ def _scan(first: int, last: int, cover: np.ndarray, pixels: np.ndarray, out: np.
             out[used, ROW], out[used, START], out[used, STOP], out[used, LABEL] = y, start, x, label
             used += label > 0
     return last, used
+
+
+def canvas(threads: Threads, shape: tuple[int, ...]) -> np.ndarray:
+    """An int32 image of zeros, to work on."""
+    pixels = buffers.empty(shape, np.int32)
+    threads.rows(lambda top, bottom: pixels[top:bottom].view(np.uint8).fill(0), shape)
+    return pixels
 
 
 def to_pixels(threads: Threads, labels: Runs) -> np.ndarray:

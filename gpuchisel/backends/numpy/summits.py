@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, BitMask, bit
+from gpuchisel.backends.numpy.bits import ONE, BitMask, bit, lowest_bit
 from gpuchisel.backends.numpy.label import mask_runs
+from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around
 from gpuchisel.backends.numpy.runs import ROW, START, STOP
 from gpuchisel.backends.numpy.scratch import resuming
 from gpuchisel.backends.numpy.threads import Threads
@@ -39,28 +40,32 @@ def _search(
     tops: np.ndarray,
     queue: np.ndarray,
 ) -> int:
-    height, width = image.shape
+    width = image.shape[1]
     for r in range(first, last):
-        row, start = runs[r, ROW], runs[r, START]
-        line = floors[row, start : runs[r, STOP]]
-        for i in range(len(line)):
-            floor = line[i]
-            if not floor > 0 or (i > 0 and line[i - 1] >= floor) or (i + 1 < len(line) and line[i + 1] > floor):
+        row = runs[r, ROW]
+        for column in range(runs[r, START], runs[r, STOP]):
+            floor = floors[row, column]
+            higher = around(floors, row, column, 0) > floor
+            if higher:  # nearly every search would end at its first step
+                step = lowest_bit(higher)
+                if bit(within[row + NEIGHBOURS[step, 0]], column + NEIGHBOURS[step, 1]):
+                    continue
+            if not floor > 0:
                 continue
-            column = start + i
             queue[0, 0], queue[0, 1] = row, column
             seen[row, column >> 6] = ONE << np.uint64(column & 63)
             head, tail, highest = 0, 1, True
             while head < tail and highest and tail + 8 < len(queue):
                 y, x = queue[head, 0], queue[head, 1]
-                head += 1
-                for ny in range(y - 1 if y else y, y + 2 if y + 1 < height else height):
-                    for nx in range(x - 1 if x else x, x + 2 if x + 1 < width else width):
-                        if image[ny, nx] >= floor and bit(within[ny], nx) and not bit(seen[ny], nx):
-                            seen[ny, nx >> 6] |= ONE << np.uint64(nx & 63)
-                            queue[tail, 0], queue[tail, 1], tail = ny, nx, tail + 1
-                            earlier = ny * width + nx < row * width + column
-                            highest &= not (floors[ny, nx] > floor or (floors[ny, nx] == floor and earlier))
+                head, onward = head + 1, around(image, y, x, 0) >= floor
+                while onward:
+                    step = lowest_bit(onward)
+                    ny, nx, onward = y + NEIGHBOURS[step, 0], x + NEIGHBOURS[step, 1], onward & (onward - ONE)
+                    if bit(within[ny], nx) & ~bit(seen[ny], nx):
+                        seen[ny, nx >> 6] |= ONE << np.uint64(nx & 63)
+                        queue[tail, 0], queue[tail, 1], tail = ny, nx, tail + 1
+                        earlier = ny * width + nx < row * width + column
+                        highest &= not (floors[ny, nx] > floor or (floors[ny, nx] == floor and earlier))
             for member in range(tail):
                 y, word = queue[member, 0], queue[member, 1] >> 6
                 if highest and head == tail:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpuchisel.backends.numpy.lanes import load
 from gpuchisel.host.tiles import Blend, TileMap
 from gpuchisel.jit import compiled, helper
 
@@ -30,16 +31,11 @@ def surface(level: Level, shape: tuple[int, ...]) -> Surface:
 
 
 @helper
-def surface_row(level: Surface, y: int) -> tuple[np.ndarray, np.ndarray, np.float32]:
+def blended(level: Surface, y: int, x: int, count: int) -> Any:
+    """So many lanes of row y, from column x."""
     table, low, high, share = level
-    return table[low[y]], table[high[y]], share[y]
-
-
-@helper
-def blended(row: tuple[np.ndarray, np.ndarray, np.float32], x: int) -> np.float32:
-    low, high, share = row
-    at = np.uint64(x)  # unsigned, or the check for a negative index stops vectorisation
-    return low[at] + share * (high[at] - low[at])
+    first = load(table[low[y]], x, count)
+    return first + share[y] * (load(table[high[y]], x, count) - first)
 
 
 @compiled

@@ -8,11 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, ZERO, count_span
+from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import ONE, first_bits, word_at
+from gpuchisel.backends.numpy.lanes import SOME, WORD, load, prefetch, repeated, store, total, where, widened
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.golden import OVERSHOT
 from gpuchisel.host.tiles import Grid
-from gpuchisel.jit import compiled, helper, vectorised
+from gpuchisel.jit import compiled, helper
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +31,18 @@ class Sorted:
 
 def sort_tiles(threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid, step: int) -> Sorted:
     starts = grid.slots(step)
-    tiles = Sorted(np.empty(starts[-1], np.float32), starts, np.empty(grid.size, np.int32))
+    tiles = Sorted(buffers.empty((int(starts[-1]),)), starts, np.empty(grid.size, np.int32))
     across = len(grid.columns)
     equal_widths = list(pairwise([0, *(np.flatnonzero(np.diff(grid.columns.sizes)) + 1).tolist(), across]))
 
     def band(first: int, last: int) -> None:
         for i in range(first, last):
-            top, bottom = grid.rows.edges[i : i + 2].tolist()
-            slots = starts[i * across :]
-            gather(image, keep, top, bottom, grid.columns.edges, step, slots, tiles.values, tiles.counts[i * across :])
+            row, slots = slice(i * across, (i + 1) * across), starts[i * across :]
+            gather(image, keep, grid.boxes[row], step, slots, tiles.values, tiles.counts[row])
             for left, right in equal_widths:  # NumPy's vectorised sort beats any that Numba compiles
                 tiles.values[slots[left] : slots[right]].reshape(right - left, -1).sort()
 
-    threads.run(band, threads.spans(len(grid.rows), tiles.values.size))
+    threads.run(band, threads.spans(len(grid.rows), 2 * tiles.values.size))
     return tiles
 
 
@@ -49,39 +50,30 @@ def sort_tiles(threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid
 def gather(
     image: np.ndarray,
     keep: np.ndarray,
-    top: int,
-    bottom: int,
-    columns: np.ndarray,
+    boxes: np.ndarray,
     step: int,
     starts: np.ndarray,
     values: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """Copy a row of tiles to their slots, and fill each slot's unused end with infinity."""
-    for j in range(len(columns) - 1):
-        counts[j] = 0
-    for y in range(top, bottom, step):
-        bits = keep[y]
-        for j in range(len(columns) - 1):
-            left, right = columns[j], columns[j + 1]
-            row, slot = image[y, left:right], values[starts[j] + counts[j] :]
-            if step == 1 and count_span(bits, left, right) == len(row):
-                for x in range(len(row)):
-                    slot[x] = row[x]
-                counts[j] += len(row)
-            else:
-                kept, x = ZERO, 0
-                while x < len(row):  # a word of the mask at a time, with no branch on its bits
-                    word, end = bits[(left + x) >> 6] >> np.uint64((left + x) & 63), x + 64 - ((left + x) & 63)
-                    end = end if end < len(row) else len(row)
-                    while x < end:
-                        slot[kept] = row[np.uint64(x)]
-                        kept, word, x = kept + (word & ONE), word >> np.uint64(step & 63), x + step
-                counts[j] += np.int64(kept)
-    for j in range(len(columns) - 1):
-        unused = values[starts[j] + counts[j] : starts[j + 1]]
-        for x in range(len(unused)):
-            unused[x] = np.inf
+    """Copy tiles to their slots, and fill each slot's unused end with infinity."""
+    for t in range(len(boxes)):
+        slot, count, right = values[starts[t] : starts[t + 1]], 0, boxes[t, 3]
+        for y in range(boxes[t, 0], boxes[t, 1], step):
+            x = np.int64(boxes[t, 2])
+            while x < right:
+                end = x + SOME if x + SOME < right else right
+                word = word_at(keep[y], x)
+                prefetch(image[y], x + WORD)
+                if step == 1 and not ~word & first_bits(end - x):
+                    store(slot, count, load(image[y], x, SOME))
+                    count, x = count + end - x, end
+                while x < end:  # with no branch on the mask's bits
+                    slot[np.uint64(count)] = image[y, np.uint64(x)]
+                    count, word, x = count + np.int64(word & ONE), word >> np.uint64(step & 63), x + step
+        counts[t] = count
+        for x in range(count, len(slot), SOME):
+            store(slot, x, repeated(np.float32(np.inf), SOME))
 
 
 def quantiles(tiles: Sorted, wanted: tuple[float, ...]) -> np.ndarray:
@@ -102,7 +94,7 @@ def _mean_quantile(
     for t in range(first, last):
         tile = values[starts[t] : starts[t] + counts[t]]
         if len(tile) > 1:
-            mean = sums_near(tile, 0.0, np.inf)[1] / len(tile)
+            mean = sums_about(tile, 0.0)[0] / len(tile)
             rank = count_up_to(tile, mean)
             if rank == len(tile) or (rank > 0 and mean - tile[rank - 1] <= tile[rank] - mean):
                 rank -= 1
@@ -167,16 +159,14 @@ def _mirror(
             symmetricities[t] = (centre - tile[m - departure]) / (centre - tile[m // 50])
 
 
-@vectorised
-def sums_near(values: np.ndarray, centre: float, reach: float) -> tuple[float, float, float]:
-    """Over the values within `reach` of `centre`: their number, and the sums of their offsets and squared offsets."""
-    count = total = squares = 0.0
-    for i in range(len(values)):
-        offset = values[i] - centre
-        near = abs(offset) <= reach
-        offset = offset if near else 0.0
-        count, total, squares = count + (1.0 if near else 0.0), total + offset, squares + offset * offset
-    return count, total, squares
+@helper
+def sums_about(values: np.ndarray, centre: float) -> tuple[float, float]:
+    """The sums of the offsets from `centre`, and of their squares."""
+    sums = squares = repeated(0.0, SOME)
+    for x in range(0, len(values), SOME):
+        offsets = where(first_bits(len(values) - x), widened(load(values, x, SOME)) - centre, 0)
+        sums, squares = sums + offsets, squares + offsets * offsets
+    return total(sums), total(squares)
 
 
 @helper

@@ -1,0 +1,245 @@
+"""Short vectors for compiled loops, for the work that Numba's own vectoriser cannot see.
+
+Arithmetic is lane by lane, and rounds as on scalars; a scalar operand is repeated in every lane. A comparison gives
+a uint64 with one bit a lane, like a word of a mask. LLVM maps all this to whatever registers the machine has.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WORD, SOME, FEW = 64, 16, 8
+"""The usual numbers of lanes: for whole rows, for tiles, and for short runs."""
+NEIGHBOURS = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)])
+"""The (dy, dx) of each lane of `around`."""
+ALL_AROUND, SIDES = np.uint64(0b11111111), np.uint64(0b01011010)
+
+INDEX, INT32 = ir.IntType(64), ir.IntType(32)
+ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
+COMPARISONS = {"eq": "==", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"{count} lanes of {dtype}")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count))
+
+
+def _operation(typer: Callable[..., Any]) -> Any:
+    """`typer` takes the arguments' types, and returns the result's type and what emits the code."""
+    return intrinsic(prefer_literal=True)(typer)
+
+
+@_operation
+def load(typing: Any, row: Any, x: Any, count: Any) -> Any:
+    """`count` floats of a contiguous row, from x. Those past its end are NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        start, left = _rest_of_row(context, builder, row, *arguments[:2])
+        padded, short = cgutils.alloca_once(builder, vector), builder.icmp_signed("<", left, INDEX(vector.count))
+        with builder.if_then(short, likely=False):
+            builder.store(vector([np.nan] * vector.count), padded)
+            cgutils.raw_memcpy(builder, padded, start, left, row.dtype.bitwidth // 8)
+        return _read(builder, builder.select(short, padded, builder.bitcast(start, padded.type)), vector)
+
+    return Lanes(row.dtype, count.literal_value)(row, types.int64, count), emit
+
+
+@_operation
+def store(typing: Any, row: Any, x: Any, lanes: Any) -> Any:
+    """Write to a contiguous row, from x, as many of the lanes as fit."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        start, left = _rest_of_row(context, builder, row, *arguments[:2])
+        spare = cgutils.alloca_once(builder, arguments[2].type)
+        short = builder.icmp_signed("<", left, INDEX(lanes.count))
+        builder.store(arguments[2], builder.select(short, spare, builder.bitcast(start, spare.type)), align=4)
+        with builder.if_then(short, likely=False):
+            cgutils.raw_memcpy(builder, start, spare, left, row.dtype.bitwidth // 8)
+
+    return types.void(row, types.int64, Lanes(row.dtype, lanes.count)), emit
+
+
+@_operation
+def around(typing: Any, image: Any, y: Any, x: Any, outside: Any) -> Any:
+    """A pixel's NEIGHBOURS in a contiguous image, with the value `outside` for those beyond its edge."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, y, x, outside = context.make_array(image)(context, builder, arguments[0]), *arguments[1:]
+        height, width = cgutils.unpack_tuple(builder, array.shape)
+        vector = context.get_value_type(signature.return_type)
+
+        def pixel(dy: int, dx: int) -> tuple[Any, Any]:
+            row, column = builder.add(y, INDEX(dy)), builder.add(x, INDEX(dx))
+            inside = builder.and_(builder.icmp_unsigned("<", row, height), builder.icmp_unsigned("<", column, width))
+            return builder.gep(array.data, [builder.add(builder.mul(row, width), column)]), inside
+
+        result = cgutils.alloca_once(builder, vector)
+        with builder.if_else(builder.and_(pixel(-1, -1)[1], pixel(1, 1)[1]), likely=True) as (inland, on_edge):
+            with inland:  # four from each row; the last four begin early, so as not to pass the image's end
+                four = ir.VectorType(vector.element, 4)
+                up, level, down = (_read(builder, pixel(*first)[0], four) for first in ((-1, -1), (0, -1), (1, -2)))
+                upper, lower = _pick(builder, up, level, [0, 1, 2, 4]), _pick(builder, level, down, [2, 5, 6, 7])
+                builder.store(_pick(builder, upper, lower, list(range(8))), result)
+            with on_edge:
+                lanes, stand_in = vector(None), cgutils.alloca_once_value(builder, outside)
+                for lane, (there, inside) in enumerate(pixel(*step) for step in NEIGHBOURS.tolist()):
+                    value = builder.load(builder.select(inside, there, stand_in))
+                    lanes = builder.insert_element(lanes, value, INT32(lane))
+                builder.store(lanes, result)
+        return builder.load(result)
+
+    return Lanes(image.dtype, len(NEIGHBOURS))(image, types.int64, types.int64, image.dtype), emit
+
+
+@_operation
+def repeated(typing: Any, value: Any, count: Any) -> Any:
+    kind = Lanes(value, count.literal_value)
+    return kind(value, count), lambda context, builder, _, given: _as(context, builder, given[0], value, kind)
+
+
+@_operation
+def widened(typing: Any, lanes: Any) -> Any:
+    """float32 lanes as float64."""
+    vector = ir.VectorType(ir.DoubleType(), lanes.count)
+    return Lanes(types.float64, lanes.count)(lanes), lambda _, builder, __, given: builder.fpext(given[0], vector)
+
+
+@_operation
+def narrowed(typing: Any, lanes: Any) -> Any:
+    """float64 lanes as float32."""
+    vector = ir.VectorType(ir.FloatType(), lanes.count)
+    return Lanes(types.float32, lanes.count)(lanes), lambda _, builder, __, given: builder.fptrunc(given[0], vector)
+
+
+@_operation
+def where(typing: Any, bits: Any, lanes: Any, others: Any) -> Any:
+    """The lanes whose bits are set, and elsewhere `others`, which may be a scalar."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.trunc(arguments[0], ir.IntType(lanes.count))
+        chosen = builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.count))
+        return builder.select(chosen, arguments[1], _as(context, builder, arguments[2], others, lanes))
+
+    return lanes(types.uint64, lanes, others), emit
+
+
+@_operation
+def root(typing: Any, lanes: Any) -> Any:
+    return lanes(lanes), lambda _, builder, __, given: _call(builder, "sqrt", lanes, given[0])
+
+
+@_operation
+def magnitude(typing: Any, lanes: Any) -> Any:
+    return lanes(lanes), lambda _, builder, __, given: _call(builder, "fabs", lanes, given[0])
+
+
+@_operation
+def total(typing: Any, lanes: Any) -> Any:
+    """The lanes' sum, in the same order on every machine."""
+    return lanes.dtype(lanes), lambda _, builder, __, given: _fold(builder, given[0], builder.fadd)
+
+
+@_operation
+def largest(typing: Any, lanes: Any) -> Any:
+    """None may be NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _fold(builder, arguments[0], lambda a, b: builder.select(_compare(builder, lanes, ">", a, b), a, b))
+
+    return lanes.dtype(lanes), emit
+
+
+@_operation
+def prefetch(typing: Any, row: Any, x: Any) -> Any:
+    """Start to bring row[x] into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_rest_of_row(context, builder, row, *arguments)[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
+        to_read_data = INT32(0), INT32(3), INT32(1)
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *to_read_data])
+
+    return types.void(row, types.int64), emit
+
+
+def _rest_of_row(context: Any, builder: Any, kind: Any, row: Any, x: Any) -> tuple[Any, Any]:
+    array = context.make_array(kind)(context, builder, row)
+    return builder.gep(array.data, [x]), builder.sub(array.nitems, x)
+
+
+def _read(builder: Any, address: Any, vector: Any) -> Any:
+    return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(lanes))(lanes))
+
+
+def _as(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    scalar = context.cast(builder, value, kind, wanted.dtype)
+    first = builder.insert_element(context.get_value_type(wanted)(None), scalar, INT32(0))
+    return _pick(builder, first, first, [0] * wanted.count)
+
+
+def _call(builder: Any, name: str, kind: Lanes, value: Any) -> Any:
+    name, signature = f"llvm.{name}.v{kind.count}f{kind.dtype.bitwidth}", ir.FunctionType(value.type, [value.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [value])
+
+
+def _compare(builder: Any, kind: Lanes, how: str, a: Any, b: Any) -> Any:
+    return (builder.fcmp_ordered if isinstance(kind.dtype, types.Float) else builder.icmp_signed)(how, a, b)
+
+
+def _fold(builder: Any, lanes: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    while half := lanes.type.count // 2:
+        lanes = combine(*(_pick(builder, lanes, lanes, list(range(first, first + half))) for first in (0, half)))
+    return builder.extract_element(lanes, INT32(0))
+
+
+def _operator_type(name: str, typing: Any) -> Callable[[Any, Any], Any]:
+    def typer(a: Any, b: Any) -> Any:
+        kinds = {kind for kind in (a, b) if isinstance(kind, Lanes)}
+        return None if len(kinds) != 1 else types.uint64 if name in COMPARISONS else kinds.pop()
+
+    return typer
+
+
+def _operator_code(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = next(each for each in signature.args if isinstance(each, Lanes))
+    a, b = (_as(context, builder, *pair, kind) for pair in zip(arguments, signature.args, strict=True))
+    if name in ARITHMETIC:
+        return getattr(builder, ARITHMETIC[name])(a, b)
+    return builder.zext(
+        builder.bitcast(_compare(builder, kind, COMPARISONS[name], a, b), ir.IntType(kind.count)), INDEX
+    )
+
+
+def _define_operators() -> None:
+    for spelling, name in [*((name, name) for name in ARITHMETIC | COMPARISONS), ("iadd", "add")]:
+        function = getattr(operator, spelling)
+        type_callable(function)(partial(_operator_type, name))
+        for kinds in list(product((Lanes, types.Number), repeat=2))[:-1]:
+            lower_builtin(function, *kinds)(partial(_operator_code, name))
+
+
+_define_operators()
