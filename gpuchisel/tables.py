@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from gpuchisel.exposure import Calibration
 from gpuchisel.host.arrays import rank_within
@@ -95,14 +95,14 @@ def make_table(measured: dict[str, np.ndarray], calibration: Calibration, params
 
 
 def _described(columns: dict[str, np.ndarray], calibration: Calibration, meta: dict[str, Any]) -> Table:
-    described = []
-    for name, (dtype, unit, description) in COLUMNS.items():
-        if name in columns:
-            if name == "surface_brightness" and meta.get("SBLUNIT") == "mag/pix":
-                unit = units.mag / units.pix
-            unit = calibration.unit if unit is INPUT else unit
-            described.append(Column(columns[name], name, dtype, unit=unit, description=description))
-    return Table(described, meta=meta, copy=False)
+    names = [name for name in COLUMNS if name in columns]
+    table = Table({name: columns[name].astype(COLUMNS[name][0]) for name in names}, meta=meta, copy=False)
+    for name, column in table.columns.items():  # whole columns would each be built twice
+        _, unit, column.description = COLUMNS[name]
+        if name == "surface_brightness" and meta["SBLUNIT"] == "mag/pix":
+            unit = units.mag / units.pix
+        column.unit = calibration.unit if unit is INPUT else unit
+    return table
 
 
 def _sky_positions(wcs: WCS | None, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, str | None]:

@@ -17,10 +17,13 @@ FINISHED = -1
 """The mirror position sent for a tile whose search has ended."""
 
 
-def mirror_modes(counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def mirror_modes(
+    counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray], least_quantile: float = 0.0
+) -> np.ndarray:
     """The index of the mode among each tile's `counts` sorted values.
 
     `distance` takes one mirror position a tile and returns how far each mirrored distribution strays.
+    A search ends early once its mode is known to lie below `least_quantile`.
     """
     low, high = (np.rint(q * np.maximum(counts - 1, 0)).astype(np.int32) for q in (LOWEST_QUANTILE, HIGHEST_QUANTILE))
     best = _cut(high, low)
@@ -29,6 +32,7 @@ def mirror_modes(counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray
     while True:
         trial = _cut(best, np.where(high - best > best - low, high, low))
         searching &= (high - low > NARROWEST_BRACKET) & (high - low >= TOLERANCE * (best + trial))
+        searching &= high >= least_quantile * (counts - 1)
         if not searching.any():
             return (low + high) // 2
         tried = distance(np.where(searching, trial, FINISHED))

@@ -49,5 +49,6 @@ def reading_order(backend: Backend, labels: Labels) -> np.ndarray:
     boxes = backend.boxes(labels)
     present = np.flatnonzero(boxes.top >= 0)
     table = np.zeros(labels.count, np.int32)
-    table[present[np.lexsort((boxes.first[present], boxes.top[present]))]] = np.arange(1, len(present) + 1)
+    position = boxes.top[present].astype(np.int64) << 32 | boxes.first[present]
+    table[present[np.argsort(position)]] = np.arange(1, len(present) + 1)
     return table

@@ -30,9 +30,11 @@ class Modes(NamedTuple):
     symmetricity: np.ndarray
 
 
-def tile_modes(backend: Backend, tiles: SortedTiles, tolerance: float, probes: int) -> Modes:
-    """The mirror mode of every tile (paper, appendix C)."""
-    mirrors = mirror_modes(tiles.counts, lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes))
+def tile_modes(backend: Backend, tiles: SortedTiles, tolerance: float, probes: int, least: float = 0.0) -> Modes:
+    """The mirror mode of every tile (paper, appendix C). Those below the quantile `least` are only roughly placed."""
+    mirrors = mirror_modes(
+        tiles.counts, lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes), least
+    )
     return Modes(mirrors / np.maximum(tiles.counts - 1, 1), backend.symmetricity(tiles, mirrors, tolerance, probes))
 
 
@@ -74,7 +76,7 @@ def _empty_tiles(job: Job, tiles: SortedTiles) -> np.ndarray:
     params = job.params
     if params.tiletest == "mean":
         return (np.abs(job.backend.mean_quantile(tiles) - 0.5) < params.meanmedqdiff).reshape(job.tiles.shape)
-    modes = tile_modes(job.backend, tiles, params.mirrordist, params.mirrorprobes)
+    modes = tile_modes(job.backend, tiles, params.mirrordist, params.mirrorprobes, params.minmodeq)
     passed = (modes.symmetricity > GOOD_SYMMETRICITY) & (modes.quantile > params.minmodeq)
     return passed.reshape(job.tiles.shape) & job.well_filled_tiles
 

@@ -113,10 +113,10 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return pixels.flat(self.threads, image, within, tolerance)
 
     def erode(self, mask: BitMask, times: int, connectivity: int, cells: Grid | None = None) -> BitMask:
-        return ~bits.dilate(~mask, times, connectivity, cells)
+        return bits.spread(mask, times, connectivity, cells, erode=True)
 
     def dilate(self, mask: BitMask, times: int, connectivity: int, cells: Grid | None = None) -> BitMask:
-        return bits.dilate(mask, times, connectivity, cells)
+        return bits.spread(mask, times, connectivity, cells, erode=False)
 
     def enlarge(self, mask: BitMask, factor: int, shape: Shape) -> BitMask:
         return bits.enlarge(mask, factor, shape)
@@ -131,7 +131,7 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return runs.relabel(labels, table)
 
     def restrict(self, labels: Runs, keep: BitMask) -> Runs:
-        return Runs(runs.overlaps(labels, label.mask_runs(keep))[0].copy(), labels.count, labels.shape)
+        return runs.restrict(labels, label.mask_runs(keep))
 
     def overlay(self, first: Runs, second: Runs) -> Runs:
         return runs.overlay(first, second)
@@ -158,7 +158,7 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return runs.touching(self.threads, labels, mask)
 
     def hosts(self, labels: Runs, others: Runs) -> Array:
-        return runs.hosts(labels, others)[1]
+        return runs.hosts(self.threads, labels, others)[1]
 
     def reduce(self, labels: Runs, level: TileMap | Array, statistic: Statistic) -> Array:
         return measure.reduce(self.threads, labels, level, statistic)
@@ -167,7 +167,7 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return rivers.reduce_rim(self.threads, labels, image, statistic)
 
     def borders(self, labels: Runs, image: Array) -> Borders:
-        return rivers.borders(labels, image)
+        return rivers.borders(self.threads, labels, image)
 
     def moments(self, labels: Runs, image: Array, std: TileMap | Array, boxes: Boxes) -> Moments:
         return measure.moments(self.threads, labels, image, std, boxes)

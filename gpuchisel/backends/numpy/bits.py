@@ -41,7 +41,9 @@ class BitMask:
         return BitMask(self.words | other.words, self.width)
 
     def __sub__(self, other: BitMask) -> BitMask:
-        return BitMask(self.words & ~other.words, self.width)
+        words = ~other.words
+        words &= self.words
+        return BitMask(words, self.width)
 
     def __invert__(self) -> BitMask:
         words = ~self.words
@@ -101,28 +103,37 @@ def count_span(row: np.ndarray, start: int, stop: int) -> int:
     return total
 
 
-def dilate(mask: BitMask, times: int, connectivity: int, cells: Grid | None) -> BitMask:
+def spread(mask: BitMask, times: int, connectivity: int, cells: Grid | None, erode: bool) -> BitMask:
+    """Dilate the mask or, to erode it, what lies outside it."""
     rows, columns = joins(mask.shape, cells)
+    rules = ALL if erode else ZERO, ALL if connectivity == 8 else ZERO, rows, np.append(columns.view(np.uint64), ZERO)
+    words = mask.words
     for _ in range(min(times, sum(mask.shape))):
-        grown = BitMask(np.empty_like(mask.words), mask.width)
-        _dilate(mask.words, ALL if connectivity == 8 else ZERO, rows, columns.view(np.uint64), grown.words)
-        mask = grown
-    return mask
+        words, before = np.empty_like(words), words
+        _spread(before, *rules, np.zeros(words.shape[1] + 2, np.uint64), words)
+    return BitMask(words, mask.width)
 
 
 @compiled
-def _dilate(words: np.ndarray, diagonals: np.uint64, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+def _spread(
+    words: np.ndarray,
+    flip: np.uint64,
+    diagonals: np.uint64,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    sideways: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`sideways` holds the pixels of a row that spread along it, with an empty word at each end."""
     for y in range(len(words)):
         up, row, down, result = words[y - rows[y]], words[y], words[y + rows[y + 1]], out[y]
-        carry = ZERO
         for w in range(len(row)):
-            vertical = up[w] | down[w]
-            sideways = row[w] | vertical & diagonals
-            leftward = sideways & columns[w]
-            result[w] = sideways | vertical | (sideways << ONE | carry) & columns[w] | leftward >> ONE
-            carry = sideways >> TOP_BIT
-            if w:
-                result[w - 1] |= leftward << TOP_BIT
+            result[w] = up[w] ^ flip | down[w] ^ flip
+            sideways[w + 1] = row[w] ^ flip | result[w] & diagonals
+        for w in range(len(row)):
+            rightward = (sideways[w + 1] << ONE | sideways[w] >> TOP_BIT) & columns[w]
+            leftward = (sideways[w + 1] & columns[w]) >> ONE | (sideways[w + 2] & columns[w + 1]) << TOP_BIT
+            result[w] = (result[w] | sideways[w + 1] | rightward | leftward) ^ flip
 
 
 def enlarge(mask: BitMask, factor: int, shape: Shape) -> BitMask:

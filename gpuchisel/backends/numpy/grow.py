@@ -1,8 +1,4 @@
-"""Growth by least cost: Dijkstra's search in each connected zone.
-
-Pixels join one queue as they are claimed, in order of cost and then of label, so the first claim on a pixel is final.
-Two cursors follow the queue: one takes each pixel's level steps, and the other, further behind, its climbs.
-"""
+"""Growth by least cost: Dijkstra's search in each pocket of unlabelled pixels, with a queue for each cost of a step."""
 
 from __future__ import annotations
 
@@ -10,9 +6,8 @@ import numpy as np
 
 from gpuchisel.backends.numpy.bits import ONE, BitMask, lowest_bit
 from gpuchisel.backends.numpy.label import label
-from gpuchisel.backends.numpy.lanes import ALL_AROUND, NEIGHBOURS, SIDES, around
+from gpuchisel.backends.numpy.lanes import ALL_AROUND, NEIGHBOURS, SIDES, around, smallest, where
 from gpuchisel.backends.numpy.runs import (
-    LABEL,
     ROW,
     START,
     STOP,
@@ -31,69 +26,81 @@ from gpuchisel.backends.protocol import CLIMB_COST
 from gpuchisel.host.arrays import numbering
 from gpuchisel.jit import compiled
 
-COST = 1 << 32  # a key is a cost, and then a label
-NEVER = np.iinfo(np.int64).max
+LABEL_BITS = 32  # a key is a cost, and then a label
+LEVEL, CLIMB = 1 << LABEL_BITS, CLIMB_COST << LABEL_BITS
+NOBODY, UNREACHED = np.iinfo(np.int32).max, np.iinfo(np.int64).max
 
 
 def grow(threads: Threads, seeds: Runs, into: BitMask, image: np.ndarray, connectivity: int) -> Runs:
-    zones = label(threads, into | select(threads, seeds), connectivity)
-    lowest, highest = hosts(zones, seeds)
+    seeded = select(threads, seeds)
+    zones = label(threads, into | seeded, connectivity)
+    lowest, highest = hosts(threads, zones, seeds)
     uncontested = relabel(zones, np.where(lowest == highest, highest, 0))
     contested = relabel(zones, numbering(lowest < highest))
+    pockets = label(threads, select(threads, contested) - seeded, connectivity)
 
     owners = canvas(threads, image.shape)
-    paint(threads, owners, contested, -np.arange(1, contested.count + 1))  # negative is unclaimed
-    starts = _by_zone(seeds, owners, contested.count)
     paint(threads, owners, seeds, np.arange(1, seeds.count + 1))
-    steps = ALL_AROUND if connectivity == 8 else SIDES
+    inputs = pockets.groups, image, ALL_AROUND if connectivity == 8 else SIDES
 
     def some(first: int, last: int) -> None:
-        room = contested.areas[first:last].max() + 1
-        _spread(first, last, starts, image, steps, np.empty((room, 2), np.int32), np.empty(room, np.int64), owners)
+        room = pockets.areas[first:last].max() + 1
+        _spread(first, last, *inputs, np.empty((4, room), np.int32), np.empty(room, np.int64), owners)
 
-    threads.run(some, contested.label_spans(threads, effort=16))
+    threads.run(some, pockets.label_spans(threads, effort=16))
     return overlay(uncontested, from_pixels(threads, owners, seeds.count, contested))
-
-
-def _by_zone(seeds: Runs, negative_zones: np.ndarray, zones: int) -> Groups:
-    """The seeds' runs in each zone, in order of their own labels."""
-    runs = seeds.groups[0]
-    zone = negative_zones[runs[:, ROW], runs[:, START]]
-    runs = runs.compress(zone, axis=0)
-    runs[:, LABEL] = -zone.compress(zone)
-    return Runs(runs, zones, seeds.shape).groups
 
 
 @compiled
 def _spread(
     first: int,
     last: int,
-    starts: Groups,
+    pockets: Groups,
     image: np.ndarray,
     steps: np.uint64,
-    queue: np.ndarray,
+    scratch: np.ndarray,
     keys: np.ndarray,
     owners: np.ndarray,
 ) -> None:
-    runs, begins = starts
-    for zone in range(first, last):
-        level = climb = tail = 0
-        for r in range(begins[zone], begins[zone + 1]):
+    """Until a pixel is settled, `owners` holds ~i, where i is its place in `keys`, `ys` and `xs`."""
+    runs, begins = pockets
+    ys, xs, level, climbs = scratch[0], scratch[1], scratch[2], scratch[3]
+    for pocket in range(first, last):
+        i = level_head = level_tail = climb_head = climb_tail = 0
+        for r in range(begins[pocket], begins[pocket + 1]):
             row = runs[r, ROW]
             for column in range(runs[r, START], runs[r, STOP]):
-                queue[tail, 0], queue[tail, 1], keys[tail] = row, column, owners[row, column]
-                tail += (around(owners, row, column, 0) < 0) & steps > 0
-        while climb < tail:
-            level_key, climb_key = keys[level] + COST if level < tail else NEVER, keys[climb] + CLIMB_COST * COST
-            climbing = climb_key < level_key
-            here, key = (climb, climb_key) if climbing else (level, level_key)
-            level, climb = level + 1 - climbing, climb + climbing
-            y, x = queue[here, 0], queue[here, 1]
-            claimed = (around(owners, y, x, 0) < 0) & steps
-            if not climbing:
-                claimed &= ~(around(image, y, x, 0) > image[y, x])
-            while claimed:
-                step = lowest_bit(claimed)
-                ny, nx = y + NEIGHBOURS[step, 0], x + NEIGHBOURS[step, 1]
-                queue[tail, 0], queue[tail, 1], keys[tail], owners[ny, nx] = ny, nx, key, key & (COST - 1)
-                claimed, tail = claimed & (claimed - ONE), tail + 1
+                theirs = around(owners, row, column, 0)
+                seeds = steps & (theirs > 0)
+                easy = seeds & ~(around(image, row, column, 0) < image[row, column])
+                key = (LEVEL if easy else CLIMB) + smallest(where(easy if easy else seeds, theirs, NOBODY))
+                ys[i], xs[i], keys[i] = row, column, key if seeds else UNREACHED
+                level[level_tail] = climbs[climb_tail] = i
+                level_tail, climb_tail, i = level_tail + (easy > 0), climb_tail + ((seeds > 0) > (easy > 0)), i + 1
+        for j in range(i):
+            owners[ys[j], xs[j]] = ~j
+
+        while level_head < level_tail or climb_head < climb_tail:
+            if climb_head == climb_tail or (
+                level_head < level_tail
+                and keys[level[level_head]] >> LABEL_BITS <= keys[climbs[climb_head]] >> LABEL_BITS
+            ):
+                i, level_head = level[level_head], level_head + 1
+            else:
+                i, climb_head = climbs[climb_head], climb_head + 1
+            y, x = ys[i], xs[i]
+            if owners[y, x] > 0:
+                continue
+            onward, brighter = steps & (around(owners, y, x, 0) < 0), around(image, y, x, 0) > image[y, x]
+            owners[y, x] = keys[i] & (LEVEL - 1)
+            while onward:
+                step, onward = lowest_bit(onward), onward & (onward - ONE)
+                j, climbing = (
+                    ~owners[y + NEIGHBOURS[step, 0], x + NEIGHBOURS[step, 1]],
+                    brighter >> np.uint64(step) & ONE > 0,
+                )
+                offer = keys[i] + (CLIMB if climbing else LEVEL)
+                cheaper = offer >> LABEL_BITS < keys[j] >> LABEL_BITS
+                keys[j] = offer if offer < keys[j] else keys[j]
+                level[level_tail] = climbs[climb_tail] = j
+                level_tail, climb_tail = level_tail + (cheaper > climbing), climb_tail + (cheaper & climbing)

@@ -160,11 +160,12 @@ def total(typing: Any, lanes: Any) -> Any:
 @_operation
 def largest(typing: Any, lanes: Any) -> Any:
     """None may be NaN."""
+    return lanes.dtype(lanes), lambda _, builder, __, given: _extreme(builder, lanes, ">", given[0])
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _fold(builder, arguments[0], lambda a, b: builder.select(_compare(builder, lanes, ">", a, b), a, b))
 
-    return lanes.dtype(lanes), emit
+@_operation
+def smallest(typing: Any, lanes: Any) -> Any:
+    return lanes.dtype(lanes), lambda _, builder, __, given: _extreme(builder, lanes, "<", given[0])
 
 
 @_operation
@@ -214,6 +215,10 @@ def _fold(builder: Any, lanes: Any, combine: Callable[[Any, Any], Any]) -> Any:
     while half := lanes.type.count // 2:
         lanes = combine(*(_pick(builder, lanes, lanes, list(range(first, first + half))) for first in (0, half)))
     return builder.extract_element(lanes, INT32(0))
+
+
+def _extreme(builder: Any, kind: Lanes, how: str, lanes: Any) -> Any:
+    return _fold(builder, lanes, lambda a, b: builder.select(_compare(builder, kind, how, a, b), a, b))
 
 
 def _operator_type(name: str, typing: Any) -> Callable[[Any, Any], Any]:

@@ -39,7 +39,9 @@ def _boxes(
 
 def reduce(threads: Threads, labels: Runs, level: TileMap | np.ndarray, statistic: Statistic) -> np.ndarray:
     means, maxima = np.empty((2, labels.count), np.float32)
-    threads.run(_reduce, labels.label_spans(threads), labels.groups, surface(level, labels.shape), means, maxima)
+    threads.run(
+        _reduce, labels.label_spans(threads), labels.groups, surface(threads, level, labels.shape), means, maxima
+    )
     return means if statistic == "mean" else maxima
 
 
@@ -67,10 +69,10 @@ def _look_ahead(runs: np.ndarray, r: int, image: np.ndarray) -> None:
 
 
 def moments(threads: Threads, labels: Runs, image: np.ndarray, std: TileMap | np.ndarray, boxes: Boxes) -> Moments:
-    out = np.zeros((labels.count, len(Moments._fields)))
-    noise = surface(std, labels.shape)
+    out = np.empty((len(Moments._fields), labels.count))
+    noise = surface(threads, std, labels.shape)
     threads.run(_moments, labels.label_spans(threads, 4), labels.groups, image, noise, boxes.top, boxes.left, out)
-    return Moments(*out.T)
+    return Moments(*out)
 
 
 @compiled
@@ -104,7 +106,7 @@ def _moments(
                 vxx, vyy = vxx + spread * x * x, vyy + spread * y * y
         sums = area, flux, variance, xs, ys, w, wx, wy, wxx, wyy, wxy, v, vx, vy, vxx, vyy
         for field in range(len(sums)):
-            out[n, field] = total(sums[field])
+            out[field, n] = total(sums[field])
 
 
 def annuli(threads: Threads, labels: Runs, image: np.ndarray, circles: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ def _tame(value: float) -> float:
 
 def export_image(threads: Threads, level: TileMap | np.ndarray, offset: float, scale: float) -> np.ndarray:
     array = np.empty(level.shape, np.float32)
-    threads.rows(_export, array.shape, surface(level, array.shape), float(offset), float(scale), array)
+    threads.rows(_export, array.shape, surface(threads, level, array.shape), float(offset), float(scale), array)
     return array
 
 
@@ -74,7 +74,7 @@ def _export(top: int, bottom: int, level: Surface, offset: float, scale: float, 
 
 def standardize(threads: Threads, image: TileMap | np.ndarray, minus: Level, over: Level, times: float) -> np.ndarray:
     out = buffers.empty(image.shape)
-    levels = [surface(level, out.shape) for level in (image, minus, over)]
+    levels = [surface(threads, level, out.shape) for level in (image, minus, over)]
     threads.rows(_standardize, out.shape, *levels, np.float32(times), out)
     return out
 
@@ -92,10 +92,10 @@ def _standardize(
 def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: float) -> BitMask:
     if isinstance(image, TileMap) and isinstance(level, float) and not image.rows.share.any():
         # Each row of tiles gives one row of bits, many times over.
-        distinct = above(threads, surface(image, image.shape)[0], level, times)
+        distinct = above(threads, surface(threads, image, image.shape)[0], level, times)
         return BitMask(distinct.words[image.rows.low], distinct.width)
     mask = BitMask.empty(image.shape)
-    levels = surface(image, mask.shape), surface(level, mask.shape)
+    levels = surface(threads, image, mask.shape), surface(threads, level, mask.shape)
     threads.rows(_above, mask.shape, *levels, np.float32(times), mask.words)
     return mask
 

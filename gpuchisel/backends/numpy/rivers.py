@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import bit
+from gpuchisel.backends.numpy.bits import bit, count_bits
+from gpuchisel.backends.numpy.lanes import around, total, where, widened
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs, select
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import Borders, Statistic
@@ -37,7 +38,7 @@ def _rim(
     runs, begins = groups
     height, width = image.shape
     for n in range(first, last):
-        total, count, highest = 0.0, 0, np.float32(-np.inf)
+        flux, count, highest = 0.0, 0, np.float32(-np.inf)
         for r in range(begins[n], begins[n + 1]):
             middle, start, stop = runs[r, ROW], runs[r, START], runs[r, STOP]
             for y in range(middle - 1 if middle else middle, middle + 2 if middle + 1 < height else height):
@@ -45,29 +46,40 @@ def _rim(
                 for x in range(start - 1, stop + 1, stop - start + 1 if y == middle else 1):
                     if 0 <= x < width and not bit(taken, x) and counted[x] != stamp and row[x] == row[x]:
                         counted[x] = stamp
-                        total, count, highest = total + row[x], count + 1, row[x] if row[x] > highest else highest
-        means[n], maxima[n] = total / count, highest if count else np.nan
+                        flux, count, highest = flux + row[x], count + 1, row[x] if row[x] > highest else highest
+        means[n], maxima[n] = flux / count, highest if count else np.nan
 
 
-def borders(labels: Runs, image: np.ndarray) -> Borders:
-    contacts = np.empty((0, 3), np.int32)
-    while (found := _contacts(labels.runs, labels.row_begins, labels.shape[1], contacts)) > len(contacts):
-        contacts = np.empty((found, 3), np.int32)
-    low, high, pixel = contacts.T.astype(np.int64)
-    _, distinct = np.unique(pixel * (labels.count + 1) + low, return_index=True)
-    values = np.empty(len(distinct))
-    _local_means(image, pixel[distinct], values)
-    distinct, values = distinct[~np.isnan(values)], values[~np.isnan(values)]
-    pairs, pair, lengths = np.unique((low << 32 | high)[distinct], return_inverse=True, return_counts=True)
+def borders(threads: Threads, labels: Runs, image: np.ndarray) -> Borders:
+    bands = threads.weighted_spans(labels.row_begins, 32 * len(labels.runs))
+    found: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+    threads.each(lambda band: found.update({band: _river_pixels(*band, labels, image)}), bands)
+    keys, values = map(np.concatenate, zip(*(found[band] for band in bands), strict=True))
+    pairs, pair, lengths = np.unique(keys, return_inverse=True, return_counts=True)
     means = (np.bincount(pair, values, len(pairs)) / lengths).astype(np.float32)
     return Borders(pairs >> 32, pairs & 0xFFFFFFFF, lengths, means)
 
 
+def _river_pixels(top: int, bottom: int, labels: Runs, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each river pixel in these rows, its two labels as one number, and its local mean."""
+    (height, width), begins = labels.shape, labels.row_begins
+    inputs = top, min(bottom + 1, height), labels.runs, begins, width
+    contacts = np.empty((2 * (begins[bottom] - begins[top]), 3), np.int32)
+    while (count := _contacts(*inputs, contacts)) > len(contacts):
+        contacts = np.empty((count, 3), np.int32)
+    low, high, pixel = contacts[:count].T.astype(np.int64, order="C")
+    _, distinct = np.unique(pixel * (labels.count + 1) + low, return_index=True)
+    distinct = distinct[slice(*np.searchsorted(pixel[distinct], [top * width, bottom * width]))]
+    values = np.empty(len(distinct))
+    _local_means(image, pixel[distinct], values)
+    return (low << 32 | high)[distinct][~np.isnan(values)], values[~np.isnan(values)]
+
+
 @compiled
-def _contacts(runs: np.ndarray, row_begins: np.ndarray, width: int, out: np.ndarray) -> int:
+def _contacts(top: int, bottom: int, runs: np.ndarray, row_begins: np.ndarray, width: int, out: np.ndarray) -> int:
     """List (lower label, higher label, the higher one's pixel) where two meet; count them even if `out` is full."""
     found = 0
-    for y in range(len(row_begins) - 1):
+    for y in range(top, bottom):
         up = row_begins[y - 1] if y else row_begins[y]
         for here in range(row_begins[y], row_begins[y + 1]):
             while up < row_begins[y] and runs[up, STOP] <= runs[here, START]:
@@ -93,11 +105,8 @@ def _contacts(runs: np.ndarray, row_begins: np.ndarray, width: int, out: np.ndar
 
 @compiled
 def _local_means(image: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
-    height, width = image.shape
     for i in range(len(pixels)):
-        total, count = 0.0, 0
-        for y in range(pixels[i] // width - 1, pixels[i] // width + 2):
-            for x in range(pixels[i] % width - 1, pixels[i] % width + 2):
-                if 0 <= y < height and 0 <= x < width and image[y, x] == image[y, x]:
-                    total, count = total + image[y, x], count + 1
-        out[i] = total / count
+        y, x = pixels[i] // image.shape[1], pixels[i] % image.shape[1]
+        values, own = around(image, y, x, np.nan), image[y, x] == image[y, x]
+        near = total(widened(where(values == values, values, 0)))
+        out[i] = (near + image[y, x] if own else near) / (count_bits(values == values) + own)

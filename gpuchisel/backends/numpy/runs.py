@@ -160,9 +160,19 @@ def _relabel(runs: np.ndarray, table: np.ndarray, out: np.ndarray) -> int:
 
 
 def overlay(first: Runs, second: Runs) -> Runs:
-    runs = np.concatenate([first.runs, second.runs])
-    order = np.argsort(runs[:, ROW] * first.shape[1] + runs[:, START], kind="stable")
-    return Runs(runs.take(order, axis=0), max(first.count, second.count), first.shape)
+    runs = np.empty((len(first.runs) + len(second.runs), 4), np.int32)
+    _merge(first.runs, second.runs, runs)
+    return Runs(runs, max(first.count, second.count), first.shape)
+
+
+@compiled
+def _merge(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    i = j = 0
+    for r in range(len(out)):
+        from_a = j == len(b) or (i < len(a) and a[i, ROW] < b[j, ROW] + (a[i, START] < b[j, START]))
+        for column in range(4):
+            out[r, column] = a[i, column] if from_a else b[j, column]
+        i, j = i + from_a, j + 1 - from_a
 
 
 def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> BitMask:
@@ -195,34 +205,40 @@ def _touching(first: int, last: int, runs: np.ndarray, words: np.ndarray, out: n
             out[runs[r, LABEL] - 1] = True
 
 
-def overlaps(labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """The parts of the first runs that the others cover, and the other label on each."""
+def restrict(labels: Runs, others: Runs) -> Runs:
+    """The parts of the first runs that the others cover."""
     runs = np.empty((len(labels.runs) + len(others.runs), 4), np.int32)
-    beneath = np.empty(len(runs), np.int32)
-    used = _overlaps(labels.runs, others.runs, runs, beneath)
-    return runs[:used], beneath[:used]
+    used = _overlaps(labels.runs, others.runs, runs, np.empty((2, labels.count), np.int32))
+    return Runs(runs[:used].copy(), labels.count, labels.shape)
 
 
-def hosts(labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
+def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest other label on each label. Where there is none, the highest is 0."""
-    shared, beneath = overlaps(labels, others)
-    lowest, highest = np.full(labels.count, others.count + 1, np.int32), np.zeros(labels.count, np.int32)
-    np.minimum.at(lowest, shared[:, LABEL] - 1, beneath)
-    np.maximum.at(highest, shared[:, LABEL] - 1, beneath)
-    return lowest, highest
+    found = [np.array([[others.count + 1], [0]], np.int32).repeat(labels.count, axis=1)]
+
+    def some(first: int, last: int) -> None:
+        extremes, start = found[0].copy(), bisect_left(others.runs[:, ROW], labels.runs[first, ROW])
+        _overlaps(labels.runs[first:last], others.runs[start:], np.empty((0, 4), np.int32), extremes)
+        found.append(extremes)
+
+    threads.run(some, labels.run_spans(threads))
+    return np.min(found, axis=0)[0], np.max(found, axis=0)[1]
 
 
 @compiled
-def _overlaps(a: np.ndarray, b: np.ndarray, out: np.ndarray, beneath: np.ndarray) -> int:
+def _overlaps(a: np.ndarray, b: np.ndarray, out: np.ndarray, extremes: np.ndarray) -> int:
+    """List the overlaps if `out` has room, and widen the range of b's labels on each of a's."""
     i = j = used = 0
     while i < len(a) and j < len(b):
-        if a[i, ROW] == b[j, ROW]:
-            a_ends_first = a[i, STOP] < b[j, STOP]
-            out[used, ROW], out[used, LABEL], beneath[used] = a[i, ROW], a[i, LABEL], b[j, LABEL]
-            out[used, START] = a[i, START] if a[i, START] > b[j, START] else b[j, START]
-            out[used, STOP] = a[i, STOP] if a_ends_first else b[j, STOP]
-            used += out[used, START] < out[used, STOP]
-        else:
-            a_ends_first = a[i, ROW] < b[j, ROW]
+        a_ends_first = a[i, ROW] < b[j, ROW] + (a[i, STOP] < b[j, STOP])
+        start = a[i, START] if a[i, START] > b[j, START] else b[j, START]
+        stop = a[i, STOP] if a_ends_first else b[j, STOP]
+        if (a[i, ROW] == b[j, ROW]) & (start < stop):
+            n, other = a[i, LABEL] - 1, b[j, LABEL]
+            extremes[0, n] = other if other < extremes[0, n] else extremes[0, n]
+            extremes[1, n] = other if other > extremes[1, n] else extremes[1, n]
+            if used < len(out):
+                out[used, ROW], out[used, START], out[used, STOP], out[used, LABEL] = a[i, ROW], start, stop, n + 1
+                used += 1
         i, j = i + a_ends_first, j + 1 - a_ends_first
     return used

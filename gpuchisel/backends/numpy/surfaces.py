@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpuchisel.backends.numpy.lanes import load
+from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.tiles import Blend, TileMap
 from gpuchisel.jit import compiled, helper
 
@@ -18,11 +19,11 @@ Surface: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 _TABLES: WeakKeyDictionary[TileMap, np.ndarray] = WeakKeyDictionary()
 
 
-def surface(level: Level, shape: tuple[int, ...]) -> Surface:
+def surface(threads: Threads, level: Level, shape: tuple[int, ...]) -> Surface:
     if isinstance(level, TileMap):
         if (table := _TABLES.get(level)) is None:
             table = np.empty((len(level.values), shape[1]), np.float32)
-            _blend_columns(level.values, *level.columns, table)
+            threads.run(_blend_columns, threads.spans(len(table), 4 * table.size), level.values, *level.columns, table)
             _TABLES[level] = table
         return table, *level.rows
     if isinstance(level, np.ndarray):
@@ -39,8 +40,10 @@ def blended(level: Surface, y: int, x: int, count: int) -> Any:
 
 
 @compiled
-def _blend_columns(values: np.ndarray, low: np.ndarray, high: np.ndarray, share: np.ndarray, out: np.ndarray) -> None:
-    for y in range(out.shape[0]):
+def _blend_columns(
+    top: int, bottom: int, values: np.ndarray, low: np.ndarray, high: np.ndarray, share: np.ndarray, out: np.ndarray
+) -> None:
+    for y in range(top, bottom):
         row, result = values[y], out[y]
         for x in range(len(result)):
             left = row[np.uint32(low[x])]

@@ -55,15 +55,13 @@ class Threads:
             finished.result()
 
     def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
-        """range(length) in even parts, for a loop that costs about as much as visiting `pixels`."""
-        parts = min(self._parts(pixels), length)
-        return list(pairwise(length * part // max(parts, 1) for part in range(parts + 1)))
+        """range(length) in parts, for a loop that costs about as much as visiting `pixels`."""
+        return list(pairwise(sorted({0, length, *self._cuts(length, pixels)})))
 
     def weighted_spans(self, cumulative: np.ndarray, pixels: int) -> list[tuple[int, int]]:
-        """Parts of about equal weight, where item i weighs cumulative[i + 1] - cumulative[i]."""
-        parts = self._parts(pixels)
-        shares = np.arange(1, parts) * cumulative[-1] // parts
-        return list(pairwise(sorted({0, len(cumulative) - 1, *np.searchsorted(cumulative, shares).tolist()})))
+        """As `spans`, where item i weighs cumulative[i + 1] - cumulative[i]."""
+        cuts = np.searchsorted(cumulative, self._cuts(int(cumulative[-1]), pixels))
+        return list(pairwise(sorted({0, len(cumulative) - 1, *cuts.tolist()})))
 
     def run(self, loop: Callable[..., object], spans: list[tuple[int, int]], *arguments: Any) -> None:
         """Call loop(start, stop, *arguments) for each span."""
@@ -73,5 +71,7 @@ class Threads:
         """Call loop(top, bottom, *arguments) on bands of an array's rows."""
         self.run(loop, self.spans(shape[0], shape[0] * shape[1]), *arguments)
 
-    def _parts(self, pixels: int) -> int:
-        return 1 if self.count == 1 else max(1, min(self.count * TASKS_A_THREAD, pixels // LEAST_PIXELS_A_TASK))
+    def _cuts(self, length: int, pixels: int) -> list[int]:
+        """Later parts are shorter, so that no thread waits long for the last one."""
+        parts = 1 if self.count == 1 else min(self.count * TASKS_A_THREAD, pixels // LEAST_PIXELS_A_TASK)
+        return [length - length * left**2 // parts**2 for left in range(1, parts)]

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ONE, first_bits, word_at
+from gpuchisel.backends.numpy.bits import ONE, count_bits, first_bits, word_at
 from gpuchisel.backends.numpy.lanes import SOME, WORD, load, prefetch, repeated, store, total, where, widened
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.golden import OVERSHOT
@@ -106,13 +106,8 @@ def mirror(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each tile's mirror distance and symmetricity."""
     distances, symmetricities = np.zeros(len(mirrors), np.int32), np.zeros(len(mirrors), np.float32)
-    inputs = tiles.values, tiles.starts, tiles.counts, mirrors.astype(np.int32), float(tolerance)
-
-    def some(first: int, last: int) -> None:
-        scratch = np.empty(probes, np.float32), np.empty(probes, np.uint32)
-        _mirror(first, last, *inputs, *scratch, distances, symmetricities)
-
-    threads.run(some, tiles.spans(threads))
+    inputs = tiles.values, tiles.starts, tiles.counts, mirrors.astype(np.int32), float(tolerance), probes
+    threads.run(_mirror, tiles.spans(threads), *inputs, distances, symmetricities)
     return distances, symmetricities
 
 
@@ -125,8 +120,7 @@ def _mirror(
     counts: np.ndarray,
     mirrors: np.ndarray,
     tolerance: float,
-    mirrored: np.ndarray,
-    ranks: np.ndarray,
+    probes: int,
     distances: np.ndarray,
     symmetricities: np.ndarray,
 ) -> None:
@@ -134,26 +128,21 @@ def _mirror(
         m = mirrors[t]
         if m <= 0:
             continue
-        tile = values[starts[t] : starts[t] + counts[t]]
-        stride = (m + len(ranks) - 1) // len(ranks)
-        probes = m // stride
-        centre = tile[m]
-        for p in range(probes):
-            mirrored[p] = centre + (centre - tile[np.uint64(m - (p + 1) * stride)])
-            ranks[p] = m
-        # All the probes' binary searches advance together, so that none waits on its own loads.
-        remaining = len(tile) - m
-        while remaining > 1:
-            half = np.uint32(remaining >> 1)
-            for p in range(probes):
-                ranks[p] += half * np.uint32(tile[np.uint32(ranks[p] + half)] <= mirrored[p])
-            remaining -= remaining >> 1
-        limit = tolerance * math.sqrt(m)
-        lowest, highest, departure = 0, 0, probes * stride
-        for p in range(probes - 1, -1, -1):
-            stray = ranks[p] - m - (p + 1) * stride
+        tile, stride, limit = values[starts[t] : starts[t] + counts[t]], (m - 1) // probes + 1, tolerance * math.sqrt(m)
+        following = t + 1 if t + 1 < last else t
+        next_mirror = starts[following] + mirrors[following]
+        centre, rank, lowest, highest, departure = tile[m], np.int64(m), 0, 0, 0
+        for i in range(stride, m + 1, stride):
+            prefetch(values, next_mirror - i)
+            prefetch(values, next_mirror + i)
+            prefetch(values, next_mirror + i + SOME)
+            mirrored, passed = centre + (centre - tile[np.uint64(m - i)]), WORD
+            while passed == WORD:  # mirrored values rise, so each search goes on from the last
+                passed = count_bits(load(tile, rank, WORD) <= mirrored)
+                rank += passed
+            stray = rank - m - i - 1
             lowest, highest = stray if stray < lowest else lowest, stray if stray > highest else highest
-            departure = (p + 1) * stride if abs(stray) > limit else departure
+            departure = i if (departure == 0) & ((abs(stray) > limit) | (i + stride > m)) else departure
         distances[t] = OVERSHOT if lowest < -limit else (highest if highest > -lowest else -lowest)
         if centre > tile[m // 50]:
             symmetricities[t] = (centre - tile[m - departure]) / (centre - tile[m // 50])
