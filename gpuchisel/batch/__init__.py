@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from astropy.table import Table
-from tqdm import tqdm
 
 from gpuchisel import checks
 from gpuchisel.batch.cluster import process_on_dask
@@ -125,6 +124,8 @@ def _is_a_summary(path: Path) -> bool:
 
 
 def _reported(finished: Iterator[tuple[int, Row]], total: int) -> Iterator[tuple[int, Row]]:
+    from tqdm import tqdm  # not imported for a single frame
+
     with tqdm(total=total, unit="frame", disable=not sys.stderr.isatty(), file=sys.stderr) as bar:
         for done, (index, row) in enumerate(finished, 1):
             if bar.disable:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import signal
 import sys
@@ -9,6 +10,7 @@ import threading
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +29,10 @@ def main(arguments: list[str] | None = None) -> int:
         with _terminating_cleanly(), collected_warnings() as warnings:
             args = parse(arguments)
             args.warnings = warnings
-            status = _dispatch(args, _options(args))
+            options = _options(args)
+            if arguments is None:  # the process is ours
+                _import_quickly()
+            status = _dispatch(args, options)
     except ChiselError as error:
         complain("error", str(error))
         return 2 if isinstance(error, UsageError) else 1
@@ -61,6 +66,14 @@ def _options(args: Namespace) -> dict[str, Any]:
     )
     logging.getLogger("gpuchisel").setLevel(logging.ERROR if args.quiet else logging.NOTSET)
     return options
+
+
+def _import_quickly() -> None:
+    """Modules live as long as the process, so the garbage collector need never look at them, now or at exit."""
+    gc.disable()
+    import_module("gpuchisel.cli.commands")
+    gc.freeze()
+    gc.enable()
 
 
 def _dispatch(args: Namespace, options: dict[str, Any]) -> int:

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from gpuchisel.results import Detection
 
 
-def primary_header(result: Detection, extra: dict[str, Any]) -> fits.Header:
+def primary_cards(result: Detection, extra: dict[str, Any]) -> list[tuple[Any, ...]]:
     facts = result._facts
-    cards: list[tuple[Any, ...]] = [
+    return [
         ("SIMPLE", True),
         ("BITPIX", 8),
         ("NAXIS", 0),
@@ -38,7 +38,6 @@ def primary_header(result: Detection, extra: dict[str, Any]) -> fits.Header:
         *((f"SOURCE{number}", to_card(str(path))) for number, path in enumerate(dict.fromkeys(facts.files), 1)),
         *extra.items(),
     ]
-    return fits.Header([fits.Card(*each) for each in cards])
 
 
 def recorded_params(header: fits.Header) -> Params:

@@ -6,8 +6,9 @@ import bz2
 import gzip
 import io
 import math
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -18,13 +19,15 @@ from gpuchisel.errors import ChiselError
 from gpuchisel.io import catalogs
 from gpuchisel.io.atomic import check_target, replacing
 from gpuchisel.io.layout import LABEL_MAPS, MAP_HDUS, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
-from gpuchisel.io.record import primary_header
+from gpuchisel.io.record import primary_cards
 from gpuchisel.io.text import printable, to_card
 from gpuchisel.results import Detection, Result, Segmentation
 
 if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
+
+Writer = Callable[[IO[bytes]], object]
 
 BLOCK = 2880
 PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
@@ -53,9 +56,8 @@ def write_result(
         names.remove("objects")
     with replacing(path, overwrite) as temporary, _OPENERS.get(path.suffix.lower(), open)(temporary, "wb") as file:
         extensions = len(names) + len(TABLE_HDUS) * isinstance(result, Result)
-        file.write(primary_header(result, {"NEXTEND": extensions, **(extra or {})}).tostring().encode())
-        for name in names:
-            _write_map(file, result, name, compact, numbered_within="objects" in names)
+        file.write(_header(primary_cards(result, {"NEXTEND": extensions, **(extra or {})})))
+        _write_behind(file, (_map_writer(result, name, compact, "objects" in names) for name in names))
         if isinstance(result, Result):
             for name, table in zip(TABLE_HDUS, (result.catalog, result.clump_catalog), strict=True):
                 _write_table(file, name, table)
@@ -71,7 +73,7 @@ def write_steps(result: Detection, output: Path, overwrite: bool) -> None:
     data, picture = steps_paths(output)
     check_target(data, overwrite, result._facts.files)
     with replacing(data, overwrite) as temporary, temporary.open("wb") as file:
-        file.write(primary_header(result, {}).tostring().encode())
+        file.write(_header(primary_cards(result, {})))
         wcs = [each for each in result._facts.calibration.cards if each[0] != "BUNIT"]
         for name, array in result.steps.items():
             _write_image(
@@ -85,7 +87,17 @@ def write_figure(figure: Figure, path: Path, overwrite: bool) -> None:
         figure.savefig(temporary, format="png")
 
 
-def _write_map(file: IO[bytes], result: Detection, name: str, compact: bool, numbered_within: bool) -> None:
+def _write_behind(file: IO[bytes], writers: Iterable[Writer]) -> None:
+    """Write each HDU in another thread while this one, which the backend knows, makes the next."""
+    with ThreadPoolExecutor(1, "gpuchisel-disk") as disk:
+        writing: Future[object] = disk.submit(file.flush)
+        for write in writers:
+            writing.result()
+            writing = disk.submit(write, file)
+        writing.result()
+
+
+def _map_writer(result: Detection, name: str, compact: bool, numbered_within: bool) -> Writer:
     facts, maps = result._facts, result._maps
     cards: list[tuple[Any, ...]] = [
         each for each in facts.calibration.cards if each[0] != "BUNIT" or name not in LABEL_MAPS
@@ -102,7 +114,7 @@ def _write_map(file: IO[bytes], result: Detection, name: str, compact: bool, num
     if compact and facts.sky_grids is not None and name in facts.sky_grids.maps:
         hdu = facts.sky_grids.hdu(name)
         hdu.header.extend(each for each in cards if each[0] in (*STD_KEYWORDS, "BUNIT"))
-        return _write_hdu(file, hdu)
+        return partial(_write_hdu, hdu=hdu)
     array = maps.on_host(name)
     if name == "clumps":
         array = clumps_within_objects(
@@ -111,8 +123,8 @@ def _write_map(file: IO[bytes], result: Detection, name: str, compact: bool, num
     if compact:
         tile = min(array.shape[0], 64), array.shape[1]
         lossless = {"compression_type": "GZIP_1", "tile_shape": tile, "quantize_level": 0}
-        return _write_hdu(file, fits.CompImageHDU(array, fits.Header(cards), MAP_HDUS[name], **lossless))
-    _write_image(file, array, [("EXTNAME", MAP_HDUS[name]), *cards])
+        return partial(_write_hdu, hdu=fits.CompImageHDU(array, fits.Header(cards), MAP_HDUS[name], **lossless))
+    return partial(_write_image, array=array, cards=[("EXTNAME", MAP_HDUS[name]), *cards])
 
 
 def _write_image(file: IO[bytes], array: np.ndarray, cards: list[tuple[Any, ...]]) -> None:
@@ -154,8 +166,18 @@ def _write_table(file: IO[bytes], name: str, table: Table) -> None:
 
 def _extension_header(kind: str, bitpix: int, shape: tuple[int, ...], cards: list[tuple[Any, ...]]) -> bytes:
     first = [("XTENSION", kind), ("BITPIX", bitpix), ("NAXIS", 2), ("NAXIS1", shape[1]), ("NAXIS2", shape[0])]
-    text = "".join(fits.Card(*each).image for each in [*first, ("PCOUNT", 0), ("GCOUNT", 1), *cards]) + "END"
+    return _header([*first, ("PCOUNT", 0), ("GCOUNT", 1), *cards])
+
+
+def _header(cards: list[tuple[Any, ...]]) -> bytes:
+    text = "".join(_card_text(*each) for each in cards) + "END"
     return (text + " " * (-len(text) % BLOCK)).encode()
+
+
+@lru_cache(maxsize=2048, typed=True)
+def _card_text(*card: Any) -> str:
+    """astropy formats cards slowly, and most are the same in every HDU and every frame."""
+    return fits.Card(*card).image
 
 
 def _write_hdu(file: IO[bytes], hdu: Any) -> None:
