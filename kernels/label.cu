@@ -71,7 +71,11 @@ extern "C" __global__ void join_regions(const unsigned* mask, const float* value
     }
 }
 
-extern "C" __global__ void point_to_roots(int* parents, long long size) {
+// Also marks the roots, one bit a pixel, for numbering.cu.
+extern "C" __global__ void point_to_roots(int* parents, long long size, unsigned* marks) {
     long long i = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-    if (i < size && parents[i] != OUTSIDE) atomicMin(&parents[i], root(parents, i));
+    int found = i < size && parents[i] != OUTSIDE ? root(parents, i) : OUTSIDE;
+    if (found != OUTSIDE) atomicMin(&parents[i], found);
+    unsigned word = __ballot_sync(WARP, found == i);
+    if (threadIdx.x % 32 == 0 && i < size) marks[i / 32] = word;
 }

@@ -54,6 +54,19 @@ struct Pixel {
     }
 };
 
+// An image, if `across` is 0, or else a tile map as in levels.cu. Only labelled pixels are worked out.
+__device__ float level_at(const float* values, const int* blend, int across, const Pixel& at, int height, int width) {
+    if (!at.label) return 0;
+    if (!across) return values[at.index];
+    const int* columns = blend + 3LL * height + at.x;
+    auto along_row = [&](long long row) {
+        float left = values[row * across + columns[0]];
+        return left + __int_as_float(columns[2LL * width]) * (values[row * across + columns[width]] - left);
+    };
+    float upper = along_row(blend[at.y]);
+    return upper + __int_as_float(blend[2LL * height + at.y]) * (along_row(blend[(long long)height + at.y]) - upper);
+}
+
 __device__ float blank() { return __int_as_float(0x7fc00000); }
 
 // Maps the bits of floats to integers in the same order, and back.
@@ -89,10 +102,10 @@ __device__ void tally(int label, float value, bool wants_highest, double* totals
     if (run.leads) atomicAdd(&totals[2LL * label - 1], (double)run.length());
 }
 
-extern "C" __global__ void tally_inside(const int* labels, const float* image, int height, int width,
-                                        int wants_highest, double* totals, int* highest) {
+extern "C" __global__ void tally_inside(const int* labels, const float* values, const int* blend, int across,
+                                        int height, int width, int wants_highest, double* totals, int* highest) {
     Pixel at(labels, height, width);
-    tally(at.label, at.label ? image[at.index] : 0.0f, wants_highest, totals, highest);
+    tally(at.label, level_at(values, blend, across, at, height, width), wants_highest, totals, highest);
 }
 
 // The lowest label above `after` among the pixel's neighbours, or 0.
@@ -170,13 +183,14 @@ extern "C" __global__ void list_borders(const unsigned long long* pairs, const d
 }
 
 // In the order of `Moments` in backends/protocol.py. The terms in y follow from the run's own sums.
-extern "C" __global__ void moments(const int* labels, const float* image, const float* noise, int height, int width,
-                                   const int* tops, const int* lefts, double* out) {
+extern "C" __global__ void moments(const int* labels, const float* image, const float* noise, const int* blend,
+                                   int across, int height, int width, const int* tops, const int* lefts,
+                                   double* out) {
     Pixel at(labels, height, width);
     double value = at.label ? image[at.index] : 0.0f;
     Run run(value == value ? at.label : 0);
     if (run.warp_is_empty) return;
-    double sigma = noise[at.index], x = at.label ? at.x - lefts[at.label - 1] : 0;
+    double sigma = level_at(noise, blend, across, at, height, width), x = at.label ? at.x - lefts[at.label - 1] : 0;
     double w = value > 0 ? value : 0.0, v = value > 0 ? sigma * sigma : 0.0;
     auto sum = [&](double term) { return run.combined(term, [](double a, double b) { return a + b; }); };
     double area = run.length(), flux = sum(value), variance = sum(sigma * sigma);

@@ -128,6 +128,7 @@ extern "C" __global__ void mirror(const float* values, const long long* starts, 
 }
 
 // Every lane computes the same sums, so the whole warp takes the same branches.
+// `out` has three rows, which come back in one transfer: the means, the deviations and, as integers, the counts.
 extern "C" __global__ void clip(const float* values, const long long* starts, const int* counts, int tiles,
                                 double multiple, double tolerance, float* out) {
     long long t = this_warp();
@@ -146,5 +147,5 @@ extern "C" __global__ void clip(const float* values, const long long* starts, co
         count = count_up_to(kept, count, median + multiple * deviation) - low;
         kept += low;
     }
-    if (threadIdx.x % 32 == 0) out[t] = mean, out[tiles + t] = before;
+    if (threadIdx.x % 32 == 0) out[t] = mean, out[tiles + t] = before, ((int*)out)[2LL * tiles + t] = counts[t];
 }

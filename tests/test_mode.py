@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import gpuchisel
+from gpuchisel.host.golden import mirror_modes
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -23,6 +24,15 @@ def test_the_mode_stays_with_the_noise_when_signal_skews_the_sample(seed):
 def test_the_lower_of_two_peaks_is_the_mode():
     rng = np.random.default_rng(0)
     assert gpuchisel.mode(np.r_[rng.normal(0, 1, 20_000), rng.normal(30, 5, 30_000)]).value == pytest.approx(0, abs=0.2)
+
+
+def test_a_search_that_ends_early_changes_no_verdict():
+    counts, modes = np.full(500, 1024), np.arange(20, 520)
+    whole, early = (mirror_modes(counts, lambda mirrors: abs(mirrors - modes), least) for least in (0, 0.45))
+    passes = whole > 0.45 * 1023
+    assert np.array_equal(early > 0.45 * 1023, passes)
+    assert np.array_equal(early[passes], whole[passes])
+    assert (early != whole).any()
 
 
 def test_coarse_integers_and_large_offsets():

@@ -115,11 +115,13 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     high, tiles = b.above(smoothed, level, 0.3), b.sort_tiles(image, valid, grid)
     regions, clumps = b.label(high, 8), b.flood(smoothed, high, True)
     grown, boxes = b.grow(clumps, valid, smoothed, 4), b.boxes(clumps)
+    specks = b.label(b.above(image, 0.0), 4)
+    mingled = b.relabel(specks, np.arange(specks.count) % 2 + 1)  # many threads add to one sum at once
     circles = np.column_stack([boxes.left, boxes.top, boxes.right - boxes.left + 1]).astype(np.float32)
     to_corner = -np.column_stack([boxes.top, boxes.left])[:, None]
 
     yield "import_image", lambda: of_image(b.import_image(pixels.astype(np.float64), 1.0, 2.0))
-    yield "convolve", lambda: of_image(b.convolve(image, kernel, whole))
+    yield "convolve", lambda: of_image(b.convolve(image, kernel, whole, keep=b.above(smoothed, -0.5)))
     yield "standardize", lambda: of_image(b.standardize(image, level, level))
     yield "only, paint", painted
     yield "shrink, enlarge", lambda: of_mask(b.enlarge(b.above(b.shrink(image, valid, 4), 1.0), 4, shape))
@@ -142,7 +144,10 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "select, restrict, overlay", lambda: of_labels(b.overlay(clumps, b.restrict(grown, ~b.select(clumps))))
     yield "areas, boxes", lambda: [b.areas(clumps), *b.boxes(clumps)]
     yield "touching, hosts", lambda: [b.touching(clumps, ~valid), b.hosts(clumps, regions)]
-    yield "reduce", lambda: [b.reduce(clumps, level, "mean"), b.reduce(clumps, image, "max")]
+    yield (
+        "reduce",
+        lambda: [b.reduce(mingled, each, how) for each in (level, image) for how in ("mean", "max")],
+    )
     yield "reduce_rim", lambda: [b.reduce_rim(clumps, image, "mean"), b.reduce_rim(clumps, image, "max")]
     yield "borders", lambda: b.borders(grown, image)
     yield "moments", lambda: b.moments(clumps, image, level, boxes)

@@ -15,7 +15,7 @@ PAIRS_AT_ONCE = 250_000
 
 def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
     """For each wanted tile, the flat indices of its `numnearest` nearest accepted tiles (or of all, if fewer)."""
-    count = np.count_nonzero(accepted)
+    count = int(accepted.sum())
     found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.intp)
     spiral = _spiral(accepted.shape, params.interpmetric)
     if count * count < found.shape[1] * accepted.size:  # a spiral would pass more tiles than are accepted in all

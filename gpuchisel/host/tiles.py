@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -172,6 +172,7 @@ class Grid:
         return TileMap(np.array([[0, 1], [1, 1]], np.float32), self.rows.walls, self.columns.walls)
 
 
+@lru_cache(maxsize=8)
 def joins(shape: Shape, cells: Grid | None) -> tuple[np.ndarray, np.ndarray]:
     """Whether each row, and each column, lies in the same cell as the one before it.
 

@@ -104,7 +104,8 @@ def calibrate(job: Job, detected: Mask, measure: Callable[[Mask], tuple[Labels, 
     """A quantile of the S/N values that `measure` finds on large meshes of blank sky. NaN values are left out."""
     backend, params = job.backend, job.params
     sky_pixels = backend.count_tiles(job.valid - detected, job.meshes)
-    pixels = backend.count_tiles(job.valid, job.meshes) if params.skyfracnoblank else job.meshes.areas
+    without_blanks = params.skyfracnoblank and job.has_blanks
+    pixels = backend.count_tiles(job.valid, job.meshes) if without_blanks else job.meshes.areas
     blank = sky_pixels > how.least_sky * pixels
 
     def sample(meshes: np.ndarray) -> tuple[Labels, np.ndarray]:

@@ -31,19 +31,10 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
     backend = job.backend
     for fwhm in sorted(job.params.scales):
         rest = job.valid - backend.dilate(backend.select(initial, accepted), MARGIN, 8)
-        factor = 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
-        kernel = Kernel.gaussian(fwhm / factor, REACH)
-        if factor == 1:
-            smoothed = backend.convolve(standardized, kernel, job.whole, keep_noise=True, keep=rest)
-        else:
-            binned = backend.shrink(standardized, rest, factor, keep_noise=True)
-            smoothed = backend.convolve(binned, kernel, Grid.cut(binned.shape, binned.shape), keep_noise=True)
-        level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm))
-        if level is None:
+        significant = _significant_at_scale(job, standardized, rest, fwhm)
+        if significant is None:
             break
-        accepted = accepted | backend.touching(
-            initial, backend.enlarge(backend.above(smoothed, level), factor, job.shape)
-        )
+        accepted = accepted | backend.touching(initial, significant)
     return accepted
 
 
@@ -60,6 +51,21 @@ def sharp_peaks(job: Job, standardized: Image, sigmas: float) -> Mask | None:
     surroundings = backend.convolve(binned, kernel, whole, keep=backend.above(contrast, -level / 2))
     peaks = backend.above(contrast, level) & backend.above(backend.standardize(binned, surroundings), level)
     return backend.dilate(backend.enlarge(peaks, PEAK_BINNING, job.shape), MARGIN, 4) & job.valid
+
+
+def _significant_at_scale(job: Job, standardized: Image, pixels: Mask, fwhm: float) -> Mask | None:
+    backend, factor = job.backend, 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
+    kernel = Kernel.gaussian(fwhm / factor, REACH)
+    if factor == 1:
+        smoothed = backend.convolve(standardized, kernel, job.whole, keep_noise=True, keep=pixels)
+    else:
+        binned = backend.shrink(standardized, pixels, factor, keep_noise=True)
+        smoothed = backend.convolve(binned, kernel, Grid.cut(binned.shape, binned.shape), keep_noise=True)
+    level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm))
+    if level is None:
+        return None
+    significant = backend.above(smoothed, level)
+    return significant if factor == 1 else backend.enlarge(significant, factor, job.shape)
 
 
 def _sigmas(job: Job, fwhm: float) -> float:

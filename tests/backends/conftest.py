@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from gpuchisel.backends.numpy import NumpyBackend, scratch, threads
 from gpuchisel.host.tiles import Grid
+from tests.conftest import ON_CUDA
 
 SHAPES = [(1, 1), (1, 70), (67, 1), (2, 3), (33, 64), (37, 65), (20, 131), (70, 45)]
 
@@ -54,14 +55,7 @@ class Case:
         return self.label_array(self.backend.label(mask, 8)) > 0
 
 
-@pytest.fixture(
-    params=[
-        "numpy",
-        "threaded",
-        pytest.param("emulated", marks=pytest.mark.emulated),
-        pytest.param("gpu", marks=pytest.mark.gpu),
-    ]
-)
+@pytest.fixture(params=["numpy", "threaded", *ON_CUDA])
 def backend(request, monkeypatch):
     if request.param in ("emulated", "gpu"):
         chosen = request.getfixturevalue(f"{request.param}_backend")

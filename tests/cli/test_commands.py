@@ -135,6 +135,14 @@ def test_help_imports_nothing_heavy():
     assert printed.endswith("set()\n")
 
 
+def test_a_warm_command_starts_neither_the_compiler_nor_scipys_modules(result):
+    code = "import sys; from gpuchisel.cli import main; main()\n"
+    code += "print({'numba.np.linalg', 'scipy.linalg', 'scipy.sparse'} & {*sys.modules})"
+    command = [sys.executable, "-c", code, "run", "in.fits", "-q", "--backend=numpy", "--overwrite"]
+    printed = [subprocess.check_output(command, text=True) for _ in range(2)]
+    assert printed[1] == "set()\n"
+
+
 def limited(kind, limit, *arguments):
     def restrict():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

@@ -42,6 +42,15 @@ def test_the_nearest_tiles_are_the_nearest(metric, fraction):
         assert accepted.take(nearest).all()
 
 
+@pytest.mark.parametrize("metric", ["radial", "manhattan"])
+def test_ties_fall_alike_among_few_and_many_accepted_tiles(metric):
+    few, params = np.zeros((60, 30), bool), make_params(None, {"numnearest": 5, "interpmetric": metric})
+    few[:12:3, ::6] = True
+    many, wanted = few.copy(), np.zeros_like(few)
+    many[45:], wanted[:12] = True, True  # too far away to be among the nearest
+    assert_array_equal(nearest_accepted(few, wanted, params), nearest_accepted(many, wanted, params))
+
+
 def test_the_papers_interpolation_fills_only_blank_tiles_with_a_median():
     grid, values = Grid.cut((1, 5), (1, 1)), np.array([1, 2, np.nan, 9, 30])
     filled = fill_tiles(grid, values, ~np.isnan(values), make_params("paper", {"numnearest": 3, "smoothwidth": 1}))

@@ -110,8 +110,8 @@ class PixelOperations:
             return *self.uploads.of(level, lambda: _upload_map(level)), level.values.shape[1], 0.0
         return (None, None, CONSTANT, level) if np.isscalar(level) else (level, None, IMAGE, 0.0)
 
-    def _image(self, level: Level) -> Array:
-        return self.export_image(level, 0.0, 1.0, to_host=False) if isinstance(level, TileMap) else level
+    def _map_or_image(self, level: Level) -> tuple[Any, ...]:
+        return self._level(level)[:3]
 
 
 def _upload_map(tile_map: TileMap) -> tuple[Array, Array]:

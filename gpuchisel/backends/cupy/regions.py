@@ -35,12 +35,14 @@ class RegionOperations:
         return download(labels.pixels) if to_host else labels.pixels.copy()
 
     def label(self, mask: DeviceMask, connectivity: int) -> DeviceLabels:
-        return _numbered_by_root(_roots(mask, None, connectivity), clear_only=False)
+        return _numbered(*_roots(mask, None, connectivity))
 
     def drop_small(self, labels: DeviceLabels, least_area: int) -> DeviceLabels:
-        marks = empty(-(-labels.count // WARP), "u4")
+        if not labels.count:
+            return labels
+        marks = _marks(labels.count)
         launch("numbering.mark_large", labels.count, device_areas(labels), labels.count, least_area, marks)
-        return _numbered(labels.pixels, 1, marks)
+        return _numbered(labels.pixels, marks, shift=1)
 
     def relabel(self, labels: DeviceLabels, table: np.ndarray) -> DeviceLabels:
         out = empty(labels.shape, "i4")
@@ -71,7 +73,9 @@ class RegionOperations:
         return mask
 
     def flood(self, image: Array, within: DeviceMask, keep_peaks_near_rivers: bool) -> DeviceLabels:
-        return _numbered_by_root(_fates(image, within), clear_only=not keep_peaks_near_rivers)
+        fates, marks = _fates(image, within), _marks(image.size)
+        launch("numbering.mark_roots", fates.size, fates, *fates.shape, not keep_peaks_near_rivers, marks)
+        return _numbered(fates, marks)
 
     def summits(self, image: Array, floors: Array, within: DeviceMask) -> DeviceMask:
         keys, mask = empty(image.shape, "u8"), DeviceMask.blank(image.shape)
@@ -92,17 +96,18 @@ class RegionOperations:
         return DeviceLabels(out, seeds.count)
 
 
-def _roots(mask: DeviceMask, values: Array | None, connectivity: int) -> Array:
-    """Each pixel's region's first pixel, or -1. With `values`, the regions are plateaus."""
+def _roots(mask: DeviceMask, values: Array | None, connectivity: int) -> tuple[Array, Array]:
+    """Each pixel's region's first pixel, or -1, and marks on those. With `values`, the regions are plateaus."""
     roots, regions = empty(mask.shape, "i4"), (mask.words, values, values is not None, *mask.shape)
     launch("label.start_regions", padded(mask.shape), *regions, roots)
     launch("label.join_regions", padded(mask.shape), *regions, connectivity == 8, roots)
-    launch("label.point_to_roots", roots.size, roots, roots.size)
-    return roots
+    marks = _marks(roots.size)
+    launch("label.point_to_roots", roots.size, roots, roots.size, marks)
+    return roots, marks
 
 
 def _fates(image: Array, within: DeviceMask) -> Array:
-    plateaus, fates = _roots(within, image, 8), empty(image.shape, "i4")
+    plateaus, fates = _roots(within, image, 8)[0], empty(image.shape, "i4")
     verdicts, unreported = full(image.shape, NO_VERDICT), zeros(image.shape, "i4")
     launch("flood.start_flood", image.size, plateaus, image.size, fates, unreported)
     _relax(
@@ -124,13 +129,11 @@ def _relax(kernel: str, shape: Shape, arguments: Callable[[int], tuple[Any, ...]
         turns += LAUNCHES_A_CHECK
 
 
-def _numbered_by_root(roots: Array, clear_only: bool) -> DeviceLabels:
-    marks = empty(-(-roots.size // WARP), "u4")
-    launch("numbering.mark_roots", roots.size, roots, *roots.shape, clear_only, marks)
-    return _numbered(roots, 0, marks)
+def _marks(items: int) -> Array:
+    return empty(-(-items // WARP), "u4")
 
 
-def _numbered(items: Array, shift: int, marks: Array) -> DeviceLabels:
+def _numbered(items: Array, marks: Array, shift: int = 0) -> DeviceLabels:
     blocks = -(-marks.size // BLOCK)
     before_word, before_block, out = empty(marks.size, "i4"), empty(blocks + 1, "i4"), empty(items.shape, "i4")
     launch("numbering.count_within_blocks", marks.size, marks, marks.size, before_word, before_block)

@@ -22,7 +22,7 @@ def device_areas(labels: DeviceLabels) -> Array:
 
 
 class SumOperations:
-    _image: Callable[[Any], Array]
+    _map_or_image: Callable[[Any], tuple[Any, ...]]
 
     def areas(self, labels: DeviceLabels) -> np.ndarray:
         return download(device_areas(labels))
@@ -45,10 +45,10 @@ class SumOperations:
         return download(out)
 
     def reduce(self, labels: DeviceLabels, level: Any, statistic: Statistic) -> np.ndarray:
-        return _tally("sums.tally_inside", labels, self._image(level), statistic)
+        return _tally("sums.tally_inside", labels, self._map_or_image(level), statistic)
 
     def reduce_rim(self, labels: DeviceLabels, image: Array, statistic: Statistic) -> np.ndarray:
-        return _tally("sums.tally_rims", labels, image, statistic)
+        return _tally("sums.tally_rims", labels, (image,), statistic)
 
     def borders(self, labels: DeviceLabels, image: Array) -> Borders:
         slots = 1 << (SLOTS_A_LABEL * labels.count).bit_length()
@@ -84,7 +84,7 @@ class SumOperations:
             padded(labels.shape),
             labels.pixels,
             image,
-            self._image(std),
+            *self._map_or_image(std),
             *labels.shape,
             *corners,
             out,
@@ -111,10 +111,12 @@ class SumOperations:
         return download(out)
 
 
-def _tally(kernel: str, labels: DeviceLabels, image: Array, statistic: Statistic) -> np.ndarray:
+def _tally(kernel: str, labels: DeviceLabels, level: tuple[Any, ...], statistic: Statistic) -> np.ndarray:
+    if not labels.count:
+        return np.empty(0, np.float32)
     highest = statistic == "max"
     running = (None, full(labels.count, LOWEST)) if highest else (zeros((labels.count, 2), "f8"), None)
     out = empty(labels.count, "f4")
-    launch(kernel, padded(labels.shape), labels.pixels, image, *labels.shape, highest, *running)
+    launch(kernel, padded(labels.shape), labels.pixels, *level, *labels.shape, highest, *running)
     launch("sums.finish_tally", labels.count, *running, labels.count, highest, out)
     return download(out)

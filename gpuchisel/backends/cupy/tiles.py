@@ -74,10 +74,10 @@ class TileOperations:
     def clipped_statistics(
         self, image: Array, keep: DeviceMask, grid: Grid, multiple: float, tolerance: float
     ) -> Clipped:
-        tiles, out = self.sort_tiles(image, keep, grid), empty((2, *grid.shape), "f4")
+        tiles, out = self.sort_tiles(image, keep, grid), empty((3, *grid.shape), "f4")
         launch("tiles.clip", tiles.size * WARP, *tiles.arguments, multiple, tolerance, out)
-        mean, std = download(out)
-        return Clipped(mean, std, tiles.counts.reshape(grid.shape))
+        mean, std, counts = download(out)
+        return Clipped(mean, std, counts.view(np.int32))
 
     def count_tiles(self, mask: DeviceMask, grid: Grid) -> np.ndarray:
         counts, bands = zeros(grid.shape, "i4"), -(-int(grid.rows.sizes.max()) // ROWS_A_WARP)

@@ -82,7 +82,7 @@ def around(typing: Any, image: Any, y: Any, x: Any, outside: Any) -> Any:
     """A pixel's NEIGHBOURS in a contiguous image, with the value `outside` for those beyond its edge."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, y, x, outside = context.make_array(image)(context, builder, arguments[0]), *arguments[1:]
+        array, (y, x, outside) = context.make_array(image)(context, builder, arguments[0]), arguments[1:]
         height, width = cgutils.unpack_tuple(builder, array.shape)
         vector = context.get_value_type(signature.return_type)
 

@@ -151,7 +151,7 @@ def _shrink(
             store(columns[0], w * WORD, totals)
             store(columns[1], w * WORD, counts)
         if factor == 2:  # the commonest, which vectorises if the compiler sees it
-            _join_columns(columns[0], columns[1], np.int64(2), keep_noise, out[i])
+            _join_columns(columns[0], columns[1], 2, keep_noise, out[i])
         else:
             _join_columns(columns[0], columns[1], factor, keep_noise, out[i])
 

@@ -208,7 +208,7 @@ def _touching(first: int, last: int, runs: np.ndarray, words: np.ndarray, out: n
 def restrict(labels: Runs, others: Runs) -> Runs:
     """The parts of the first runs that the others cover."""
     runs = np.empty((len(labels.runs) + len(others.runs), 4), np.int32)
-    used = _overlaps(labels.runs, others.runs, runs, np.empty((2, labels.count), np.int32))
+    used = _overlaps(labels.runs, others.runs, runs, np.zeros((2, labels.count), np.int32))
     return Runs(runs[:used].copy(), labels.count, labels.shape)
 
 

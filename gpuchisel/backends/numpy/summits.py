@@ -45,13 +45,13 @@ def _search(
         row = runs[r, ROW]
         for column in range(runs[r, START], runs[r, STOP]):
             floor = floors[row, column]
+            if not floor > 0:
+                continue
             higher = around(floors, row, column, 0) > floor
             if higher:  # nearly every search would end at its first step
                 step = lowest_bit(higher)
                 if bit(within[row + NEIGHBOURS[step, 0]], column + NEIGHBOURS[step, 1]):
                     continue
-            if not floor > 0:
-                continue
             queue[0, 0], queue[0, 1] = row, column
             seen[row, column >> 6] = ONE << np.uint64(column & 63)
             head, tail, highest = 0, 1, True

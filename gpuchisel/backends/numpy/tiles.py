@@ -60,7 +60,7 @@ def gather(
     for t in range(len(boxes)):
         slot, count, right = values[starts[t] : starts[t + 1]], 0, boxes[t, 3]
         for y in range(boxes[t, 0], boxes[t, 1], step):
-            x = np.int64(boxes[t, 2])
+            x = boxes[t, 2]
             while x < right:
                 end = x + SOME if x + SOME < right else right
                 word = word_at(keep[y], x)
@@ -70,7 +70,7 @@ def gather(
                     count, x = count + end - x, end
                 while x < end:  # with no branch on the mask's bits
                     slot[np.uint64(count)] = image[y, np.uint64(x)]
-                    count, word, x = count + np.int64(word & ONE), word >> np.uint64(step & 63), x + step
+                    count, word, x = count + int(word & ONE > 0), word >> np.uint64(step & 63), x + step
         counts[t] = count
         for x in range(count, len(slot), SOME):
             store(slot, x, repeated(np.float32(np.inf), SOME))

@@ -1,0 +1,31 @@
+import tracemalloc
+
+from gpuchisel.backends.numpy import buffers
+
+SHAPE, BYTES = (1000, 1000), 4_000_000
+
+
+def test_memory_is_reused_only_once_every_view_is_gone():
+    with buffers.recycling():
+        first = buffers.empty(SHAPE)
+        address, corner = first.ctypes.data, first[:5, :5].T
+        del first
+        second = buffers.empty(SHAPE)
+        assert second.ctypes.data != address
+        del corner
+        assert buffers.empty(SHAPE, "i4").ctypes.data == address
+
+
+def test_free_memory_neither_raises_the_peak_nor_outlasts_the_run():
+    tracemalloc.start()
+    try:
+        with buffers.recycling():
+            survivor = buffers.empty(SHAPE)
+            buffers.empty(SHAPE)
+            halves = [buffers.empty((500, 1000)) for _ in range(2)]
+            del halves
+        held, peak = tracemalloc.get_traced_memory()
+        del survivor
+        assert (held // BYTES, peak // BYTES, tracemalloc.get_traced_memory()[0] // BYTES) == (1, 2, 0)
+    finally:
+        tracemalloc.stop()
