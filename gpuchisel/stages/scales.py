@@ -61,7 +61,7 @@ def _significant_at_scale(job: Job, standardized: Image, pixels: Mask, fwhm: flo
     else:
         binned = backend.shrink(standardized, pixels, factor, keep_noise=True)
         smoothed = backend.convolve(binned, kernel, Grid.cut(binned.shape, binned.shape), keep_noise=True)
-    level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm))
+    level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm), pixels if factor == 1 else None)
     if level is None:
         return None
     significant = backend.above(smoothed, level)
@@ -73,14 +73,15 @@ def _sigmas(job: Job, fwhm: float) -> float:
     return job.params.scalesigma - EASING_AN_OCTAVE * math.log2(fwhm / min(job.params.scales))
 
 
-def _significant_level(job: Job, smoothed: Image, fwhm: float, sigmas: float) -> float | None:
+def _significant_level(
+    job: Job, smoothed: Image, fwhm: float, sigmas: float, known: Mask | None = None
+) -> float | None:
     """The noise is taken from below the median, where sources do not reach. None if there is too little of it."""
     backend = job.backend
     step = max(round(math.sqrt(smoothed.shape[0] * smoothed.shape[1] / MOST_SAMPLES)), 1)
     side = SAMPLES_A_SIDE * max(step, 2)
-    tiles = backend.sort_tiles(
-        smoothed, backend.above(smoothed, BELOW_EVERYTHING), Grid.cut(smoothed.shape, (side, side)), step
-    )
+    known = backend.above(smoothed, BELOW_EVERYTHING) if known is None else known
+    tiles = backend.sort_tiles(smoothed, known, Grid.cut(smoothed.shape, (side, side)), step)
     if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
         return None
     low, median = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))[:, tiles.counts >= tiles.counts.max() / 2]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpuchisel.backends.numpy import NumpyBackend, scratch, threads
+from gpuchisel.backends.numpy import NumpyBackend, buffers, scratch, threads
 from gpuchisel.host.tiles import Grid
 from tests.conftest import ON_CUDA
 
@@ -62,6 +62,7 @@ def backend(request, monkeypatch):
     elif request.param == "threaded":  # tiny tasks and work spaces, so that small cases cross every seam
         monkeypatch.setattr(threads, "LEAST_PIXELS_A_TASK", 16)
         monkeypatch.setattr(scratch, "FIRST_LENGTH", 12)
+        monkeypatch.setattr(buffers, "LEAST_RECYCLED_BYTES", 0)  # so that new arrays hold old values
         chosen = NumpyBackend(3)
     else:
         chosen = NumpyBackend(1)

@@ -10,8 +10,8 @@ import numpy as np
 from gpuchisel.backends.numpy.bits import ONE, BitMask, bit, lowest_bit
 from gpuchisel.backends.numpy.label import mask_runs
 from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, where
-from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, canvas, from_pixels, paint, relabel
-from gpuchisel.backends.numpy.scratch import resuming
+from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pixels, relabel
+from gpuchisel.backends.numpy.scratch import canvas, resuming
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.arrays import numbering
 from gpuchisel.jit import compiled, helper
@@ -23,8 +23,7 @@ NO_ROOM = -1
 
 def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
     cover = mask_runs(within)
-    fates = canvas(threads, image.shape)
-    paint(threads, fates, cover, np.array([UNSETTLED]))
+    fates = canvas(threads, within, int(UNSETTLED))
 
     def some(first: int, last: int) -> None:
         seen = np.zeros(within.words.shape, np.uint64)

@@ -13,7 +13,6 @@ from gpuchisel.backends.numpy.runs import (
     STOP,
     Groups,
     Runs,
-    canvas,
     from_pixels,
     hosts,
     overlay,
@@ -21,6 +20,7 @@ from gpuchisel.backends.numpy.runs import (
     relabel,
     select,
 )
+from gpuchisel.backends.numpy.scratch import canvas
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import CLIMB_COST
 from gpuchisel.host.arrays import numbering
@@ -37,9 +37,10 @@ def grow(threads: Threads, seeds: Runs, into: BitMask, image: np.ndarray, connec
     lowest, highest = hosts(threads, zones, seeds)
     uncontested = relabel(zones, np.where(lowest == highest, highest, 0))
     contested = relabel(zones, numbering(lowest < highest))
-    pockets = label(threads, select(threads, contested) - seeded, connectivity)
+    arena = select(threads, contested)
+    pockets = label(threads, arena - seeded, connectivity)
 
-    owners = canvas(threads, image.shape)
+    owners = canvas(threads, arena, 0)
     paint(threads, owners, seeds, np.arange(1, seeds.count + 1))
     inputs = pockets.groups, image, ALL_AROUND if connectivity == 8 else SIDES
 

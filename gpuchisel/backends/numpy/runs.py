@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.tiles import Shape
@@ -115,13 +114,6 @@ def _scan(first: int, last: int, cover: np.ndarray, pixels: np.ndarray, out: np.
     return last, used
 
 
-def canvas(threads: Threads, shape: tuple[int, ...]) -> np.ndarray:
-    """An int32 image of zeros, to work on."""
-    pixels = buffers.empty(shape, np.int32)
-    threads.rows(lambda top, bottom: pixels[top:bottom].view(np.uint8).fill(0), shape)
-    return pixels
-
-
 def to_pixels(threads: Threads, labels: Runs) -> np.ndarray:
     pixels = np.zeros(labels.shape, np.int32)
     paint(threads, pixels, labels, np.arange(1, labels.count + 1))
@@ -222,7 +214,8 @@ def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.
         found.append(extremes)
 
     threads.run(some, labels.run_spans(threads))
-    return np.min(found, axis=0)[0], np.max(found, axis=0)[1]
+    lowest, highest = np.swapaxes(found, 0, 1)
+    return lowest.min(axis=0), highest.max(axis=0)
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Work space for loops that cannot know beforehand how much they need."""
+"""Work space for loops that search from pixel to pixel."""
 
 from __future__ import annotations
 
@@ -7,7 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import BitMask, spread
+from gpuchisel.backends.numpy.lanes import WORD, repeated, store, where
+from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.jit import compiled
+
 FIRST_LENGTH = 1 << 14
+
+
+def canvas(threads: Threads, mask: BitMask, value: int) -> np.ndarray:
+    """An int32 image with `value` on the mask and 0 on its neighbours. The rest is left unset, which saves a pass."""
+    pixels = buffers.empty(mask.shape, np.int32)
+    threads.rows(_prime, mask.shape, mask.words, spread(mask, 1, 8, None, erode=False).words, np.int32(value), pixels)
+    return pixels
+
+
+@compiled
+def _prime(top: int, bottom: int, words: np.ndarray, near: np.ndarray, value: np.int32, out: np.ndarray) -> None:
+    for y in range(top, bottom):
+        for w in range(words.shape[1]):
+            if near[y, w]:
+                store(out[y], w * WORD, where(words[y, w], repeated(value, WORD), 0))
 
 
 def resuming(loop: Callable[..., int], *arguments: Any) -> Callable[[int, int], None]:
