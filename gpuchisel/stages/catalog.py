@@ -16,7 +16,7 @@ TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX = 1, 2, 4, 8
 
 def catalog(job: Job, field: Field, detections: Labels, objects: Labels, clumps: Labels) -> tuple[Columns, Columns]:
     backend = job.backend
-    detected = backend.select(detections) | backend.select(objects)
+    detected = backend.select(detections) | backend.select(objects) if job.params.upnum else None
     detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
     shared = (np.bincount(detection)[detection] > 1) & (detection > 0)
 
@@ -34,7 +34,8 @@ def catalog(job: Job, field: Field, detections: Labels, objects: Labels, clumps:
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a bad object gets NaN and a flag
-def _measure(job: Job, field: Field, labels: Labels, detected: Mask) -> Columns:
+def _measure(job: Job, field: Field, labels: Labels, detected: Mask | None) -> Columns:
+    """Empirical errors are measured if `detected` says where the sky is not."""
     backend, gain, (offset, scale) = job.backend, job.params.gain, job.units
     boxes = backend.boxes(labels)
     sums = backend.moments(labels, field.residual, field.std, boxes)
@@ -55,7 +56,7 @@ def _measure(job: Job, field: Field, labels: Labels, detected: Mask) -> Columns:
         **_shape(sums, boxes, per_count),
     }
     columns["half_light_radius"] = _half_light_radius(job, field, labels, boxes, columns["x"], columns["y"])
-    if job.params.upnum:
+    if detected is not None:
         columns["flux_err_empirical"] = empirical_errors(job, field, labels, boxes, detected) * columns["sky_std"]
         columns["upper_limit"] = job.params.upnsigma * columns["flux_err_empirical"]
     return columns

@@ -55,9 +55,9 @@ def with_wings(job: Job, true: Mask, above_growth: Mask | None) -> Mask:
     """Return what erosion carved off: by dilation (section 3.1.6), and by growth into fainter pixels."""
     backend, params = job.backend, job.params
     if above_growth is not None:
-        true = backend.dilate(reached(backend, true | above_growth & job.valid, true), 1, 4)
+        true = backend.dilate(reached(backend, true | job.off_blanks(above_growth), true), 1, 4)
         true = filled(backend, true, 4, job.image_edge, params.detgrowmaxholesize)
-    return backend.dilate(true, params.dilate, 8) & job.valid
+    return job.off_blanks(backend.dilate(true, params.dilate, 8))
 
 
 def signal_to_noise(job: Job, labels: Labels, image: Image, noise: NoiseModel, sign: int = 1) -> np.ndarray:
@@ -69,7 +69,7 @@ def signal_to_noise(job: Job, labels: Labels, image: Image, noise: NoiseModel, s
 def _pseudo_detections(job: Job, foreground: Mask) -> Labels:
     backend, params = job.backend, job.params
     solid = filled(backend, foreground, params.holengb, job.mesh_walls)
-    solid = opened(backend, solid, params.dopening, params.dopeningngb, job.meshes) & job.valid
+    solid = job.off_blanks(opened(backend, solid, params.dopening, params.dopeningngb, job.meshes))
     return backend.drop_small(backend.label(solid, params.pseudoconcomp), params.detsnminarea)
 
 

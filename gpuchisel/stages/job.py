@@ -75,6 +75,9 @@ class Job:
         first = accepted[(short or parts)[0]]
         return short, f"{first.sum()} of {first.size} tiles{' in a channel' if len(parts) > 1 else ''}"
 
+    def off_blanks(self, mask: Mask) -> Mask:
+        return mask & self.valid if self.has_blanks else mask
+
     def count(self, mask: Mask) -> int:
         return int(self.backend.count_tiles(mask, self.meshes).sum())
 
@@ -91,7 +94,8 @@ class Job:
 
     def show_mask(self, name: str, mask: Mask) -> None:
         if self.journal.keep_steps:
-            self.journal.steps[name] = self.backend.export_labels(self.backend.label(mask, 8), to_host=True) > 0
+            labels = self.backend.label(mask & self.valid, 8)
+            self.journal.steps[name] = self.backend.export_labels(labels, to_host=True) > 0
 
     def show_tiles(self, name: str, chosen: np.ndarray) -> None:
         if self.journal.keep_steps:

@@ -14,7 +14,7 @@ from gpuchisel.stages.noise import NoiseModel
 
 def grown_clumps(job: Job, field: Field, smoothed: Image, region: Mask, clumps: Labels) -> Labels:
     bright = job.backend.above(field.residual, field.std, job.params.gthresh)
-    grown = job.backend.grow(clumps, region & (bright | ~job.valid), smoothed, 4)
+    grown = job.backend.grow(clumps, region & (bright | ~job.valid if job.has_blanks else bright), smoothed, 4)
     job.show_labels("grown_clumps", grown)
     return grown
 

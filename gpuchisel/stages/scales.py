@@ -50,7 +50,7 @@ def sharp_peaks(job: Job, standardized: Image, sigmas: float) -> Mask | None:
     # Again without what is as far below its surroundings, or the rim of a dead column would stand out too.
     surroundings = backend.convolve(binned, kernel, whole, keep=backend.above(contrast, -level / 2))
     peaks = backend.above(contrast, level) & backend.above(backend.standardize(binned, surroundings), level)
-    return backend.dilate(backend.enlarge(peaks, PEAK_BINNING, job.shape), MARGIN, 4) & job.valid
+    return job.off_blanks(backend.dilate(backend.enlarge(peaks, PEAK_BINNING, job.shape), MARGIN, 4))
 
 
 def _significant_at_scale(job: Job, standardized: Image, pixels: Mask, fwhm: float) -> Mask | None:

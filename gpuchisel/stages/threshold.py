@@ -59,15 +59,15 @@ def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mas
     backend, params = job.backend, job.params
     foreground = backend.above(smoothed, thresholds.low)
     if not params.blankasforeground:
-        foreground &= job.valid
+        foreground = job.off_blanks(foreground)
     elif job.has_blanks:  # thin blanks were smoothed over; only the thick ones are still unknown
         foreground |= ~backend.above(smoothed, BELOW_EVERYTHING)
-    job.show_mask("thresholded", foreground & job.valid)
+    job.show_mask("thresholded", foreground)
     eroded = backend.erode(foreground, params.erode, params.erodengb)
     if params.noerodequant < 1:
         eroded |= foreground & backend.above(smoothed, thresholds.no_erosion)
-    job.show_mask("eroded", eroded & job.valid)
-    initial = opened(backend, eroded, params.opening, params.openingngb) & job.valid
+    job.show_mask("eroded", eroded)
+    initial = job.off_blanks(opened(backend, eroded, params.opening, params.openingngb))
     job.show_mask("opened", initial)
     return initial
 

@@ -113,10 +113,10 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return pixels.flat(self.threads, image, within, tolerance)
 
     def erode(self, mask: BitMask, times: int, connectivity: int, cells: Grid | None = None) -> BitMask:
-        return bits.spread(mask, times, connectivity, cells, erode=True)
+        return bits.spread(self.threads, mask, times, connectivity, cells, erode=True)
 
     def dilate(self, mask: BitMask, times: int, connectivity: int, cells: Grid | None = None) -> BitMask:
-        return bits.spread(mask, times, connectivity, cells, erode=False)
+        return bits.spread(self.threads, mask, times, connectivity, cells, erode=False)
 
     def enlarge(self, mask: BitMask, factor: int, shape: Shape) -> BitMask:
         return bits.enlarge(mask, factor, shape)
@@ -131,7 +131,7 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return runs.relabel(labels, table)
 
     def restrict(self, labels: Runs, keep: BitMask) -> Runs:
-        return runs.restrict(labels, label.mask_runs(keep))
+        return runs.restrict(labels, label.mask_runs(self.threads, keep))
 
     def overlay(self, first: Runs, second: Runs) -> Runs:
         return runs.overlay(first, second)

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
+from gpuchisel.backends.numpy.lanes import count_bits, lowest_bit
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.tiles import Grid, Shape, joins
 from gpuchisel.jit import compiled, helper
@@ -51,19 +49,6 @@ class BitMask:
         return BitMask(words, self.width)
 
 
-@intrinsic
-def lowest_bit(typing_context: Any, word: Any) -> Any:
-    """The position of the lowest set bit."""
-    return types.int64(types.uint64), lambda c, builder, s, args: builder.cttz(
-        args[0], c.get_constant(types.boolean, 0)
-    )
-
-
-@intrinsic
-def count_bits(typing_context: Any, word: Any) -> Any:
-    return types.int64(types.uint64), lambda c, builder, s, args: builder.ctpop(args[0])
-
-
 @helper
 def bit(row: np.ndarray, x: int) -> bool:
     return (row[np.uint64(x >> 6)] >> np.uint64(x & 63)) & ONE != ZERO
@@ -103,19 +88,32 @@ def count_span(row: np.ndarray, start: int, stop: int) -> int:
     return total
 
 
-def spread(mask: BitMask, times: int, connectivity: int, cells: Grid | None, erode: bool) -> BitMask:
+def spread(threads: Threads, mask: BitMask, times: int, connectivity: int, cells: Grid | None, erode: bool) -> BitMask:
     """Dilate the mask or, to erode it, what lies outside it."""
     rows, columns = joins(mask.shape, cells)
     rules = ALL if erode else ZERO, ALL if connectivity == 8 else ZERO, rows, np.append(columns.view(np.uint64), ZERO)
     words = mask.words
     for _ in range(min(times, sum(mask.shape))):
-        words, before = np.empty_like(words), words
-        _spread(before, *rules, np.zeros(words.shape[1] + 2, np.uint64), words)
+        words = _spread_once(threads, words, rules)
     return BitMask(words, mask.width)
+
+
+def _spread_once(
+    threads: Threads, words: np.ndarray, rules: tuple[np.uint64, np.uint64, np.ndarray, np.ndarray]
+) -> np.ndarray:
+    out = np.empty_like(words)
+
+    def band(top: int, bottom: int) -> None:
+        _spread(top, bottom, words, *rules, np.zeros(words.shape[1] + 2, np.uint64), out)
+
+    threads.run(band, threads.spans(len(words), 2 * words.size))
+    return out
 
 
 @compiled
 def _spread(
+    top: int,
+    bottom: int,
     words: np.ndarray,
     flip: np.uint64,
     diagonals: np.uint64,
@@ -125,7 +123,7 @@ def _spread(
     out: np.ndarray,
 ) -> None:
     """`sideways` holds the pixels of a row that spread along it, with an empty word at each end."""
-    for y in range(len(words)):
+    for y in range(top, bottom):
         up, row, down, result = words[y - rows[y]], words[y], words[y + rows[y + 1]], out[y]
         for w in range(len(row)):
             result[w] = up[w] ^ flip | down[w] ^ flip

@@ -6,8 +6,20 @@ import math
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import count_bits, first_bits, lowest_bit, word_at
-from gpuchisel.backends.numpy.lanes import SOME, WORD, load, magnitude, prefetch, repeated, total, where, widened
+from gpuchisel.backends.numpy.bits import first_bits, word_at
+from gpuchisel.backends.numpy.lanes import (
+    SOME,
+    WORD,
+    count_bits,
+    load,
+    lowest_bit,
+    magnitude,
+    prefetch,
+    repeated,
+    total,
+    where,
+    widened,
+)
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.numpy.tiles import count_up_to, gather, sums_about
 from gpuchisel.backends.protocol import MOST_CLIP_ROUNDS, Clipped

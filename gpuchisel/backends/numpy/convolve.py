@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ALL, ZERO, BitMask, count_bits, word_at
-from gpuchisel.backends.numpy.lanes import WORD, load, repeated, root, store, where
+from gpuchisel.backends.numpy.bits import ALL, ZERO, BitMask, word_at
+from gpuchisel.backends.numpy.lanes import WORD, count_bits, load, repeated, root, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LEAST_FILL_WEIGHT
 from gpuchisel.host.kernel import Kernel

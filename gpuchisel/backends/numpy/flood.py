@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, BitMask, bit, lowest_bit
+from gpuchisel.backends.numpy.bits import ONE, BitMask, bit
 from gpuchisel.backends.numpy.label import mask_runs
-from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, where
+from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, lowest_bit, where
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pixels, relabel
 from gpuchisel.backends.numpy.scratch import canvas, resuming
 from gpuchisel.backends.numpy.threads import Threads
@@ -22,7 +22,7 @@ NO_ROOM = -1
 
 
 def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
-    cover = mask_runs(within)
+    cover = mask_runs(threads, within)
     fates = canvas(threads, within, int(UNSETTLED))
 
     def some(first: int, last: int) -> None:

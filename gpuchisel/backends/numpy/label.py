@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ALL, ONE, TOP_BIT, ZERO, BitMask, count_bits, lowest_bit
+from gpuchisel.backends.numpy.bits import ALL, ONE, TOP_BIT, ZERO, BitMask
+from gpuchisel.backends.numpy.lanes import count_bits, lowest_bit
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.jit import compiled, helper
 
 
-def mask_runs(mask: BitMask) -> Runs:
+def mask_runs(threads: Threads, mask: BitMask) -> Runs:
     """The mask's runs, all labelled 1."""
     begins, runs = _allocate(mask)
-    _extract(0, len(mask.words), mask.words, begins, runs)
-    runs[:, LABEL] = 1
+
+    def band(top: int, bottom: int) -> None:
+        _extract(top, bottom, mask.words, begins, runs)
+        runs[begins[top] : begins[bottom], LABEL] = 1
+
+    threads.run(band, threads.weighted_spans(begins, 8 * len(runs) + mask.words.size))
     return Runs(runs, 1, mask.shape)
 
 
@@ -22,7 +27,7 @@ def label(threads: Threads, mask: BitMask, connectivity: int) -> Runs:
     """While runs are being joined, the LABEL column holds an earlier run of the same region."""
     begins, runs = _allocate(mask)
     diagonals = ALL if connectivity == 8 else ZERO
-    bands = threads.weighted_spans(begins, 16 * len(runs))
+    bands = threads.weighted_spans(begins, 16 * len(runs) + 2 * mask.words.size)
 
     def band(top: int, bottom: int) -> None:
         _extract(top, bottom, mask.words, begins, runs)

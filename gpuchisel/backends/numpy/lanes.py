@@ -169,6 +169,17 @@ def smallest(typing: Any, lanes: Any) -> Any:
 
 
 @_operation
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The position of the lowest set bit."""
+    return types.int64(types.uint64), lambda _, builder, __, given: builder.cttz(given[0], cgutils.false_bit)
+
+
+@_operation
+def count_bits(typing: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda _, builder, __, given: builder.ctpop(given[0])
+
+
+@_operation
 def prefetch(typing: Any, row: Any, x: Any) -> Any:
     """Start to bring row[x] into the cache."""
 

@@ -6,8 +6,20 @@ import math
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import count_bits, first_bits
-from gpuchisel.backends.numpy.lanes import FEW, largest, load, prefetch, repeated, root, store, total, where, widened
+from gpuchisel.backends.numpy.bits import first_bits
+from gpuchisel.backends.numpy.lanes import (
+    FEW,
+    count_bits,
+    largest,
+    load,
+    prefetch,
+    repeated,
+    root,
+    store,
+    total,
+    where,
+    widened,
+)
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs
 from gpuchisel.backends.numpy.surfaces import Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads

@@ -7,12 +7,13 @@ import math
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ONE, BitMask, lowest_bit
+from gpuchisel.backends.numpy.bits import ONE, BitMask
 from gpuchisel.backends.numpy.lanes import (
     ALL_AROUND,
     WORD,
     around,
     load,
+    lowest_bit,
     magnitude,
     narrowed,
     repeated,
@@ -94,7 +95,7 @@ def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: fl
         # Each row of tiles gives one row of bits, many times over.
         distinct = above(threads, surface(threads, image, image.shape)[0], level, times)
         return BitMask(distinct.words[image.rows.low], distinct.width)
-    mask = BitMask.empty(image.shape)
+    mask = BitMask(np.empty((image.shape[0], -(-image.shape[1] // WORD)), np.uint64), image.shape[1])
     levels = surface(threads, image, mask.shape), surface(threads, level, mask.shape)
     threads.rows(_above, mask.shape, *levels, np.float32(times), mask.words)
     return mask

@@ -18,8 +18,8 @@ FIRST_LENGTH = 1 << 14
 
 def canvas(threads: Threads, mask: BitMask, value: int) -> np.ndarray:
     """An int32 image with `value` on the mask and 0 on its neighbours. The rest is left unset, which saves a pass."""
-    pixels = buffers.empty(mask.shape, np.int32)
-    threads.rows(_prime, mask.shape, mask.words, spread(mask, 1, 8, None, erode=False).words, np.int32(value), pixels)
+    pixels, near = buffers.empty(mask.shape, np.int32), spread(threads, mask, 1, 8, None, erode=False)
+    threads.rows(_prime, mask.shape, mask.words, near.words, np.int32(value), pixels)
     return pixels
 
 

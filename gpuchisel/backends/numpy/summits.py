@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from threading import get_ident
+
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, BitMask, bit, lowest_bit
+from gpuchisel.backends.numpy.bits import ONE, BitMask, bit
 from gpuchisel.backends.numpy.label import mask_runs
-from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around
+from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, lowest_bit
 from gpuchisel.backends.numpy.runs import ROW, START, STOP
 from gpuchisel.backends.numpy.scratch import resuming
 from gpuchisel.backends.numpy.threads import Threads
@@ -14,18 +17,18 @@ from gpuchisel.jit import compiled
 
 
 def summits(threads: Threads, image: np.ndarray, floors: np.ndarray, within: BitMask) -> BitMask:
-    cover = mask_runs(within)
-    found = [BitMask.empty(image.shape).words]
+    cover = mask_runs(threads, within)
+    marks: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((2, *within.words.shape), np.uint64))
 
     def some(first: int, last: int) -> None:
-        seen, tops = np.zeros((2, *within.words.shape), np.uint64)
+        seen, tops = marks[get_ident()]  # a top may lie in any row, so each thread marks its own
         resuming(_search, cover.runs, image, floors, within.words, seen, tops)(first, last)
-        found.append(tops)
 
     threads.run(some, threads.spans(len(cover.runs), 4 * int(cover.areas[0])))
-    for tops in found[1:]:
-        found[0] |= tops
-    return BitMask(found[0], within.width)
+    found = BitMask.empty(image.shape).words
+    for _, tops in marks.values():
+        found |= tops
+    return BitMask(found, within.width)
 
 
 @compiled

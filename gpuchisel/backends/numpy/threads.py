@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ import numpy as np
 
 Task = TypeVar("Task")
 
-LEAST_PIXELS_A_TASK = 100_000  # below this, waking a thread costs more than it saves
+LEAST_PIXELS_A_TASK = 60_000  # below this, waking a thread costs more than it saves
 TASKS_A_THREAD = 4
 MOST_HELPERS = 256
 
@@ -50,9 +50,9 @@ class Threads:
             drain()
         finally:
             waiting.clear()
-            wait(helpers)
-        for finished in helpers:
-            finished.result()
+            errors = [helper.exception() for helper in helpers if not helper.cancel()]  # waits for those that began
+        for error in filter(None, errors):
+            raise error
 
     def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
         """range(length) in parts, for a loop that costs about as much as visiting `pixels`."""

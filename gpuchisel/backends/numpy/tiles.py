@@ -9,8 +9,19 @@ from itertools import pairwise
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ONE, count_bits, first_bits, word_at
-from gpuchisel.backends.numpy.lanes import SOME, WORD, load, prefetch, repeated, store, total, where, widened
+from gpuchisel.backends.numpy.bits import ONE, first_bits, word_at
+from gpuchisel.backends.numpy.lanes import (
+    SOME,
+    WORD,
+    count_bits,
+    load,
+    prefetch,
+    repeated,
+    store,
+    total,
+    where,
+    widened,
+)
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.host.golden import OVERSHOT
 from gpuchisel.host.tiles import Grid
