@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -39,17 +39,19 @@ def command(folder, *arguments, **environment):
     subprocess.run(line, cwd=folder, env=os.environ | environment, capture_output=True, check=True)
 
 
-def machine_scaling():
-    """What a second thread gives NumPy's own sort here. Two threads of one core give far less than 2."""
-    rows = np.random.default_rng(0).random((2, 256, 1024), np.float32)
+def on_one_thread(path):
+    in_memory(np.load(path, mmap_mode="r"), threads=1)
 
-    def work(part):
-        for _ in range(20):
-            np.sort(part)
 
-    with ThreadPoolExecutor(2) as pool:
-        took = medians({1: lambda: list(map(work, rows)), 2: lambda: list(pool.map(work, rows))}, 9)
-    return took[1] / took[2]
+def thread_gains(image, folder, rounds):
+    """What a second thread gives; and the most that this machine can, which is what a second process gives."""
+    np.save(folder / "image.npy", image)
+    with ProcessPoolExecutor(2) as pool:
+        works = {count: partial(in_memory, image, threads=count) for count in (1, 2)}
+        works["apart"] = lambda: list(pool.map(on_one_thread, [folder / "image.npy"] * 2))
+        works["apart"]()
+        took = medians(works, rounds)
+    return took[1] / took[2], 2 * took[1] / took["apart"]
 
 
 def hard_images(image):
@@ -107,7 +109,7 @@ def profile(image, rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     rounds = parser.parse_args().rounds
     warnings.simplefilter("ignore")
     image = shared.field()
@@ -119,7 +121,7 @@ def main():
         host = profile(image, 2 * rounds)
         images = {"field": image, "ten": np.tile(image, (2, 5))} | hard_images(image)
         took = medians({name: partial(in_memory, each) for name, each in images.items()}, rounds)
-        threads = medians({count: partial(in_memory, image, threads=count) for count in (1, 2)}, 3 * rounds)
+        gain, ceiling = thread_gains(image, folder, 5 * rounds)
         memory = {}
         for each in "field", "ten":
             np.save(folder / "image.npy", images[each])
@@ -131,7 +133,7 @@ def main():
         ("Peak memory above a warm process, the input included", f"{memory['field'] / image.size:.1f} bytes a pixel"),
         ("Ten times the pixels: time", f"{took['ten'] / took['field']:.1f} times"),
         ("Ten times the pixels: memory", f"{memory['ten'] / memory['field']:.1f} times"),
-        ("Two threads against one", f"{threads[1] / threads[2]:.2f} times (NumPy's sort: {machine_scaling():.2f})"),
+        ("Two threads against one", f"{gain:.2f} times (two processes at once: {ceiling:.2f})"),
         (
             "The host's share, outside backend operations",
             f"{1e3 * host:.0f} ms, 1/{gnuastro / host:.0f} of Gnuastro's time",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -50,9 +50,9 @@ class Threads:
             drain()
         finally:
             waiting.clear()
-            errors = [helper.exception() for helper in helpers if not helper.cancel()]  # waits for those that began
-        for error in filter(None, errors):
-            raise error
+            wait(helpers)
+        for finished in helpers:
+            finished.result()
 
     def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
         """range(length) in parts, for a loop that costs about as much as visiting `pixels`."""
