@@ -51,9 +51,8 @@ def _boxes(
 
 def reduce(threads: Threads, labels: Runs, level: TileMap | np.ndarray, statistic: Statistic) -> np.ndarray:
     means, maxima = np.empty((2, labels.count), np.float32)
-    threads.run(
-        _reduce, labels.label_spans(threads), labels.groups, surface(threads, level, labels.shape), means, maxima
-    )
+    values = surface(threads, level, labels.shape)
+    threads.run(_reduce, labels.label_spans(threads), labels.groups, values, means, maxima)
     return means if statistic == "mean" else maxima
 
 
