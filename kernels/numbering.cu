@@ -1,4 +1,4 @@
-// Numbering things in order of position, and looking labels up in tables.
+// Numbering things in order of position.
 //
 // What is to be numbered is marked with one bit an item. An item's number is then the marks in the blocks
 // before its own, plus those before it in its block, plus one.

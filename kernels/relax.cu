@@ -8,12 +8,15 @@ constexpr int SIDE = 16, HALO = SIDE + 2;
 constexpr unsigned WARP = 0xffffffffu, CLIMB_COST = 8;
 constexpr Key UNREACHED = ~0ULL;
 
+// A block's pixels, with their halo.
+__shared__ float values[HALO * HALO];
+__shared__ Key known[HALO * HALO];
+
 // Lower keys are better. `step` gives the key that a neighbour offers; `free` marks the pixels that may change.
 // `awake` holds, for each block, the last launch in which it must run.
 template <typename Step>
 __device__ __forceinline__ void relax(const float* image, const unsigned* free, int height, int width,
-                                      bool diagonals, int launch, Key* keys, int* awake, int* progress,
-                                      float* values, Key* known, Step step) {
+                                      bool diagonals, int launch, Key* keys, int* awake, int* progress, Step step) {
     if (!__syncthreads_or(threadIdx.x == 0 && ((volatile int*)awake)[blockIdx.x] >= launch)) return;
     int across = (width + SIDE - 1) / SIDE, row = blockIdx.x / across, column = blockIdx.x % across;
     int y = row * SIDE + threadIdx.x / SIDE, x = column * SIDE + threadIdx.x % SIDE;
@@ -69,9 +72,7 @@ extern "C" __global__ void start_growth(const int* seeds, long long size, unsign
 extern "C" __global__ void __launch_bounds__(SIDE * SIDE)
 relax_growth(const float* image, const unsigned* into, int height, int width, int diagonals, int launch,
              unsigned long long* keys, int* awake, int* progress) {
-    __shared__ float values[HALO * HALO];
-    __shared__ Key known[HALO * HALO];
-    relax(image, into, height, width, diagonals, launch, keys, awake, progress, values, known,
+    relax(image, into, height, width, diagonals, launch, keys, awake, progress,
           [](Key key, float from, float to) { return key + ((Key)(to > from ? CLIMB_COST : 1) << 32); });
 }
 
@@ -92,9 +93,7 @@ extern "C" __global__ void start_summits(const float* floors, const unsigned* wi
 extern "C" __global__ void __launch_bounds__(SIDE * SIDE)
 relax_summits(const float* image, const unsigned* within, int height, int width, int diagonals, int launch,
               unsigned long long* keys, int* awake, int* progress) {
-    __shared__ float values[HALO * HALO];
-    __shared__ Key known[HALO * HALO];
-    relax(image, within, height, width, diagonals, launch, keys, awake, progress, values, known,
+    relax(image, within, height, width, diagonals, launch, keys, awake, progress,
           [](Key key, float, float to) { return max(key, floor_key(to)); });
 }
 

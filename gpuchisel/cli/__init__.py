@@ -8,9 +8,8 @@ import signal
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib import import_module
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +29,9 @@ def main(arguments: list[str] | None = None) -> int:
             args = parse(arguments)
             args.warnings = warnings
             options = _options(args)
-            if arguments is None:  # the process is ours
-                _import_quickly()
-            status = _dispatch(args, options)
+            with _uncollected() if arguments is None else nullcontext():  # only if the process is ours
+                command = _imported(args.command)
+            status = command(args, options)
     except ChiselError as error:
         complain("error", str(error))
         return 2 if isinstance(error, UsageError) else 1
@@ -68,26 +67,29 @@ def _options(args: Namespace) -> dict[str, Any]:
     return options
 
 
-def _import_quickly() -> None:
-    """Modules live as long as the process, so the garbage collector need never look at them, now or at exit."""
-    gc.disable()
-    import_module("gpuchisel.cli.commands")
-    gc.freeze()
-    gc.enable()
-
-
-def _dispatch(args: Namespace, options: dict[str, Any]) -> int:
-    if args.command == "demo":
+def _imported(command: str) -> Callable[[Namespace, dict[str, Any]], int]:
+    if command == "demo":
         from gpuchisel.cli.demo import demo
 
-        return demo(args, options)
-    if args.command == "selftest":
+        return demo
+    if command == "selftest":
         from gpuchisel.cli.selftest import selftest
 
-        return selftest(args, options)
+        return selftest
     from gpuchisel.cli import commands
 
-    return {"segment": commands.segment, "catalog": commands.catalog}.get(args.command, commands.run)(args, options)
+    return {"segment": commands.segment, "catalog": commands.catalog}.get(command, commands.run)
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Modules live as long as the process, so the garbage collector need never look at them, now or at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

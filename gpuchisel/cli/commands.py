@@ -60,11 +60,12 @@ def catalog(args: Namespace, options: dict[str, Any]) -> int:
         target = _target(args, order, source, [labels, source])
         return _finish(args, order, pipeline.measure_all(args.file, image, options), target)
 
-    frames, status = with_outputs(expand(args.images, order.options.hdu), _folder(args)), 0
-    make_folder(_folder(args))
+    addresses, folder = expand(args.images, order.options.hdu), _folder(args)
+    frames, inputs, status = with_outputs(addresses, folder), [labels, *(each.path for each in addresses)], 0
+    make_folder(folder)
     for frame in frames:
         try:
-            check_target(frame.output, args.overwrite, [labels, *(each.source for each in frames)])
+            check_target(frame.output, args.overwrite, inputs)
             _finish(
                 args,
                 order,

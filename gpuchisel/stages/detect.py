@@ -48,7 +48,7 @@ def detect(
         detections = backend.label(bridged(job, detected), 8)
     with timing("sky"):
         field = _subtract_sky(
-            job, image, even, rms, detected if known is None else detected | known & job.valid, sky_tiles
+            job, image, even, rms, detected if known is None else detected | job.off_blanks(known), sky_tiles
         )
     return field, in_reading_order(job, detections) if job.has_blanks else detections, threshold
 

@@ -94,7 +94,7 @@ class Job:
 
     def show_mask(self, name: str, mask: Mask) -> None:
         if self.journal.keep_steps:
-            labels = self.backend.label(mask & self.valid, 8)
+            labels = self.backend.label(self.off_blanks(mask), 8)
             self.journal.steps[name] = self.backend.export_labels(labels, to_host=True) > 0
 
     def show_tiles(self, name: str, chosen: np.ndarray) -> None:

@@ -27,7 +27,8 @@ def find_padding(job: Job, image: Image, noise: float) -> Mask | None:
     scatters = backend.reduce(cores, image, "max") - values
     waiting = scatters <= DITHER * noise  # more is a gentle slope, not a constant
     elsewhere = job.valid - backend.dilate(backend.select(cores), CORE_EROSIONS + 1, 8)
-    if job.count(backend.erode(elsewhere, 1, 4)) < COMMON * job.count(elsewhere):
+    many = COMMON * job.count(elsewhere)
+    if job.count(backend.erode(elsewhere, 1, 4)) < many:
         return None  # what would be left is specks: sparse counts
     areas = backend.areas(cores)
 
@@ -41,7 +42,7 @@ def find_padding(job: Job, image: Image, noise: float) -> Mask | None:
         alike = waiting & (np.abs(values - value) <= scatter)
         waiting &= ~alike
         near = pixels_near(job, image, value, scatter)
-        if job.count(near & elsewhere) >= COMMON * job.count(elsewhere):
+        if job.count(near & elsewhere) >= many:
             continue
         regions = backend.label(reached(backend, near, backend.select(cores, alike), 4), 4)
         slopes = backend.reduce_rim(regions, image, "mean")

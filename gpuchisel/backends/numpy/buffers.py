@@ -16,7 +16,7 @@ LEAST_RECYCLED_BYTES = 1 << 20
 
 
 class _Pool:
-    """It holds only what was in use at once before, so it does not raise the peak."""
+    """Free blocks are released before a new one is made, so the images never hold more than they once did together."""
 
     def __init__(self) -> None:
         self.free: list[np.ndarray] = []

@@ -52,9 +52,7 @@ def _rim(
 
 def borders(threads: Threads, labels: Runs, image: np.ndarray) -> Borders:
     bands = threads.weighted_spans(labels.row_begins, 32 * len(labels.runs))
-    found: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
-    threads.each(lambda band: found.update({band: _river_pixels(*band, labels, image)}), bands)
-    keys, values = map(np.concatenate, zip(*(found[band] for band in bands), strict=True))
+    keys, values = map(np.concatenate, zip(*threads.run(_river_pixels, bands, labels, image), strict=True))
     pairs, pair, lengths = np.unique(keys, return_inverse=True, return_counts=True)
     means = (np.bincount(pair, values, len(pairs)) / lengths).astype(np.float32)
     return Borders(pairs >> 32, pairs & 0xFFFFFFFF, lengths, means)

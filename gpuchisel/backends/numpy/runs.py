@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -82,18 +82,17 @@ def whole_rows(shape: Shape) -> Runs:
 def from_pixels(threads: Threads, pixels: np.ndarray, count: int, cover: Runs) -> Runs:
     """The runs of a label image whose labels all lie under the runs of `cover`."""
     spans = threads.spans(len(cover.runs), int(cover.areas.sum()))
-    pieces = {}
 
-    def some(first: int, last: int) -> None:
-        found = [np.empty((0, 4), np.int32)]
+    def some(first: int, last: int) -> list[np.ndarray]:
+        found = []
         while first < last:
             buffer = np.empty((2 * (last - first) + pixels.shape[1] + 10_000, 4), np.int32)
             first, used = _scan(first, last, cover.runs, pixels, buffer)
             found.append(buffer[:used])
-        pieces[last] = found
+        return found
 
-    threads.run(some, spans or [(0, 0)])
-    return Runs(np.concatenate([part for last in sorted(pieces) for part in pieces[last]]), count, cover.shape)
+    pieces = chain.from_iterable(threads.run(some, spans))
+    return Runs(np.concatenate([np.empty((0, 4), np.int32), *pieces]), count, cover.shape)
 
 
 @compiled
@@ -206,15 +205,14 @@ def restrict(labels: Runs, others: Runs) -> Runs:
 
 def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest other label on each label. Where there is none, the highest is 0."""
-    found = [np.array([[others.count + 1], [0]], np.int32).repeat(labels.count, axis=1)]
+    none = np.array([[others.count + 1], [0]], np.int32).repeat(labels.count, axis=1)
 
-    def some(first: int, last: int) -> None:
-        extremes, start = found[0].copy(), bisect_left(others.runs[:, ROW], labels.runs[first, ROW])
+    def some(first: int, last: int) -> np.ndarray:
+        extremes, start = none.copy(), bisect_left(others.runs[:, ROW], labels.runs[first, ROW])
         _overlaps(labels.runs[first:last], others.runs[start:], np.empty((0, 4), np.int32), extremes)
-        found.append(extremes)
+        return extremes
 
-    threads.run(some, labels.run_spans(threads))
-    lowest, highest = np.swapaxes(found, 0, 1)
+    lowest, highest = np.stack([none, *threads.run(some, labels.run_spans(threads))], axis=1)
     return lowest.min(axis=0), highest.max(axis=0)
 
 

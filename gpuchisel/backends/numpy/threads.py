@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
 
 LEAST_PIXELS_A_TASK = 60_000  # below this, waking a thread costs more than it saves
 TASKS_A_THREAD = 4
@@ -34,16 +35,18 @@ class Threads:
     def __init__(self, count: int) -> None:
         self.count = count
 
-    def each(self, work: Callable[[Task], object], tasks: Iterable[Task]) -> None:
-        waiting = list(tasks)[::-1]
+    def each(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> list[Outcome]:
+        """What each task gave, in the tasks' order."""
+        waiting = list(enumerate(tasks))[::-1]
+        outcomes: list[Any] = [None] * len(waiting)
 
         def drain() -> None:
             while True:
                 try:
-                    task = waiting.pop()
+                    index, task = waiting.pop()
                 except IndexError:
                     return
-                work(task)
+                outcomes[index] = work(task)
 
         helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(self.count, len(waiting)) - 1)]
         try:
@@ -53,6 +56,7 @@ class Threads:
             wait(helpers)
         for finished in helpers:
             finished.result()
+        return outcomes
 
     def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
         """range(length) in parts, for a loop that costs about as much as visiting `pixels`."""
@@ -63,9 +67,9 @@ class Threads:
         cuts = np.searchsorted(cumulative, self._cuts(int(cumulative[-1]), pixels))
         return list(pairwise(sorted({0, len(cumulative) - 1, *cuts.tolist()})))
 
-    def run(self, loop: Callable[..., object], spans: list[tuple[int, int]], *arguments: Any) -> None:
+    def run(self, loop: Callable[..., Outcome], spans: list[tuple[int, int]], *arguments: Any) -> list[Outcome]:
         """Call loop(start, stop, *arguments) for each span."""
-        self.each(lambda span: loop(*span, *arguments), spans)
+        return self.each(lambda span: loop(*span, *arguments), spans)
 
     def rows(self, loop: Callable[..., object], shape: tuple[int, ...], *arguments: Any) -> None:
         """Call loop(top, bottom, *arguments) on bands of an array's rows."""
