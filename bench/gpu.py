@@ -18,7 +18,7 @@ from bench.timing import medians, seconds
 from gpuchisel.backends import gpu_backend
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
-from gpuchisel.journal import Journal
+from gpuchisel.stages.run_log import RunLog
 
 ROUNDS = 10
 
@@ -27,14 +27,14 @@ def stage_milliseconds(cupy, image):
     spans = []
 
     @contextmanager
-    def timing(journal, stage):
+    def timing(log, stage):
         start, stop = cupy.cuda.Event(), cupy.cuda.Event()
         start.record()
         yield
         stop.record()
         spans.append((stage, start, stop))
 
-    with patch.object(Journal, "timing", timing):
+    with patch.object(RunLog, "timing", timing):
         for _ in range(ROUNDS):
             in_memory(image, backend="cupy")
     cupy.cuda.Device().synchronize()

@@ -16,7 +16,7 @@ def counts(name, image, preset="default"):
         costs = card.launches.total(), card.synchronisations, len(card.pinned_uploads)
         returned = card.downloaded / image.nbytes
         len(result.catalog)
-        figures = result._facts.counts["detections"], *costs, f"{returned:.1%}", f"{card.peak / image.size:.1f}"
+        figures = result.detections.max(), *costs, f"{returned:.1%}", f"{card.peak / image.size:.1f}"
         return name, preset, *map(str, figures)
 
 

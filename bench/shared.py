@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuchisel.io.planes import read_plane
+from gpuchisel.inputs.planes import read_plane
 
 FOLDER = Path(os.environ.get("GPUCHISEL_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 CCD = (4177, 2048)

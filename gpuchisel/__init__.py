@@ -7,17 +7,19 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from gpuchisel.errors import ChiselError, ChiselWarning
-from gpuchisel.version import __version__
+from gpuchisel.common.errors import ChiselError, ChiselWarning
+from gpuchisel.common.moved import keep_old_modules_importable as _keep_old_modules_importable
+from gpuchisel.common.version import __version__
 
 if _TYPE_CHECKING:
     from gpuchisel import mock
-    from gpuchisel.batch import run_many
-    from gpuchisel.io.read import load
-    from gpuchisel.mirror import Mode, mode
-    from gpuchisel.params import Params
-    from gpuchisel.pipeline import detect, measure, run, segment
-    from gpuchisel.results import Detection, Result, Segmentation
+    from gpuchisel.api.mode import Mode, mode
+    from gpuchisel.api.results import Detection, Result, Segmentation
+    from gpuchisel.api.steps import detect, load, measure, run, segment
+    from gpuchisel.batch.many import run_many
+    from gpuchisel.settings.params import Params
+
+_keep_old_modules_importable()
 
 __all__ = [
     "ChiselError",
@@ -40,12 +42,11 @@ __all__ = [
 
 # Names are imported on first use, so that `gpuchisel --help` does not wait for Numba and astropy.
 _HOMES = {
-    "batch": ("run_many",),
-    "io.read": ("load",),
-    "mirror": ("Mode", "mode"),
-    "params": ("Params",),
-    "pipeline": ("detect", "measure", "run", "segment"),
-    "results": ("Detection", "Result", "Segmentation"),
+    "api.mode": ("Mode", "mode"),
+    "api.results": ("Detection", "Result", "Segmentation"),
+    "api.steps": ("detect", "load", "measure", "run", "segment"),
+    "batch.many": ("run_many",),
+    "settings.params": ("Params",),
 }
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal, special
 
-from gpuchisel import checks
+from gpuchisel.settings import checks
 
 __all__ = ["Sersic", "Star", "field", "moffat", "observe", "render"]
 

@@ -1,90 +1,111 @@
 // Flooding by relaxation. A pixel's fate follows from those of its brighter neighbours, so each block settles
-// what it can of its 16 x 16 pixels in shared memory, and launches repeat until no block is open. A fate is
-// written once and is final, so a stale view of another block only delays, and any schedule gives one result.
+// what it can of its patch in shared memory, and launches repeat until no patch is open. A fate is written once
+// and is final, so a stale view of another patch only delays, and any schedule gives one result.
 //
 // A plateau's members each report their own brighter neighbours to its first pixel, and take the verdict once
 // all have.
 
-constexpr int SIDE = 16, HALO = SIDE + 2;
+#include "common.cuh"
 
 // Any other fate is the index of a clump's peak. Pixels outside the mask are rivers from the start.
 constexpr int RIVER = -1, UNSETTLED = -2, REPORTED = -3;
-// Verdicts on a set of neighbours: no clump among them, or several.
-constexpr int NONE = -1, SEVERAL = -2;
+// Any other verdict on a set of neighbours is the one clump among them.
+constexpr int NO_CLUMP = -1, SEVERAL_CLUMPS = -2;
+// A plateau's first member is not counted in `unreported`, so that lone pixels cost no atomics.
+constexpr int ALL_REPORTED = -1;
 
-extern "C" __global__ void start_flood(const int* plateaus, long long size, int* fates, int* unreported) {
-    long long i = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-    int lane = threadIdx.x % 32, plateau = i < size ? plateaus[i] : -1;
-    if (i < size) fates[i] = plateau < 0 ? RIVER : UNSETTLED;
-    // `unreported` counts a plateau's members other than the first, a run at a time.
-    int counted = plateau == i ? -1 : plateau, previous = __shfl_up_sync(0xffffffffu, counted, 1);
-    unsigned starts = __ballot_sync(0xffffffffu, lane == 0 || previous != counted), later = starts >> lane >> 1;
-    if (counted >= 0 && starts >> lane & 1) atomicAdd(&unreported[counted], later ? __ffs(later) : 32 - lane);
+__device__ bool is_settled(int fate) { return fate >= RIVER; }
+
+__device__ int merged(int verdict, int clump) {
+    return verdict == NO_CLUMP || verdict == clump ? clump : SEVERAL_CLUMPS;
 }
 
-__device__ int merged(int verdict, int clump) { return verdict == NONE || verdict == clump ? clump : SEVERAL; }
+__device__ int fate_from(int verdict, int own_peak) {
+    if (verdict == NO_CLUMP) return own_peak;
+    return verdict == SEVERAL_CLUMPS ? RIVER : verdict;
+}
 
-// The first member was not counted, so `unreported` is -1 once every member has reported.
+// `plateaus` holds the first pixel of each pixel's plateau, and is negative outside the mask.
+extern "C" __global__ void start_flood(const int* plateaus, long long size, int* fates, int* unreported) {
+    long long pixel = this_thread();
+    int plateau = pixel < size ? plateaus[pixel] : -1;
+    if (pixel < size) fates[pixel] = plateau < 0 ? RIVER : UNSETTLED;
+    Run members(plateau == pixel ? 0 : plateau + 1);
+    if (members.leads) atomicAdd(&unreported[plateau], members.length());
+}
+
 __device__ void report(int verdict, int* shared_verdict, int* unreported) {
-    if (verdict != NONE) {
-        int earlier = atomicCAS(shared_verdict, NONE, verdict);
-        if (merged(earlier, verdict) == SEVERAL) atomicExch(shared_verdict, SEVERAL);
+    if (verdict != NO_CLUMP) {
+        int earlier = atomicCAS(shared_verdict, NO_CLUMP, verdict);
+        if (merged(earlier, verdict) == SEVERAL_CLUMPS) atomicExch(shared_verdict, SEVERAL_CLUMPS);
     }
-    __threadfence();
+    __threadfence();  // whoever sees the count fall must see the verdict too
     atomicAdd(unreported, -1);
 }
 
-// `closed` has a flag a block. `progress` is set to `launch` if any block is still open.
-extern "C" __global__ void __launch_bounds__(SIDE * SIDE)
-relax_flood(const float* __restrict__ image, const int* __restrict__ plateaus, int height, int width, int launch,
-            int* fates, int* verdicts, int* unreported, int* closed, int* progress) {
-    __shared__ float values[HALO * HALO];
-    __shared__ int known[HALO * HALO];
-    if (closed[blockIdx.x]) return;
-    int across = (width + SIDE - 1) / SIDE, top = blockIdx.x / across * SIDE, left = blockIdx.x % across * SIDE;
-    for (int i = threadIdx.x; i < HALO * HALO; i += SIDE * SIDE) {
-        int y = top + i / HALO - 1, x = left + i % HALO - 1;
-        bool inside = y >= 0 && y < height && x >= 0 && x < width;
-        values[i] = inside ? image[y * width + x] : __int_as_float(0x7fc00000);
-        known[i] = RIVER;
-        if (inside) known[i] = ((volatile int*)fates)[y * width + x];
-    }
-    __syncthreads();
+struct Neighbours {
+    bool ready = true;       // every brighter one is settled
+    bool any_equal = false;  // so the pixel is on a plateau
+    int verdict = NO_CLUMP;  // on the brighter ones
+};
 
-    int here = (threadIdx.x / SIDE + 1) * HALO + threadIdx.x % SIDE + 1, fate = known[here], before = fate;
-    int pixel = fate < RIVER ? (top + threadIdx.x / SIDE) * width + left + threadIdx.x % SIDE : 0;
-    int plateau = fate < RIVER ? plateaus[pixel] : 0;
-    bool changed;
-    do {
-        int verdict = NONE, was = fate;
-        if (fate == UNSETTLED) {
-            bool ready = true, alone = true;
-            for (int dy = -HALO; dy <= HALO; dy += HALO)
-                for (int there = here + dy - 1; there <= here + dy + 1; ++there) {
-                    alone &= there == here || values[there] != values[here];
-                    if (!(values[there] > values[here])) continue;
-                    ready &= known[there] >= RIVER;
-                    if (known[there] >= 0) verdict = merged(verdict, known[there]);
-                }
-            if (ready && alone) {
-                fate = verdict == NONE ? pixel : verdict == SEVERAL ? RIVER : verdict;
-            } else if (ready) {
-                report(verdict, &verdicts[plateau], &unreported[plateau]);
-                fate = REPORTED;
+__device__ Neighbours look_around(const Patch& patch, const float* values, const int* fates) {
+    Neighbours found;
+    float own = values[patch.cell];
+    for (int dy = -1; dy <= 1; ++dy)
+        for (int dx = -1; dx <= 1; ++dx) {
+            if (dy == 0 && dx == 0) continue;
+            int cell = patch.neighbour(dy, dx);
+            found.any_equal |= values[cell] == own;
+            if (values[cell] > own) {
+                found.ready &= is_settled(fates[cell]);
+                if (fates[cell] >= 0) found.verdict = merged(found.verdict, fates[cell]);
             }
         }
-        if (fate == REPORTED && ((volatile int*)unreported)[plateau] == -1) {
+    return found;
+}
+
+// `closed` has a flag a patch. `progress` is set to `launch` if any patch is still open.
+extern "C" __global__ void __launch_bounds__(Patch::THREADS)
+relax_flood(const float* __restrict__ image, const int* __restrict__ plateaus, int height, int width, int launch,
+            int* fates, int* verdicts, int* unreported, int* closed, int* progress) {
+    __shared__ float values[Patch::CELLS];
+    __shared__ int known[Patch::CELLS];
+    if (closed[blockIdx.x]) return;
+    Patch patch({height, width});
+    patch.fill([&](int cell, int index) {
+        values[cell] = index < 0 ? blank() : image[index];
+        known[cell] = index < 0 ? RIVER : latest(&fates[index]);
+    });
+
+    const int before = known[patch.cell];
+    const int pixel = is_settled(before) ? 0 : patch.shape.index(patch.y, patch.x);
+    const int plateau = is_settled(before) ? 0 : plateaus[pixel];
+    int fate = before;
+    bool changed;
+    do {
+        int was = fate;
+        if (fate == UNSETTLED) {
+            Neighbours neighbours = look_around(patch, values, known);
+            if (neighbours.ready && neighbours.any_equal) {
+                report(neighbours.verdict, &verdicts[plateau], &unreported[plateau]);
+                fate = REPORTED;
+            } else if (neighbours.ready) {
+                fate = fate_from(neighbours.verdict, pixel);
+            }
+        }
+        if (fate == REPORTED && latest(&unreported[plateau]) == ALL_REPORTED) {
             __threadfence();
-            verdict = ((volatile int*)verdicts)[plateau];
-            fate = verdict == NONE ? plateau : verdict == SEVERAL ? RIVER : verdict;
+            fate = fate_from(latest(&verdicts[plateau]), plateau);
         }
         changed = __syncthreads_or(fate != was);
-        known[here] = fate;
+        known[patch.cell] = fate;
         __syncthreads();
     } while (changed);
 
     if (fate != before) fates[pixel] = fate;
-    bool open = __syncthreads_or(fate < RIVER);
-    if (threadIdx.x == 0 && open) *progress = launch;
-    if (threadIdx.x == 0 && !open) closed[blockIdx.x] = 1;
+    bool open = __syncthreads_or(!is_settled(fate));
+    if (threadIdx.x != 0) return;
+    if (open) *progress = launch;
+    else closed[blockIdx.x] = 1;
 }

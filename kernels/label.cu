@@ -3,79 +3,86 @@
 //
 // With `by_value`, only pixels of equal value are connected, which finds plateaus.
 
-constexpr unsigned WARP = 0xffffffffu;
+#include "common.cuh"
+
 constexpr int OUTSIDE = -1;
 
 struct Regions {
-    const unsigned* mask;
+    BitMask mask;
+    Shape shape;
     const float* values;
     bool by_value;
-    int height, width;
 
-    __device__ bool has(int y, int x) const {
-        return y >= 0 && y < height && x >= 0 && x < width && mask[y * ((width + 31LL) / 32) + x / 32] >> x % 32 & 1;
-    }
-    // The first pixel must be in the mask.
-    __device__ bool joins(int y, int x, int other_y, int other_x) const {
-        return has(other_y, other_x) && (!by_value || values[y * width + x] == values[other_y * width + other_x]);
+    // Whether a pixel of the mask is connected to its neighbour in that direction.
+    __device__ bool joins(const Pixel& at, int dy, int dx) const {
+        int y = at.y + dy;
+        int x = at.x + dx;
+        if (!shape.contains(y, x) || !mask.has(y, x)) return false;
+        return !by_value || values[at.index] == values[shape.index(y, x)];
     }
 };
 
-__device__ void this_pixel(int width, int& y, int& x) {
-    unsigned words = (width + 31u) / 32, word = ((long long)blockIdx.x * blockDim.x + threadIdx.x) / 32;
-    y = word / words, x = word % words * 32 + threadIdx.x % 32;
-}
-
 // Halves the path as it goes. Pointers only ever fall, so the shortcut is safe beside other threads' unions.
 __device__ int root(int* parents, int pixel) {
-    const volatile int* current = parents;
-    for (int parent = current[pixel]; parent != pixel; parent = current[pixel]) {
-        int grandparent = current[parent];
+    while (true) {
+        int parent = latest(&parents[pixel]);
+        if (parent == pixel) return pixel;
+        int grandparent = latest(&parents[parent]);
         if (grandparent != parent) atomicMin(&parents[pixel], grandparent);
         pixel = grandparent;
     }
-    return pixel;
 }
 
 __device__ void unite(int* parents, int a, int b) {
-    while ((a = root(parents, a)) != (b = root(parents, b)))
-        if (atomicCAS(&parents[max(a, b)], max(a, b), min(a, b)) == max(a, b)) return;
+    while (true) {
+        a = root(parents, a);
+        b = root(parents, b);
+        if (a == b) return;
+        int earlier = min(a, b);
+        int later = max(a, b);
+        // This fails if another thread gave `later` a parent first, and then its new root is tried.
+        if (atomicCAS(&parents[later], later, earlier) == later) return;
+    }
 }
 
 // Each pixel points to the start of its run within its warp, which needs no atomics.
 extern "C" __global__ void start_regions(const unsigned* mask, const float* values, int by_value, int height,
                                          int width, int* parents) {
-    Regions regions{mask, values, by_value != 0, height, width};
-    int y, x, lane = threadIdx.x % 32;
-    this_pixel(width, y, x);
-    bool inside = regions.has(y, x);
-    unsigned starts = __ballot_sync(WARP, !inside || lane == 0 || !regions.joins(y, x, y, x - 1));
-    if (y < height && x < width) parents[y * width + x] = inside ? y * width + x - __clz(starts << (31 - lane)) : OUTSIDE;
+    Regions regions{{mask, width}, {height, width}, values, by_value != 0};
+    Pixel at = this_pixel(regions.shape);
+    bool in_mask = regions.mask.has(at);
+    bool starts_run = !in_mask || this_lane() == 0 || !regions.joins(at, 0, -1);
+    unsigned starts = __ballot_sync(ALL_LANES, starts_run);
+    int lanes_since_start = __clz(starts << (WARP - 1 - this_lane()));
+    if (at.inside) parents[at.index] = in_mask ? at.index - lanes_since_start : OUTSIDE;
 }
 
 // A link is skipped where the neighbours' own links imply it, which leaves about one for each pair of runs.
 extern "C" __global__ void join_regions(const unsigned* mask, const float* values, int by_value, int height,
                                         int width, int diagonals, int* parents) {
-    Regions regions{mask, values, by_value != 0, height, width};
-    int y, x;
-    this_pixel(width, y, x);
-    if (!regions.has(y, x)) return;
-    int here = y * width + x;
-    bool left = regions.joins(y, x, y, x - 1), up_left = regions.joins(y, x, y - 1, x - 1);
-    if (left && x % 32 == 0) unite(parents, here, here - 1);
-    if (regions.joins(y, x, y - 1, x)) {
-        if (!(left && up_left)) unite(parents, here, here - width);
+    Regions regions{{mask, width}, {height, width}, values, by_value != 0};
+    Pixel at = this_pixel(regions.shape);
+    if (!regions.mask.has(at)) return;
+    auto link = [&](int dy, int dx) { unite(parents, at.index, at.index + dy * width + dx); };
+
+    bool left = regions.joins(at, 0, -1);
+    bool up_left = regions.joins(at, -1, -1);
+    if (left && this_lane() == 0) link(0, -1);
+    if (regions.joins(at, -1, 0)) {
+        if (!(left && up_left)) link(-1, 0);
     } else if (diagonals) {
-        if (up_left && !left) unite(parents, here, here - width - 1);
-        if (regions.joins(y, x, y - 1, x + 1) && !regions.joins(y, x, y, x + 1)) unite(parents, here, here - width + 1);
+        if (up_left && !left) link(-1, -1);
+        if (regions.joins(at, -1, 1) && !regions.joins(at, 0, 1)) link(-1, 1);
     }
 }
 
 // Also marks the roots, one bit a pixel, for numbering.cu.
 extern "C" __global__ void point_to_roots(int* parents, long long size, unsigned* marks) {
-    long long i = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-    int found = i < size && parents[i] != OUTSIDE ? root(parents, i) : OUTSIDE;
-    if (found != OUTSIDE) atomicMin(&parents[i], found);
-    unsigned word = __ballot_sync(WARP, found == i);
-    if (threadIdx.x % 32 == 0 && i < size) marks[i / 32] = word;
+    long long pixel = this_thread();
+    int found = OUTSIDE;
+    if (pixel < size && parents[pixel] != OUTSIDE) {
+        found = root(parents, pixel);
+        atomicMin(&parents[pixel], found);
+    }
+    write_marks(marks, size, found == pixel);
 }

@@ -1,45 +1,65 @@
 // Sorting each tile with one block, and reading statistics from sorted tiles with one warp each.
+//
+// Tile t's values lie at values[starts[t]], and there are counts[t] of them.
 
-constexpr unsigned WARP = 0xffffffffu;
+#include "common.cuh"
+
 constexpr int SHARED_VALUES = 4096, MOST_CLIP_ROUNDS = 50, OVERSHOT = 0x7fffffff;
 
-__device__ float blank() { return __int_as_float(0x7fc00000); }
-
 // A bitonic network in which every comparison is ascending, so any length works: absent values act as infinite.
+// Each merge of two sorted halves starts by comparing them as mirror images.
 __device__ __forceinline__ void sort(float* values, unsigned count) {
     for (unsigned half = 1; half < count; half *= 2)
         for (unsigned gap = half; gap; gap /= 2) {
+            unsigned partner_bits = gap == half ? 2 * gap - 1 : gap;
             for (unsigned pair = threadIdx.x;; pair += blockDim.x) {
-                unsigned low = pair + (pair & ~(gap - 1)), high = low ^ (gap == half ? 2 * gap - 1 : gap);
+                unsigned low = pair + (pair & ~(gap - 1));  // the pair's number, with a 0 put in at the gap's bit
+                unsigned high = low ^ partner_bits;
                 if (low >= count) break;
                 if (high >= count) continue;
-                float a = values[low], b = values[high];
-                if (a > b) values[low] = b, values[high] = a;
+                float first = values[low];
+                float second = values[high];
+                if (first > second) {
+                    values[low] = second;
+                    values[high] = first;
+                }
             }
             __syncthreads();
         }
 }
 
-// A tile too large for shared memory is gathered and sorted in its own slot of `values`.
-extern "C" __global__ void sort_tiles(const float* image, const unsigned* keep, int width, const int* rows,
+// The place at which this lane may append a value, if it has one. The warp makes one atomic update.
+__device__ int next_place(bool has_value, int* count) {
+    unsigned lanes = __ballot_sync(ALL_LANES, has_value);
+    int first = this_lane() == 0 ? atomicAdd(count, __popc(lanes)) : 0;
+    return __shfl_sync(ALL_LANES, first, 0) + __popc(lanes & bits_below(this_lane()));
+}
+
+// `rows` and `columns` are the tiles' edges. A tile too large for shared memory is sorted in its own slot.
+extern "C" __global__ void sort_tiles(const float* image, const unsigned* keep_words, int width, const int* rows,
                                       const int* columns, int across, int step, const long long* starts,
                                       float* values, int* counts) {
     __shared__ float fast[SHARED_VALUES];
     __shared__ int count;
-    int top = rows[blockIdx.x / across], left = columns[blockIdx.x % across], lane = threadIdx.x % 32;
-    int wide = (columns[blockIdx.x % across + 1] - left + step - 1) / step;
-    long long size = starts[blockIdx.x + 1] - starts[blockIdx.x], words = (width + 31) / 32;
-    float* slot = values + starts[blockIdx.x];
-    bool fits = size <= SHARED_VALUES;
+    BitMask keep(keep_words, width);
+    int tile = blockIdx.x;
+    int top = rows[tile / across];
+    int left = columns[tile % across];
+    int samples_a_row = divided_up(columns[tile % across + 1] - left, step);
+    long long samples = starts[tile + 1] - starts[tile];
+    float* slot = values + starts[tile];
+    bool fits = samples <= SHARED_VALUES;
     if (threadIdx.x == 0) count = 0;
     __syncthreads();
 
-    for (unsigned i = threadIdx.x; i - lane < size; i += blockDim.x) {
-        int y = top + i / wide * step, x = left + i % wide * step;
-        bool kept = i < size && keep[y * words + x / 32] >> x % 32 & 1;
-        unsigned keepers = __ballot_sync(WARP, kept);
-        int place = __shfl_sync(WARP, lane == 0 ? atomicAdd(&count, __popc(keepers)) : 0, 0);
-        if (kept) (fits ? fast : slot)[place + __popc(keepers & ((1u << lane) - 1))] = image[(long long)y * width + x];
+    // A warp goes on while its first lane has a sample, since all must vote.
+    for (unsigned sample = threadIdx.x; sample - this_lane() < samples; sample += blockDim.x) {
+        int y = top + sample / samples_a_row * step;
+        int x = left + sample % samples_a_row * step;
+        bool kept = sample < samples && keep.has(y, x);
+        int place = next_place(kept, &count);
+        if (kept && fits) fast[place] = image[y * width + x];
+        if (kept && !fits) slot[place] = image[y * width + x];
     }
     __syncthreads();
 
@@ -50,38 +70,34 @@ extern "C" __global__ void sort_tiles(const float* image, const unsigned* keep, 
     } else {
         sort(slot, found);
     }
-    if (threadIdx.x == 0) counts[blockIdx.x] = found;
+    if (threadIdx.x == 0) counts[tile] = found;
 }
 
+// One thread for each of the `wanted` fractions and each tile.
 extern "C" __global__ void quantiles(const float* values, const long long* starts, const int* counts, int tiles,
                                      const double* fractions, int wanted, float* out) {
-    long long i = (long long)blockIdx.x * blockDim.x + threadIdx.x;
+    long long i = this_thread();
     if (i >= (long long)tiles * wanted) return;
-    int tile = i % tiles, count = counts[tile];
-    out[i] = count ? values[starts[tile] + (long long)(fractions[i / tiles] * (count - 1) + 0.5)] : blank();
+    int tile = i % tiles;
+    int count = counts[tile];
+    long long rank = fractions[i / tiles] * (count - 1) + 0.5;
+    out[i] = count ? values[starts[tile] + rank] : blank();
 }
 
-__device__ long long this_warp() { return ((long long)blockIdx.x * blockDim.x + threadIdx.x) / 32; }
-
-template <typename Value, typename Combine>
-__device__ Value over_warp(Value value, Combine combine) {
-    for (int step = 16; step; step /= 2) value = combine(value, __shfl_xor_sync(WARP, value, step));
-    return value;
-}
-
+// Gives every lane the mean of term(value).
 template <typename Term>
-__device__ double sum(const float* values, int count, Term term) {
+__device__ double mean_of(const float* values, int count, Term term) {
     double total = 0;
-    for (long long i = threadIdx.x % 32; i < count; i += 32) total += term(values[i]);
-    return over_warp(total, [](double a, double b) { return a + b; });
+    for (long long i = this_lane(); i < count; i += WARP) total += term(values[i]);
+    return over_warp(total, Plus()) / count;
 }
 
 template <typename Limit>
-__device__ int count_up_to(const float* values, int count, Limit limit) {
+__device__ int count_up_to(const float* sorted, int count, Limit limit) {
     int low = 0, high = count;
     while (low < high) {
         int middle = low + (high - low) / 2;
-        if (values[middle] <= limit) low = middle + 1;
+        if (sorted[middle] <= limit) low = middle + 1;
         else high = middle;
     }
     return low;
@@ -89,63 +105,85 @@ __device__ int count_up_to(const float* values, int count, Limit limit) {
 
 extern "C" __global__ void mean_quantile(const float* values, const long long* starts, const int* counts,
                                          int tiles, float* out) {
-    long long t = this_warp();
-    if (t >= tiles) return;
-    const float* tile = values + starts[t];
-    int count = counts[t];
-    double mean = sum(tile, count, [](double value) { return value; }) / count;
-    if (threadIdx.x % 32) return;
-    int rank = count_up_to(tile, count, mean);
-    if (rank == count || (rank > 0 && mean - tile[rank - 1] <= tile[rank] - mean)) --rank;
-    out[t] = count > 1 ? (float)((double)rank / (count - 1)) : blank();
+    long long tile = this_warp();
+    if (tile >= tiles) return;
+    const float* sorted = values + starts[tile];
+    int count = counts[tile];
+    double mean = mean_of(sorted, count, [](double value) { return value; });
+    if (this_lane() != 0) return;
+    int rank = count_up_to(sorted, count, mean);
+    bool lower_is_nearer = rank == count || (rank > 0 && mean - sorted[rank - 1] <= sorted[rank] - mean);
+    if (lower_is_nearer) --rank;
+    out[tile] = count > 1 ? (float)((double)rank / (count - 1)) : blank();
 }
 
+// `mirror_distance` and `symmetricity` in backends/protocol.py define both results. The lanes share the probes.
 extern "C" __global__ void mirror(const float* values, const long long* starts, const int* counts, int tiles,
                                   const int* mirrors, double tolerance, int probes, int* distances,
                                   float* symmetricities) {
-    long long t = this_warp();
-    if (t >= tiles) return;
-    const float* tile = values + starts[t];
-    int m = mirrors[t], lane = threadIdx.x % 32;
-    if (m <= 0) {
-        if (lane == 0) distances[t] = 0, symmetricities[t] = 0;
+    long long tile = this_warp();
+    if (tile >= tiles) return;
+    int middle = mirrors[tile];
+    if (middle <= 0) {
+        if (this_lane() != 0) return;
+        distances[tile] = 0;
+        symmetricities[tile] = 0;
         return;
     }
-    int stride = (m - 1) / probes + 1, last = m / stride;
-    int lowest = 0, highest = 0, departure = last * stride;
-    float centre = tile[m];
-    double limit = tolerance * sqrt((double)m);
-    for (int probe = lane + 1; probe <= last; probe += 32) {
-        int i = probe * stride, stray = count_up_to(tile + m, counts[t] - m, centre + (centre - tile[m - i])) - i - 1;
-        lowest = min(lowest, stray), highest = max(highest, stray);
-        if (abs(stray) > limit) departure = min(departure, i);
+    const float* sorted = values + starts[tile];
+    float centre = sorted[middle];
+    double limit = tolerance * sqrt((double)middle);
+    int stride = divided_up(middle, probes);
+    int last_probe = middle / stride;
+
+    int lowest = 0, highest = 0;
+    int first_departure = last_probe * stride;
+    for (int probe = this_lane() + 1; probe <= last_probe; probe += WARP) {
+        int distance = probe * stride;
+        float reflection = centre + (centre - sorted[middle - distance]);
+        int stray = count_up_to(sorted + middle, counts[tile] - middle, reflection) - distance - 1;
+        lowest = min(lowest, stray);
+        highest = max(highest, stray);
+        if (abs(stray) > limit) first_departure = min(first_departure, distance);
     }
-    auto least = [](int a, int b) { return min(a, b); };
-    lowest = over_warp(lowest, least), highest = -over_warp(-highest, least), departure = over_warp(departure, least);
-    if (lane) return;
-    distances[t] = lowest < -limit ? OVERSHOT : max(highest, -lowest);
-    symmetricities[t] = centre > tile[m / 50] ? (centre - tile[m - departure]) / (centre - tile[m / 50]) : 0.0f;
+    lowest = over_warp(lowest, Least());
+    highest = over_warp(highest, Greatest());
+    first_departure = over_warp(first_departure, Least());
+    if (this_lane() != 0) return;
+
+    float foot = sorted[middle / 50];
+    distances[tile] = lowest < -limit ? OVERSHOT : max(highest, -lowest);
+    symmetricities[tile] = centre > foot ? (centre - sorted[middle - first_departure]) / (centre - foot) : 0.0f;
 }
 
 // Every lane computes the same sums, so the whole warp takes the same branches.
 // `out` has three rows, which come back in one transfer: the means, the deviations and, as integers, the counts.
 extern "C" __global__ void clip(const float* values, const long long* starts, const int* counts, int tiles,
                                 double multiple, double tolerance, float* out) {
-    long long t = this_warp();
-    if (t >= tiles) return;
-    const float* kept = values + starts[t];
-    int count = counts[t], rounds = tolerance >= 1 ? (int)tolerance + 1 : MOST_CLIP_ROUNDS;
-    double mean = blank(), before = blank();
-    for (int clips = 0; clips < rounds && count; ++clips) {
+    long long tile = this_warp();
+    if (tile >= tiles) return;
+    const float* kept = values + starts[tile];
+    int count = counts[tile];
+    bool fixed_rounds = tolerance >= 1;
+    int rounds = fixed_rounds ? (int)tolerance + 1 : MOST_CLIP_ROUNDS;
+
+    double mean = blank(), deviation = blank();
+    for (int round = 0; round < rounds && count; ++round) {
         double median = ((double)kept[(count - 1) / 2] + kept[count / 2]) / 2;
-        double shift = sum(kept, count, [=](double value) { return value - median; }) / count;
-        double square = sum(kept, count, [=](double value) { return (value - median) * (value - median); }) / count;
-        double deviation = sqrt(fmax(square - shift * shift, 0.0));
-        if (clips && tolerance < 1 && (deviation == 0 || before - deviation < tolerance * deviation)) break;
-        mean = median + shift, before = deviation;
-        int low = count_up_to(kept, count, median - multiple * deviation);
-        count = count_up_to(kept, count, median + multiple * deviation) - low;
-        kept += low;
+        double shift = mean_of(kept, count, [=](double value) { return value - median; });
+        double square = mean_of(kept, count, [=](double value) { return (value - median) * (value - median); });
+        double narrower = sqrt(fmax(square - shift * shift, 0.0));
+        bool converged = narrower == 0 || deviation - narrower < tolerance * narrower;
+        if (round > 0 && !fixed_rounds && converged) break;
+        mean = median + shift;
+        deviation = narrower;
+
+        int too_low = count_up_to(kept, count, median - multiple * deviation);
+        count = count_up_to(kept, count, median + multiple * deviation) - too_low;
+        kept += too_low;
     }
-    if (threadIdx.x % 32 == 0) out[t] = mean, out[tiles + t] = before, ((int*)out)[2LL * tiles + t] = counts[t];
+    if (this_lane() != 0) return;
+    out[tile] = mean;
+    out[tiles + tile] = deviation;
+    ((int*)out)[2LL * tiles + tile] = counts[tile];
 }

@@ -20,7 +20,6 @@ LARGEST_VALUE = 1e24  # leaves room in float32 to divide by a small weight and a
 ABOVE_EVERYTHING, BELOW_EVERYTHING = 1e37, -1e37  # levels must be finite
 SMALLEST_VALUE = 1e-20
 LEAST_FILL_WEIGHT = 0.05
-MOST_CLIP_ROUNDS = 50
 CLIMB_COST = 8
 ANNULI = 24
 

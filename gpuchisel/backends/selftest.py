@@ -14,12 +14,12 @@ import numpy as np
 
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask
-from gpuchisel.errors import ChiselError
+from gpuchisel.common.atomic import replacing
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import reason
+from gpuchisel.common.version import __version__
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid, Shape
-from gpuchisel.io.atomic import replacing
-from gpuchisel.io.text import reason
-from gpuchisel.version import __version__
 
 SHORT, FULL = (70, 101), (1021, 1013)
 TOLERANCE = 1e-6

@@ -7,22 +7,42 @@ import os
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuchisel.backends import gpu_count
 from gpuchisel.backends.numpy.threads import usable_cores
 from gpuchisel.batch.frames import Frame
-from gpuchisel.batch.work import Order, Row, failed, process
-from gpuchisel.errors import ChiselError, optional_module
-from gpuchisel.io.text import printable, reason
+from gpuchisel.batch.options import BatchOptions
+from gpuchisel.batch.summary import Row, failed
+from gpuchisel.batch.work import process
+from gpuchisel.common.errors import ChiselError, UsageError, optional_module
+from gpuchisel.common.text import printable, reason
+from gpuchisel.settings import checks
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
 
 
+class Cluster(NamedTuple):
+    """One of: a number of local workers to start, a scheduler's address, or a client."""
+
+    workers: int | None
+    scheduler: str | None
+    client: Any
+
+    @classmethod
+    def chosen(cls, workers: int | None, scheduler: str | None, client: Any = None) -> Cluster | None:
+        cluster = cls(checks.checked("workers", checks.optional(checks.integer(1, 4096)), workers), scheduler, client)
+        given = sum(each is not None for each in cluster)
+        if given > 1:
+            raise UsageError("Give only one of workers, scheduler and client.")
+        return cluster if given else None
+
+
 def process_on_dask(
-    frames: list[Frame], order: Order, workers: int | None, scheduler: str | None, client: Any
+    frames: list[Frame], batch: BatchOptions, cluster: Cluster
 ) -> Generator[tuple[int, Row], None, None]:
+    workers, scheduler, client = cluster
     distributed = optional_module("distributed", "More than one process", "gpuchisel's dask extra")
     with ExitStack() as stack:
         if scheduler is not None:
@@ -36,12 +56,12 @@ def process_on_dask(
                 ) from None
         elif workers is not None:
             workers = min(workers, len(frames))
-            client = stack.enter_context(local_client(distributed, workers, order))
-            order = replace(
-                order,
-                options=replace(order.options, threads=order.options.threads or max(usable_cores() // workers, 1)),
+            client = stack.enter_context(local_client(distributed, workers, batch))
+            batch = replace(
+                batch,
+                options=replace(batch.options, threads=batch.options.threads or max(usable_cores() // workers, 1)),
             )
-        futures = client.map(_process, frames, order=order, pure=False)
+        futures = client.map(_process, frames, batch=batch, pure=False)
         stack.callback(client.cancel, futures)
         places = {future.key: index for index, future in enumerate(futures)}
         for future in distributed.as_completed(futures, loop=client.loop):
@@ -52,20 +72,20 @@ def process_on_dask(
                 yield index, failed(frames[index], error)
 
 
-def _process(frame: Frame, order: Order) -> Row:
+def _process(frame: Frame, batch: BatchOptions) -> Row:
     """A worker with several threads runs as many frames at once, so each gets one core unless told otherwise."""
     from distributed import get_worker
 
-    if order.options.threads is None and get_worker().state.nthreads > 1:
-        order = replace(order, options=replace(order.options, threads=1))
-    return process(frame, order)
+    if batch.options.threads is None and get_worker().state.nthreads > 1:
+        batch = replace(batch, options=replace(batch.options, threads=1))
+    return process(frame, batch)
 
 
 @contextmanager
-def local_client(distributed: Any, workers: int, order: Order) -> Iterator[Any]:
+def local_client(distributed: Any, workers: int, batch: BatchOptions) -> Iterator[Any]:
     """Nannies restart a worker that dies, with the same environment, and so with the same GPU."""
     options = {"nthreads": 1, "memory_limit": 0, "host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0"}
-    cards = visible_cards(order)
+    cards = visible_cards(batch)
     specs = {
         index: {
             "cls": distributed.Nanny,
@@ -84,9 +104,9 @@ def local_client(distributed: Any, workers: int, order: Order) -> Iterator[Any]:
         yield client
 
 
-def visible_cards(order: Order) -> list[str]:
+def visible_cards(batch: BatchOptions) -> list[str]:
     """The GPUs to share out, by the names that CUDA_VISIBLE_DEVICES uses."""
-    if order.options.backend == "numpy" or order.options.device is not None:
+    if batch.options.backend == "numpy" or batch.options.device is not None:
         return []
     count, named = gpu_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
     return named.split(",")[:count] if named else list(map(str, range(count)))

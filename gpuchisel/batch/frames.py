@@ -12,11 +12,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuchisel.errors import ChiselError
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import printable, read_lines
 from gpuchisel.host.kernel import MEASURED
-from gpuchisel.io.fitsfile import Address, HduKey, open_fits, science_images
-from gpuchisel.io.text import printable, read_lines
-from gpuchisel.options import NOISE_KINDS, Options
+from gpuchisel.inputs.fitsfile import Address, HduKey, open_fits, science_images
+from gpuchisel.settings.options import NOISE_KINDS, Options
 
 Name = str | os.PathLike[str]
 

@@ -6,31 +6,28 @@ import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from gpuchisel.batch.frames import Frame
-from gpuchisel.errors import ChiselError
+from gpuchisel.batch.options import BatchOptions
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.version import __version__
 from gpuchisel.host.arrays import on_host
-from gpuchisel.io.door import kernel_files
-from gpuchisel.io.fitsfile import Address, check_whole, hdu_name, open_fits
-from gpuchisel.io.layout import FORMAT_KEYWORD, LABEL_MAPS, MAP_HDUS
-from gpuchisel.io.record import recorded_texts
-from gpuchisel.options import NOISE_KINDS, Options
-from gpuchisel.version import __version__
+from gpuchisel.inputs.fitsfile import Address
+from gpuchisel.inputs.kernels import kernel_files
+from gpuchisel.outputs.layout import FORMAT_KEYWORD
+from gpuchisel.outputs.read import read_headers
+from gpuchisel.products.findings import Findings
+from gpuchisel.settings.options import NOISE_KINDS
 
 KEYWORD = "JOBHASH"
-NO_FIGURES: dict[str, Any] = {
-    **dict.fromkeys(("detections", "objects", "clumps"), -1),
-    **dict.fromkeys(("sky", "sky_std", "sn_threshold", "clump_sn_threshold"), np.nan),
-    "backend": "",
-    "notes": "",
-}
 
 
-def fingerprint(frame: Frame, options: Options, form: tuple[object, ...]) -> str:
+def fingerprint(frame: Frame, batch: BatchOptions) -> str:
     """Covers the contents of every input, and all that can change the output. Times of files can mislead."""
+    options = batch.options
+    form = batch.last_step, batch.labels is None, batch.writing.compact, batch.writing.raw, batch.writing.sky_only
     settings = __version__, options.params, frame.hdu, options.plane, options.mask_bits, options.zeropoint, form
     digest = hashlib.sha1(ascii(settings).encode(), usedforsecurity=False)
     files = [frame.source, *kernel_files(options.params)]
@@ -49,25 +46,13 @@ def fingerprint(frame: Frame, options: Options, form: tuple[object, ...]) -> str
     return digest.hexdigest()
 
 
-def recorded(path: Path) -> tuple[str | None, dict[str, Any]]:
-    """A complete output's fingerprint and figures. None if there is no such output."""
+def finished(path: Path, fingerprint: str) -> Findings | None:
+    """What an output's headers say, if it is complete and has that fingerprint."""
     try:
-        with open_fits(path) as hdus:
-            first = hdus[0].header
-            check_whole(hdus, path.name, first["NEXTEND"])
-            headers = {hdu_name(hdu): hdu.header for hdu in hdus}
-            keywords = {key: h[key] for h in headers.values() for key in ("MEDSTD", "DETSN", "CLUMPSN") if key in h}
-            return first.get(KEYWORD), NO_FIGURES | {
-                **{name: headers[MAP_HDUS[name]]["NUMLABS"] for name in LABEL_MAPS if MAP_HDUS[name] in headers},
-                "sky": first["SKYLEVEL"],
-                "sky_std": keywords.get("MEDSTD", np.nan),
-                "sn_threshold": keywords.get("DETSN", np.nan),
-                "clump_sn_threshold": keywords.get("CLUMPSN", np.nan),
-                "backend": first["BACKEND"],
-                "notes": " ".join(recorded_texts(first, "NOTE")),
-            }
+        findings, header = read_headers(path)
     except ChiselError:
-        return None, NO_FIGURES
+        return None
+    return findings if header.get(KEYWORD) == fingerprint else None
 
 
 def is_ours(path: Path) -> bool:

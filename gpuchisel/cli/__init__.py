@@ -17,7 +17,7 @@ from gpuchisel.cli.config import read_config
 from gpuchisel.cli.console import complain
 from gpuchisel.cli.parser import OPTION, parse
 from gpuchisel.cli.spellings import translate
-from gpuchisel.errors import ChiselError, UsageError, collected_warnings
+from gpuchisel.common.errors import ChiselError, UsageError, collected_warnings
 
 
 def main(arguments: list[str] | None = None) -> int:

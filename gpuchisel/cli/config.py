@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from gpuchisel.cli.spellings import translate
-from gpuchisel.errors import UsageError, warn
-from gpuchisel.io.text import printable, read_lines
+from gpuchisel.common.errors import UsageError, warn
+from gpuchisel.common.text import printable, read_lines
 
 _LINE = re.compile(r'([^\s#]+)(?:\s+(?:"([^"]*)"|([^\s#]+)))?\s*(.*)')
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 
-from gpuchisel.io.text import printable
+from gpuchisel.common.text import printable
 
 
 def say(args: Namespace, text: str) -> None:

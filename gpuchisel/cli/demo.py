@@ -7,12 +7,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import gpuchisel
 from gpuchisel import mock
+from gpuchisel.api.steps import run
 from gpuchisel.cli.console import say
-from gpuchisel.io.atomic import check_target, make_folder
-from gpuchisel.io.text import printable
-from gpuchisel.io.write import write_figure
+from gpuchisel.common.atomic import check_target, make_folder
+from gpuchisel.common.text import printable
+from gpuchisel.outputs.write import write_figure
 
 SHAPE = (600, 800)
 
@@ -25,7 +25,7 @@ def demo(args: Namespace, options: dict[str, Any]) -> int:
         check_target(path, args.overwrite)
 
     image, sources = mock.field(SHAPE)
-    result = gpuchisel.run(image, **options)
+    result = run(image, **options)
     result.write(data, overwrite=args.overwrite)
     found = sum(
         result.detections[min(int(source.y), SHAPE[0] - 1), min(int(source.x), SHAPE[1] - 1)] > 0 for source in sources

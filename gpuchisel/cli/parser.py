@@ -7,9 +7,9 @@ import sys
 from typing import Any, NoReturn
 
 from gpuchisel.cli.spellings import GNUASTRO_ONLY, GNUASTRO_SWITCHES, LETTERS, SPELLINGS, SWITCHES
-from gpuchisel.errors import UsageError
-from gpuchisel.params import FIELDS, PRESETS, Params, suggestion
-from gpuchisel.version import __version__
+from gpuchisel.common.errors import UsageError
+from gpuchisel.common.version import __version__
+from gpuchisel.settings.params import FIELDS, PRESETS, Params, suggestion
 
 COMMANDS = {
     "run": "detect, segment and measure",

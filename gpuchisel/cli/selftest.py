@@ -7,8 +7,8 @@ from typing import Any
 
 from gpuchisel.backends import cpu_backend, gpu_backend
 from gpuchisel.backends import selftest as operations
-from gpuchisel.errors import ChiselError
-from gpuchisel.version import __version__
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.version import __version__
 
 
 def selftest(args: Namespace, options: dict[str, Any]) -> int:

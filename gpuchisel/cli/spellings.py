@@ -6,8 +6,8 @@ from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
-from gpuchisel.errors import UsageError, warn
-from gpuchisel.params import FIELDS, Params, suggestion
+from gpuchisel.common.errors import UsageError, warn
+from gpuchisel.settings.params import FIELDS, Params, suggestion
 
 _SHARED = {
     "tilesize": "smeshsize",

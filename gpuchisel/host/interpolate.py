@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuchisel.host.neighbours import nearest_accepted
 from gpuchisel.host.tiles import Grid
-from gpuchisel.params import Params
+from gpuchisel.settings.params import Params
 
 LEAST_TILES_FOR_A_PLANE = 30
 

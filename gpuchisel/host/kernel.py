@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.errors import UsageError
+from gpuchisel.common.errors import UsageError
 
 WIDEST = 255  # what one block's shared memory holds on the GPU
 MEASURED = ("noisechisel", "segment")

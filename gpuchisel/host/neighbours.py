@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpuchisel.common.compilation import compiled
 from gpuchisel.host.tiles import Shape
-from gpuchisel.jit import compiled
-from gpuchisel.params import Params
+from gpuchisel.settings.params import Params
 
 PAIRS_AT_ONCE = 250_000
 

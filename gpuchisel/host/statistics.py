@@ -1,15 +1,10 @@
-"""Statistics of small samples: S/N quantiles, clipping, and outlying tiles."""
+"""Statistics of small samples: S/N quantiles and clipping."""
 
 from __future__ import annotations
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from gpuchisel.backends.protocol import MOST_CLIP_ROUNDS
-from gpuchisel.host.neighbours import nearest_accepted
-from gpuchisel.params import Params
-
-WINDOWS_AT_ONCE = 128
+MOST_CLIP_ROUNDS = 50
 
 
 def quantile(ordered: np.ndarray, fraction: float) -> float:
@@ -51,28 +46,3 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
             np.clip((ordered <= (median + side * multiple * std)[:, None]).sum(axis=1), low, high) for side in (-1, 1)
         )
     return kept[0], kept[1]
-
-
-def outlying_tiles(
-    values: np.ndarray, accepted: np.ndarray, channels: list[tuple[slice, slice]], params: Params
-) -> np.ndarray:
-    """The accepted tiles whose neighbours differ unusually, as they do on the smooth wings of a large source."""
-    slopes = np.full(values.shape, np.nan, values.dtype)
-    for part in channels:
-        if min(accepted[part].sum(), params.numnearest) >= 3:
-            around = np.sort(values[part].take(nearest_accepted(accepted[part], accepted[part], params)))
-            slopes[part][accepted[part]] = around[:, -1] - around[:, 1]
-    ordered = np.sort(slopes[~np.isnan(slopes)])
-    window = len(ordered) // 3
-    if window < 3:
-        return np.zeros_like(accepted)
-    gaps = np.diff(ordered).astype(np.float64)
-    before = sliding_window_view(gaps[:-1], window - 1)
-    for start in range(0, len(before), WINDOWS_AT_ONCE):
-        median, std = clipped_rows(
-            before[start : start + WINDOWS_AT_ONCE], params.outliermultip, params.outliertolerance
-        )
-        wide = np.flatnonzero(gaps[start + window - 1 :][: len(std)] - median > params.outliersigma * std)
-        if len(wide):
-            return slopes >= ordered[start + window + wide[0]]
-    return np.zeros_like(accepted)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.errors import ChiselError
+from gpuchisel.common.errors import ChiselError
 
 Shape = tuple[int, int]
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Backend, Labels, Level, Mask
 from gpuchisel.host.tiles import Grid, Shape, TileMap
-from gpuchisel.journal import Journal
-from gpuchisel.params import Params
+from gpuchisel.settings.params import Params
+from gpuchisel.stages.run_log import RunLog
 
 
 class Units(NamedTuple):
@@ -25,7 +25,7 @@ class Units(NamedTuple):
 class Job:
     backend: Backend
     params: Params
-    journal: Journal
+    log: RunLog
     shape: Shape
     units: Units
     valid: Mask
@@ -85,21 +85,21 @@ class Job:
         return self.tiles.map(values, self.params.smoothmaps)
 
     def show_image(self, name: str, level: Level, offset: float = 0.0) -> None:
-        if self.journal.keep_steps:
-            self.journal.steps[name] = self.backend.export_image(level, offset, self.units.scale, to_host=True)
+        if self.log.keep_steps:
+            self.log.steps[name] = self.backend.export_image(level, offset, self.units.scale, to_host=True)
 
     def show_labels(self, name: str, labels: Labels) -> None:
-        if self.journal.keep_steps:
-            self.journal.steps[name] = self.backend.export_labels(labels, to_host=True)
+        if self.log.keep_steps:
+            self.log.steps[name] = self.backend.export_labels(labels, to_host=True)
 
     def show_mask(self, name: str, mask: Mask) -> None:
-        if self.journal.keep_steps:
+        if self.log.keep_steps:
             labels = self.backend.label(self.off_blanks(mask), 8)
-            self.journal.steps[name] = self.backend.export_labels(labels, to_host=True) > 0
+            self.log.steps[name] = self.backend.export_labels(labels, to_host=True) > 0
 
     def show_tiles(self, name: str, chosen: np.ndarray) -> None:
-        if self.journal.keep_steps:
-            self.journal.steps[name] = chosen.reshape(self.tiles.shape)[
+        if self.log.keep_steps:
+            self.log.steps[name] = chosen.reshape(self.tiles.shape)[
                 np.ix_(self.tiles.rows.steps.low, self.tiles.columns.steps.low)
             ]
 

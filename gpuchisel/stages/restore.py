@@ -9,25 +9,25 @@ import numpy as np
 
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Labels
 from gpuchisel.host.arrays import numbering, on_host
-from gpuchisel.host.glance import glance
-from gpuchisel.journal import Journal
-from gpuchisel.params import Params
-from gpuchisel.stages.field import Field, StdRange
+from gpuchisel.host.sampling import sample_statistics
+from gpuchisel.settings.params import Params
 from gpuchisel.stages.job import Job, Units
+from gpuchisel.stages.run_log import RunLog
+from gpuchisel.stages.subtracted import StdRange, Subtracted
 
 
-def restore_field(
-    backend: Backend, params: Params, journal: Journal, subtracted: Any, sky: Any, std: Any, std_range: StdRange
-) -> tuple[Job, Field]:
-    """The scale is a power of two, so the residual and the deviation are exactly what was saved."""
-    seen = glance(sky[:1])
-    units = Units(seen.level if seen else 0.0, 2.0 ** math.frexp(std_range.median)[1])
-    residual, noise = (backend.import_image(array, 0.0, units.scale) for array in (subtracted, std))
-    valid = backend.above(residual, BELOW_EVERYTHING) & backend.above(noise, 0.0)
-    field = Field(
-        backend.only(residual, valid), backend.import_image(sky, *units), noise, std_range.times(1 / units.scale)
+def restore_subtracted(
+    backend: Backend, params: Params, log: RunLog, subtracted: Any, sky: Any, std: Any, std_range: StdRange
+) -> tuple[Job, Subtracted]:
+    """The scale is a power of two, so the image and the deviation are exactly what was saved."""
+    sample = sample_statistics(sky[:1])
+    units = Units(sample.level if sample else 0.0, 2.0 ** math.frexp(std_range.median)[1])
+    image, noise = (backend.import_image(array, 0.0, units.scale) for array in (subtracted, std))
+    valid = backend.above(image, BELOW_EVERYTHING) & backend.above(noise, 0.0)
+    restored = Subtracted(
+        backend.only(image, valid), backend.import_image(sky, *units), noise, std_range.times(1 / units.scale)
     )
-    return Job(backend, params, journal, subtracted.shape, units, valid), field
+    return Job(backend, params, log, subtracted.shape, units, valid), restored
 
 
 def restore_labels(backend: Backend, array: Any) -> tuple[Labels, np.ndarray | None]:

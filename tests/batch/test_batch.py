@@ -12,9 +12,9 @@ from astropy.table import Table
 
 import gpuchisel
 from gpuchisel.batch import cluster
-from gpuchisel.batch.work import Order
+from gpuchisel.batch.options import BatchOptions
 from gpuchisel.cli import main
-from gpuchisel.options import Options
+from gpuchisel.settings.options import Options
 from tests.conftest import assert_same_labels
 
 CPU = {"backend": "numpy", "progress": False}
@@ -127,7 +127,7 @@ def test_an_existing_cluster_whose_worker_is_killed_midway():
     import distributed
 
     gpuchisel.run_many("frames", "serial", **CPU)
-    with cluster.local_client(distributed, 2, Order(Options.parse({"backend": "numpy"}))) as client:
+    with cluster.local_client(distributed, 2, BatchOptions(Options.parse({"backend": "numpy"}))) as client:
         victim, killed = next(iter(client.run(os.getpid).values())), []
 
         def kill():
@@ -152,6 +152,6 @@ def test_an_existing_cluster_whose_worker_is_killed_midway():
 def test_each_worker_gets_a_gpu_of_its_own(card, monkeypatch):
     card.count = 2
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    cards = cluster.visible_cards(Order(Options.parse({})))
+    cards = cluster.visible_cards(BatchOptions(Options.parse({})))
     assert [cluster.worker_environment(cards, n)["CUDA_VISIBLE_DEVICES"] for n in range(3)] == ["3", "5", "3"]
-    assert cluster.visible_cards(Order(Options.parse({"backend": "numpy"}))) == []
+    assert cluster.visible_cards(BatchOptions(Options.parse({"backend": "numpy"}))) == []

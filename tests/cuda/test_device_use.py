@@ -93,7 +93,7 @@ def test_no_cupy(small, monkeypatch):
 def test_device_picks_a_card(card, small):
     card.count = 2
     result = gpuchisel.run(small, backend="cupy", device=1)
-    assert result._resident.field.residual.device.id == 1
+    assert result._findings.on_backend.subtracted.image.device.id == 1
     assert result.objects.shape == small.shape
     assert card.current == 0
     with pytest.raises(gpuchisel.ChiselError, match="no GPU 2"):

@@ -3,14 +3,19 @@
 import numpy as np
 import pytest
 
-from gpuchisel.backends import selftest, sources
+from gpuchisel.backends import cuda_source, selftest
 from tests.emulator import standin
 from tests.emulator.build import KernelFault
 
 pytestmark = pytest.mark.emulated
 
 WRONG_ANSWERS = {
-    "missing barrier": ("convolve", "        __syncthreads();\n        for (int j", "        for (int j", "convolve"),
+    "missing barrier": (
+        "convolve",
+        "        __syncthreads();\n        for (int tap",
+        "        for (int tap",
+        "convolve",
+    ),
     "plain store for an atomic": (
         "sums",
         "if (leads) atomicAdd(&totals[at], value);",
@@ -19,8 +24,8 @@ WRONG_ANSWERS = {
     ),
     "memory never cleared": (
         "tiles",
-        "counts[blockIdx.x] = found;",
-        "counts[blockIdx.x] = found, slot[found / 2] = fast[4000];",
+        "counts[tile] = found;",
+        "counts[tile] = found, slot[found / 2] = fast[4000];",
         "sort_tiles, quantiles",
     ),
 }
@@ -39,10 +44,12 @@ REPORTED = {
 @pytest.fixture
 def plant(card, monkeypatch):
     def planted(file, sound, faulty):
-        original = sources.source
+        original = cuda_source.source
         assert original(file).count(sound) == 1
         monkeypatch.setattr(
-            sources, "source", lambda name: original(name).replace(sound, faulty) if name == file else original(name)
+            cuda_source,
+            "source",
+            lambda name: original(name).replace(sound, faulty) if name == file else original(name),
         )
         from gpuchisel.backends.cupy import CupyBackend
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuchisel.backends.sources import signatures
+from gpuchisel.backends.cuda_source import signatures
 
 HERE = Path(__file__).parent
 BUILT = HERE.parents[1] / "build" / "emulator"

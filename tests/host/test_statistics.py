@@ -3,8 +3,9 @@ import pytest
 
 import gpuchisel
 from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.statistics import clipped_rows, outlying_tiles, without_sparse_tail
-from gpuchisel.params import make_params
+from gpuchisel.host.outliers import outlying_tiles
+from gpuchisel.host.statistics import clipped_rows, without_sparse_tail
+from gpuchisel.settings.params import make_params
 from tests.reference.tiles import clipped
 
 

@@ -6,7 +6,7 @@ import gpuchisel
 from gpuchisel.host.interpolate import fill_tiles
 from gpuchisel.host.neighbours import nearest_accepted
 from gpuchisel.host.tiles import Axis, Grid
-from gpuchisel.params import make_params
+from gpuchisel.settings.params import make_params
 from tests.reference.pixels import render
 
 

@@ -14,8 +14,8 @@ from gpuchisel.backends.cupy.regions import RegionOperations
 from gpuchisel.backends.cupy.sums import SumOperations
 from gpuchisel.backends.cupy.tiles import DeviceTiles, TileOperations
 from gpuchisel.backends.protocol import Operations
-from gpuchisel.errors import ChiselError
-from gpuchisel.io.text import reason
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import reason
 
 
 class CupyBackend(

@@ -9,7 +9,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpuchisel.backends.sources import OPTIONS, Parameter, signatures, source
+from gpuchisel.backends.cuda_source import OPTIONS, Parameter, signatures, source
 
 BLOCK = 256
 WARP = 32

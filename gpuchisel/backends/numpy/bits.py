@@ -8,8 +8,8 @@ import numpy as np
 
 from gpuchisel.backends.numpy.lanes import count_bits, lowest_bit
 from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.tiles import Grid, Shape, joins
-from gpuchisel.jit import compiled, helper
 
 ZERO, ONE, TOP_BIT, ALL = np.uint64(0), np.uint64(1), np.uint64(63), ~np.uint64(0)
 

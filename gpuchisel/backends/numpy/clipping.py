@@ -22,9 +22,10 @@ from gpuchisel.backends.numpy.lanes import (
 )
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.numpy.tiles import count_up_to, gather, sums_about
-from gpuchisel.backends.protocol import MOST_CLIP_ROUNDS, Clipped
+from gpuchisel.backends.protocol import Clipped
+from gpuchisel.common.compilation import compiled, helper
+from gpuchisel.host.statistics import MOST_CLIP_ROUNDS
 from gpuchisel.host.tiles import Grid
-from gpuchisel.jit import compiled, helper
 
 SAFETY = 1 + 1e-6
 PIXELS_AT_ONCE = 100_000  # few enough to stay in cache from the copy to the sums

@@ -9,9 +9,9 @@ from gpuchisel.backends.numpy.bits import ALL, ZERO, BitMask, word_at
 from gpuchisel.backends.numpy.lanes import WORD, count_bits, load, repeated, root, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LEAST_FILL_WEIGHT
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
-from gpuchisel.jit import compiled, helper
 
 NOTHING = np.float32(0)
 STAGGER = 16  # rows a power of two apart would evict each other from the cache

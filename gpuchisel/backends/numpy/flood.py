@@ -13,8 +13,8 @@ from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, lowest_b
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pixels, relabel
 from gpuchisel.backends.numpy.scratch import canvas, resuming
 from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.arrays import numbering
-from gpuchisel.jit import compiled, helper
 
 # Any other fate is a clump's: one more than the index of its peak.
 UNSETTLED, RIVER = np.int32(-1), np.int32(0)

@@ -23,8 +23,8 @@ from gpuchisel.backends.numpy.runs import (
 from gpuchisel.backends.numpy.scratch import canvas
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import CLIMB_COST
+from gpuchisel.common.compilation import compiled
 from gpuchisel.host.arrays import numbering
-from gpuchisel.jit import compiled
 
 LABEL_BITS = 32  # a key is a cost, and then a label
 LEVEL, CLIMB = 1 << LABEL_BITS, CLIMB_COST << LABEL_BITS

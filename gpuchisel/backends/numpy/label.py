@@ -8,7 +8,7 @@ from gpuchisel.backends.numpy.bits import ALL, ONE, TOP_BIT, ZERO, BitMask
 from gpuchisel.backends.numpy.lanes import count_bits, lowest_bit
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.jit import compiled, helper
+from gpuchisel.common.compilation import compiled, helper
 
 
 def mask_runs(threads: Threads, mask: BitMask) -> Runs:

@@ -24,8 +24,8 @@ from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs
 from gpuchisel.backends.numpy.surfaces import Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import ANNULI, Boxes, Moments, Statistic
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.tiles import TileMap
-from gpuchisel.jit import compiled, helper
 
 RUNS_AHEAD = 8
 STEPS = np.arange(FEW, dtype=np.float32)

@@ -24,8 +24,8 @@ from gpuchisel.backends.numpy.lanes import (
 from gpuchisel.backends.numpy.surfaces import Level, Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LARGEST_VALUE, SMALLEST_VALUE
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.tiles import TileMap
-from gpuchisel.jit import compiled, helper
 
 NOTHING = np.float32(0)
 

@@ -9,7 +9,7 @@ from gpuchisel.backends.numpy.lanes import around, count_bits, total, where, wid
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs, select
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import Borders, Statistic
-from gpuchisel.jit import compiled
+from gpuchisel.common.compilation import compiled
 
 
 def reduce_rim(threads: Threads, labels: Runs, image: np.ndarray, statistic: Statistic) -> np.ndarray:

@@ -12,8 +12,8 @@ import numpy as np
 
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.common.compilation import compiled
 from gpuchisel.host.tiles import Shape
-from gpuchisel.jit import compiled
 
 ROW, START, STOP, LABEL = range(4)
 Groups: TypeAlias = tuple[np.ndarray, np.ndarray]

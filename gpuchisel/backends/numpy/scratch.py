@@ -11,7 +11,7 @@ from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, spread
 from gpuchisel.backends.numpy.lanes import WORD, repeated, store, where
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.jit import compiled
+from gpuchisel.common.compilation import compiled
 
 FIRST_LENGTH = 1 << 14
 

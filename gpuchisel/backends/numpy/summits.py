@@ -13,7 +13,7 @@ from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, lowest_bit
 from gpuchisel.backends.numpy.runs import ROW, START, STOP
 from gpuchisel.backends.numpy.scratch import resuming
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.jit import compiled
+from gpuchisel.common.compilation import compiled
 
 
 def summits(threads: Threads, image: np.ndarray, floors: np.ndarray, within: BitMask) -> BitMask:

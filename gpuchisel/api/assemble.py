@@ -1,0 +1,189 @@
+"""Running the stages on a backend, and assembling what they leave into findings."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.backends.protocol import Backend, Labels
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.host.arrays import is_on_device
+from gpuchisel.inputs.exposure import Exposure
+from gpuchisel.inputs.kernels import kernel_files, read_kernel
+from gpuchisel.products.findings import Findings, Tables
+from gpuchisel.products.maps import Maps
+from gpuchisel.products.sky_grids import SkyGrids
+from gpuchisel.products.tables import make_table
+from gpuchisel.settings.options import Options
+from gpuchisel.stages.backend_maps import BackendMaps
+from gpuchisel.stages.detect import detect
+from gpuchisel.stages.detect.prepare import prepare
+from gpuchisel.stages.measure.catalog import catalog
+from gpuchisel.stages.restore import restore_labels, restore_subtracted
+from gpuchisel.stages.run_log import RunLog
+from gpuchisel.stages.segment import segment
+from gpuchisel.stages.significance import Threshold
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+UNKNOWN_THRESHOLD = Threshold(np.nan)
+
+
+def detected(
+    exposure: Exposure, options: Options, backend: Backend, warning: str | None, known: Labels | None = None
+) -> Findings:
+    params = options.params
+    log = RunLog(params.strict, options.keep_steps, list(exposure.notes))
+    for sentence in filter(None, (*exposure.warnings, warning)):
+        log.warn(sentence)
+    kernel = read_kernel(params.kernel, params.khdu)
+    wide_kernel = None if params.widekernel is None else read_kernel(params.widekernel, params.whdu)
+    with log.timing("prepare"):
+        job, image, rms = prepare(backend, params, log, exposure)
+    subtracted, detections, threshold = detect(
+        job, image, rms, kernel, wide_kernel, None if known is None else backend.select(known)
+    )
+
+    held, grids = BackendMaps(job, subtracted, detections), SkyGrids.of(subtracted, job.units)
+    makers = dict.fromkeys(("subtracted", "detections", "sky", "sky_std"), held.export)
+    return Findings(
+        last_step="detect",
+        name=exposure.name,
+        shape=exposure.shape,
+        calibration=exposure.calibration,
+        files=exposure.files,
+        sky_level=grids.typical_sky,
+        std_range=subtracted.std_range.times(job.units.scale),
+        counts={"detections": detections.count},
+        sn_threshold=threshold.value,
+        sn_sample=threshold.sample,
+        maps=Maps(dict(makers), is_on_device(exposure.pixels)),
+        sky_grids=grids,
+        **_run_details(held),
+    )
+
+
+def resumed(earlier: Findings, options: Options, backend: Backend, warning: str | None) -> Findings:
+    """Earlier findings with new options: where they lie if that is this backend, and otherwise from their arrays."""
+    params, maps = options.params, earlier.maps
+    keep_steps = options.keep_steps or bool(earlier.steps)
+    log = RunLog(params.strict, keep_steps, list(earlier.notes), dict(earlier.timings), dict(earlier.steps))
+    if warning:
+        log.warn(warning)
+    held = earlier.on_backend
+    if held is not None and held.job.backend.place == backend.place:
+        held = replace(held, job=replace(held.job, backend=backend, params=params, log=log))
+    elif all(name in maps for name in ("subtracted", "sky_std", "detections")):
+        sky = maps.on_host("sky") if "sky" in maps else np.zeros(earlier.shape, np.float32)
+        job, subtracted = restore_subtracted(
+            backend, params, log, maps.on_host("subtracted"), sky, maps.on_host("sky_std"), earlier.std_range
+        )
+        held = BackendMaps(job, subtracted, restore_labels(backend, maps.on_host("detections"))[0])
+        if "objects" in maps:
+            held = _with_labels(held, *restore_labels(backend, maps.on_host("objects")), maps.on_host("clumps"))
+    else:
+        raise ChiselError(f"{earlier.name} lacks the image, its noise or its detections; give the original image too.")
+    return replace(
+        earlier,
+        last_step="detect" if earlier.last_step == "detect" else "segment",
+        calibration=earlier.calibration.with_zeropoint(options.zeropoint),
+        tables=Tables(),
+        **_run_details(held),
+    )
+
+
+def segmented(findings: Findings) -> Findings:
+    held, params = _held(findings), findings.params
+    held.job.log.forget("Clump S/N", timings=("clumps", "objects", "catalog"))
+    spec, hdu = (params.kernel, params.khdu) if params.segkernel is None else (params.segkernel, params.segkhdu)
+    clumps, objects, threshold = segment(held.job, held.subtracted, held.detections, read_kernel(spec, hdu))
+    return _with_segments(findings, replace(held, clumps=clumps, objects=objects, object_ids=None), threshold)
+
+
+def measured(findings: Findings) -> Findings:
+    """Detections that were never segmented are measured as they are."""
+    if findings.last_step == "detect":
+        held = _held(findings)
+        findings = _with_segments(findings, _with_labels(held, held.detections, None, None), UNKNOWN_THRESHOLD)
+    makers = dict.fromkeys(("catalog", "clump_catalog"), partial(_catalogs, findings))
+    return replace(findings, last_step="measure", tables=Tables(dict(makers)))
+
+
+def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None) -> Findings:
+    """The given labels on another image, whose sky avoids both them and its own detections."""
+    objects, ids = restore_labels(backend, given.objects)
+    findings = detected(exposure, options, backend, warning, known=objects)
+    detections = (
+        backend.label(backend.select(objects), 8)
+        if given.detections is None
+        else restore_labels(backend, given.detections)[0]
+    )
+    held = _with_labels(replace(_held(findings), detections=detections), objects, ids, given.clumps)
+    return measured(_with_segments(findings, held, UNKNOWN_THRESHOLD))
+
+
+def _catalogs(findings: Findings) -> dict[str, Table]:
+    held = _held(findings)
+    job = held.job
+    assert held.objects is not None and held.clumps is not None
+    with job.log.timing("catalog"):
+        try:
+            with job.backend.active():
+                objects, clumps = catalog(job, held.subtracted, held.detections, held.objects, held.clumps)
+        except MemoryError:
+            raise ChiselError(
+                f"There is not enough free memory to measure {findings.name}; free some and ask again."
+            ) from None
+        if held.object_ids is not None:
+            objects["id"] = held.object_ids
+            clumps["object_id"] = np.append(0, held.object_ids)[clumps["object_id"]]
+        return {
+            name: make_table(columns, findings.calibration, job.params, findings.std_range.median)
+            for name, columns in (("catalog", objects), ("clump_catalog", clumps))
+        }
+
+
+def _with_labels(held: BackendMaps, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None) -> BackendMaps:
+    backend = held.job.backend
+    on_backend = (
+        backend.relabel(objects, np.zeros(objects.count, np.int32))
+        if clumps is None
+        else restore_labels(backend, clumps)[0]
+    )
+    return replace(held, objects=objects, object_ids=ids, clumps=on_backend)
+
+
+def _with_segments(findings: Findings, held: BackendMaps, threshold: Threshold) -> Findings:
+    labels = {name: getattr(held, name) for name in ("detections", "objects", "clumps")}
+    return replace(
+        findings,
+        last_step="segment",
+        counts=findings.counts | {name: each.count for name, each in labels.items()},
+        files=(*findings.files, *kernel_files(findings.params)),
+        maps=findings.maps.extended(labels, held.export),
+        clump_sn_threshold=threshold.value,
+        clump_sn_sample=threshold.sample,
+        on_backend=held,
+    )
+
+
+def _held(findings: Findings) -> BackendMaps:
+    assert findings.on_backend is not None  # `detected` and `resumed` both leave one
+    return findings.on_backend
+
+
+def _run_details(held: BackendMaps) -> dict[str, Any]:
+    job = held.job
+    return {
+        "params": job.params,
+        "backend": job.backend.name,
+        "notes": job.log.notes,
+        "timings": job.log.timings,
+        "steps": job.log.steps,
+        "on_backend": held,
+    }

@@ -1,0 +1,48 @@
+"""Label images from elsewhere, for forced photometry."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.host.arrays import on_host
+from gpuchisel.inputs.fitsfile import Address, hdu_name, open_fits
+from gpuchisel.inputs.planes import read_plane
+from gpuchisel.outputs.read import read_findings
+from gpuchisel.products.findings import Findings
+from gpuchisel.settings.params import Params
+
+
+class GivenLabels(NamedTuple):
+    objects: np.ndarray
+    clumps: np.ndarray | None = None
+    detections: np.ndarray | None = None
+    params: Params | None = None
+    files: tuple[Path, ...] = ()
+
+
+def read_labels(source: Any) -> GivenLabels:
+    if isinstance(source, str | os.PathLike) and _is_a_result(Address.parse(source)):
+        source = read_findings(source)
+    if isinstance(source, Findings):
+        maps = source.maps
+        clumps = maps.on_host("clumps") if "clumps" in maps else None
+        params = replace(source.params, gain=None)  # another band has another gain
+        return GivenLabels(maps.on_host(source.main_labels), clumps, maps.on_host("detections"), params, source.files)
+
+    plane = read_plane(source.data if hasattr(source, "labels") else source, "The label image")  # photutils' too
+    values = on_host(plane.values)
+    values = np.where(values > 0 if plane.masked is None else (values > 0) & ~plane.masked, values, 0)
+    if values.max() > np.iinfo(np.int32).max or (values.dtype.kind == "f" and (values % 1).any()):
+        raise ChiselError(f"{plane.name} is not a label image: its values must be whole numbers below 2^31.")
+    return GivenLabels(values.astype(np.int32), files=(plane.path.absolute(),) if plane.path else ())
+
+
+def _is_a_result(address: Address) -> bool:
+    with open_fits(address.path) as hdus:
+        return address.hdu is None and any(hdu_name(hdu) in ("OBJECTS", "CLUMPS", "DETECTIONS") for hdu in hdus)

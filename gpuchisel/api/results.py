@@ -1,0 +1,180 @@
+"""What `detect`, `segment` and `run` return."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+
+from gpuchisel.api.old_pickles import upgraded_state
+from gpuchisel.common.errors import optional_module
+from gpuchisel.outputs import plots, summary
+from gpuchisel.outputs.write import WriteOptions, write_findings
+from gpuchisel.products.findings import Findings
+from gpuchisel.settings import checks
+from gpuchisel.settings.params import Params
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+Value = TypeVar("Value")
+
+
+class _Recorded(Generic[Value]):
+    """An attribute that lives in the result's findings, under the same name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: Detection | None, owner: type) -> Value:
+        return self if result is None else getattr(result._findings, self.name)  # type: ignore[return-value]
+
+    def __set__(self, result: Detection, value: Value) -> None:
+        setattr(result._findings, self.name, value)
+
+
+class Detection:
+    """Detections and the sky. Images are made on first use, as CuPy arrays if the input was one.
+
+    Attributes
+    ----------
+    params : Params
+        Every parameter, as it was used.
+    backend : str
+        ``"numpy"`` or ``"cupy"``: the backend that ran.
+    notes : list of str
+        Each choice or fallback that was made for you, in a sentence.
+    timings : dict
+        Seconds for each stage.
+    steps : dict
+        The intermediate images, if ``keep_steps=True`` was given.
+    sn_threshold : float
+        The S/N above which a pseudo-detection is true.
+    sn_sample : numpy.ndarray
+        The S/N of the noise's pseudo-detections, from which that threshold was taken.
+    """
+
+    params = _Recorded[Params]()
+    backend = _Recorded[str]()
+    notes = _Recorded[list[str]]()
+    timings = _Recorded[dict[str, float]]()
+    steps = _Recorded[dict[str, np.ndarray]]()
+    sn_threshold = _Recorded[float]()
+    sn_sample = _Recorded[np.ndarray]()
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+
+    @property
+    def detections(self) -> Any:
+        """int32 labels from 1; 0 is sky or blank."""
+        return self._findings.maps["detections"]
+
+    @property
+    def sky(self) -> Any:
+        """float32, in the input's units."""
+        return self._findings.maps["sky"]
+
+    @property
+    def sky_std(self) -> Any:
+        """The sky's standard deviation: float32, in the input's units."""
+        return self._findings.maps["sky_std"]
+
+    @property
+    def subtracted(self) -> Any:
+        """The input less the sky: float32, with NaN for blanks."""
+        return self._findings.maps["subtracted"]
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        compact: bool = False,
+        rawoutput: bool = False,
+    ) -> None:
+        """Write a FITS file or, for a name ending in .ecsv, .csv, .vot, .xml or .reg, the catalogues.
+
+        ``compact`` compresses the labels and keeps the sky as its tile grid. Like ``rawoutput``, it leaves out
+        the input. No file is ever left half written, and an input is never overwritten.
+        """
+        write_findings(self._findings, Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput))
+
+    def plot(self) -> Figure:
+        """Draw the image, the detections, the objects with their clumps, and the sky."""
+        return plots.overview(self._findings)
+
+    def plot_steps(self) -> Figure:
+        """Draw each step of the method, and the S/N histograms. Needs ``keep_steps=True``."""
+        return plots.steps(self._findings)
+
+    def to_photutils(self, labels: str | None = None) -> Any:
+        """``"detections"``, ``"objects"`` or ``"clumps"`` as a photutils SegmentationImage; by default the objects."""
+        labels = labels or self._findings.main_labels
+        checks.checked("labels", checks.one_of("detections", "objects", "clumps"), labels)
+        photutils = optional_module("photutils.segmentation", "to_photutils", "photutils")
+        return photutils.SegmentationImage(self._findings.maps.on_host(labels).copy())
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._findings)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._findings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = upgraded_state(state)
+
+
+class Segmentation(Detection):
+    """A `Detection`, with its clumps and objects.
+
+    Attributes
+    ----------
+    clump_sn_threshold : float
+        The significance above which a clump is true.
+    clump_sn_sample : numpy.ndarray
+        The significance of the noise's clumps, from which that threshold was taken.
+    """
+
+    clump_sn_threshold = _Recorded[float]()
+    clump_sn_sample = _Recorded[np.ndarray]()
+
+    @property
+    def clumps(self) -> Any:
+        """int32 labels, unique over the image; 0 elsewhere."""
+        return self._findings.maps["clumps"]
+
+    @property
+    def objects(self) -> Any:
+        """int32 labels that cover every detected pixel; 0 elsewhere."""
+        return self._findings.maps["objects"]
+
+    def plot_object(self, id: int) -> Figure:
+        """Draw one object, with its outline and its clumps."""
+        return plots.one_object(self._findings, id)
+
+
+class Result(Segmentation):
+    """A `Segmentation`, with its catalogues."""
+
+    @property
+    def catalog(self) -> Table:
+        """One row an object."""
+        return self._findings.tables["catalog"]
+
+    @property
+    def clump_catalog(self) -> Table:
+        """One row a clump."""
+        return self._findings.tables["clump_catalog"]
+
+
+def result_of(findings: Findings) -> Any:
+    return {"detect": Detection, "segment": Segmentation, "measure": Result}[findings.last_step](findings)
+
+
+def findings_of(source: Any) -> Any:
+    """A result's findings; anything else is returned as it is."""
+    return source._findings if isinstance(source, Detection) else source

@@ -1,0 +1,106 @@
+"""The public steps: detect, segment and measure, `run`, which is all three, and `load`."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from gpuchisel.api import pipeline
+from gpuchisel.api.given_labels import read_labels
+from gpuchisel.api.results import Detection, Result, Segmentation, findings_of, result_of
+from gpuchisel.outputs.read import read_findings
+from gpuchisel.settings.options import Options
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+def run(image: Any, **options: Any) -> Result:
+    """Detect, segment and measure the sources of an image.
+
+    Parameters
+    ----------
+    image : path, array or HDU
+        A FITS file (``"file.fits[SCI,2]"`` picks an HDU), an HDU or HDU list, a NumPy, masked or CuPy array,
+        a Quantity, or an NDData. It is never changed.
+    hdu : int or str, optional
+        The image's HDU. By default, ``SCI``, or else the first 2-D image.
+    plane : int, optional
+        The plane to take from a cube, counted from 0.
+    mask : path or array, optional
+        True, or not zero, where a pixel is bad. ``"[DQ]"`` names an HDU of the image's own file.
+    mask_bits : int or list of int, optional
+        Only these bit values of the mask are bad.
+    weight, variance, rms : path or array, optional
+        One map of the relative noise. Pixels where it is not positive are blank.
+    zeropoint : float, optional
+        For magnitudes. By default, what the header states beyond doubt, or else 0.
+    preset : {"default", "paper", "gnuastro"}
+    backend : {"auto", "cupy", "numpy"}
+    threads, device : int, optional
+        The number of CPU threads (by default, every core), and the GPU to use.
+    keep_steps : bool
+        Keep the intermediate images, for ``result.steps`` and ``result.plot_steps()``.
+    **parameters
+        Any field of `Params`, such as ``qthresh=0.4`` or ``strict=True``.
+
+    Raises
+    ------
+    ChiselError
+        If the input or an option cannot be used.
+    """
+    return result_of(pipeline.from_image(image, Options.parse(options), "measure"))
+
+
+def detect(image: Any, **options: Any) -> Detection:
+    """Find the detections and the sky. The arguments are those of `run`."""
+    return result_of(pipeline.from_image(image, Options.parse(options), "detect"))
+
+
+def segment(detection: Detection | str | os.PathLike[str], **options: Any) -> Segmentation:
+    """Split detections into clumps and objects, without detecting again.
+
+    Parameters
+    ----------
+    detection : Detection or path
+        An earlier result, or a file from ``gpuchisel detect`` or Gnuastro's NoiseChisel.
+    **options
+        ``preset``, ``backend``, ``threads``, ``device``, ``keep_steps``, and the parameters of segmentation.
+        The rest are as the detection had them.
+    """
+    return result_of(pipeline.from_earlier(findings_of(detection), options, "segment"))
+
+
+def measure(segmentation: Any, image: Any = None, *, clumps: bool = False, **options: Any) -> Table:
+    """Measure labelled sources on their own image, or on another band with its own sky.
+
+    Parameters
+    ----------
+    segmentation : Segmentation, path or array
+        A result, a file from gpuchisel or Gnuastro's Segment, or any integer label image. Its ids are kept.
+    image : path, array or HDU, optional
+        An image on the same pixels. By default, the one that was segmented.
+    clumps : bool
+        Return the table of clumps instead of that of objects.
+    **options
+        As for `run`.
+    """
+    if image is None:
+        findings = pipeline.from_earlier(findings_of(segmentation), options, "measure")
+    else:
+        labels = read_labels(findings_of(segmentation))
+        findings = pipeline.from_labels(labels, image, Options.parse(options, labels.params))
+    return findings.tables["clump_catalog" if clumps else "catalog"]
+
+
+def load(path: str | os.PathLike[str], *, image: Any = None) -> Any:
+    """Read a `Detection`, a `Segmentation` or a `Result`, whichever the file holds.
+
+    Parameters
+    ----------
+    path : path
+        A FITS file from gpuchisel, or from Gnuastro's NoiseChisel or Segment.
+    image : path or array, optional
+        The original image, for a compact or raw file, which leaves it out.
+    """
+    return result_of(read_findings(path, image))

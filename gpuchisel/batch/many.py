@@ -1,0 +1,114 @@
+"""Running many frames."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from astropy.table import Table
+
+from gpuchisel.batch.cluster import Cluster, process_on_dask
+from gpuchisel.batch.frames import Frame, Name, expand, with_absolute_paths, with_outputs
+from gpuchisel.batch.options import BatchOptions
+from gpuchisel.batch.summary import SUMMARY, Row, failed, is_a_summary, write_summary
+from gpuchisel.batch.work import process_overlapped
+from gpuchisel.common.atomic import check_target, make_folder
+from gpuchisel.common.errors import ChiselError, UsageError
+from gpuchisel.common.text import printable
+from gpuchisel.outputs.write import WriteOptions
+from gpuchisel.settings.options import Options
+
+
+def run_many(
+    inputs: Name | Iterable[Name],
+    output: Name = ".",
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    compact: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **options: Any,
+) -> Table:
+    """Run many images, writing ``NAME_chisel.fits`` for each and ``chisel_summary.ecsv`` for all.
+
+    A frame that fails stops nothing: its row has the status ``"failed"`` and the cause.
+
+    Parameters
+    ----------
+    inputs : path or list of paths
+        FITS files, folders, patterns with ``*``, or ``"@list.txt"``.
+    output : path
+        The folder to write in. It is made if need be.
+    overwrite : bool
+        Replace existing outputs.
+    resume : bool
+        Skip each frame whose output is complete and was made from the same input with the same parameters.
+    compact : bool
+        As for `Result.write`.
+    workers : int, optional
+        Start a local Dask cluster of so many processes.
+    scheduler : str, optional
+        The address of an existing Dask scheduler.
+    client : distributed.Client, optional
+        A client of an existing Dask cluster.
+    progress : bool
+        Report on standard error: a bar on a terminal, and otherwise a line a frame.
+    **options
+        As for `run`. ``hdu="all"`` takes each chip of a mosaic camera.
+
+    Returns
+    -------
+    astropy.table.Table
+        One row a frame, in the order given.
+    """
+    parsed = Options.parse(options)
+    batch = BatchOptions(parsed, WriteOptions(overwrite, compact, steps=parsed.keep_steps), resume=resume)
+    names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    if not all(isinstance(name, str | os.PathLike) for name in names):
+        raise UsageError("run_many takes the names of files; for arrays, call run on each.")
+    return run_batch(names, Path(output).expanduser(), batch, Cluster.chosen(workers, scheduler, client), progress)
+
+
+def run_batch(names: list[Name], folder: Path, batch: BatchOptions, cluster: Cluster | None, progress: bool) -> Table:
+    frames, summary = with_outputs(expand(names, batch.options.hdu), folder), folder / SUMMARY
+    make_folder(folder)
+    # A summary describes the latest run, so each run replaces it.
+    check_target(summary, overwrite=is_a_summary(summary) or batch.writing.overwrite)
+    return write_summary(process_frames(frames, batch, cluster, progress), summary)
+
+
+def process_frames(frames: list[Frame], batch: BatchOptions, cluster: Cluster | None, progress: bool) -> list[Row]:
+    batch = replace(batch, options=with_absolute_paths(batch.options))
+    inputs = {os.path.realpath(frame.source) for frame in frames}
+    rows: dict[int, Row] = {
+        index: failed(frame, ChiselError(f"{printable(frame.output)} is an input, and inputs are never overwritten."))
+        for index, frame in enumerate(frames)
+        if os.path.realpath(frame.output) in inputs
+    }
+    places = [index for index in range(len(frames)) if index not in rows]
+    to_do = [frames[index] for index in places]
+    with closing(process_on_dask(to_do, batch, cluster) if cluster else process_overlapped(to_do, batch)) as finished:
+        rows |= {places[index]: row for index, row in (_reported(finished, len(to_do)) if progress else finished)}
+    return [rows[index] for index in range(len(frames))]
+
+
+def _reported(finished: Iterator[tuple[int, Row]], total: int) -> Iterator[tuple[int, Row]]:
+    from tqdm import tqdm  # not imported for a single frame
+
+    with tqdm(total=total, unit="frame", disable=not sys.stderr.isatty(), file=sys.stderr) as bar:
+        for done, (index, row) in enumerate(finished, 1):
+            if bar.disable:
+                found = row["error"] or (
+                    f"{row['detections']} detections" if row["detections"] >= 0 else "sky measured"
+                )
+                print(f"[{done}/{total}] {row['status']} {row['input']}: {found}", file=sys.stderr, flush=True)
+            bar.update()
+            yield index, row

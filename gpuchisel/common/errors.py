@@ -1,0 +1,60 @@
+"""The errors and warnings that gpuchisel raises."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import import_module
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+
+class ChiselError(Exception):
+    """An input, a parameter or a machine that gpuchisel cannot work with."""
+
+
+class ChiselWarning(UserWarning):
+    """A result was made, but not in the usual way."""
+
+
+class UsageError(ChiselError, ValueError):
+    """An option that is unknown or out of range: the caller's mistake, whatever the image."""
+
+
+def optional_module(name: str, purpose: str, install: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ChiselError(
+            f"{purpose} needs {name.partition('.')[0]}, which is not installed; install {install}."
+        ) from None
+
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of issuing them. Unlike `catch_warnings`, it leaves other threads alone."""
+    collected: list[str] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
+def warn(message: str) -> None:
+    """Issue a `ChiselWarning` that points at the caller's line rather than at ours."""
+    if (collected := _COLLECTED.get()) is not None:
+        return collected.append(message)
+    package = str(Path(__file__).parents[1])
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ChiselWarning, stacklevel=level)

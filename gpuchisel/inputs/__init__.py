@@ -1,0 +1,1 @@
+"""From files, HDUs and arrays to one `Exposure`."""

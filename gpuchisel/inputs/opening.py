@@ -1,0 +1,94 @@
+"""An image, its mask and its weights, in any form, become an `Exposure`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.host.arrays import is_on_device, on_host
+from gpuchisel.inputs.exposure import UNNAMED, Exposure, NoiseMap
+from gpuchisel.inputs.kernels import kernel_files
+from gpuchisel.inputs.planes import Plane, read_plane
+from gpuchisel.settings.options import NOISE_KINDS, Options
+
+UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
+
+
+def open_exposure(source: Any, options: Options) -> Exposure:
+    if isinstance(source, Exposure):
+        return source
+    image = read_plane(source, UNNAMED, options.hdu, options.plane)
+    pixels, pedestal = _as_floats(image.values)
+    planes, bad, noise = [image], image.masked, None
+
+    def companion(given: Any, what: str) -> Plane:
+        plane = read_plane(given, f"The {what}", plane=options.plane, beside=image)
+        if plane.values.shape != pixels.shape:
+            mine, theirs = ("{} x {}".format(*array.shape) for array in (plane.values, pixels))
+            named = f"The {what}" if plane.path is None else f"The {what} {plane.name}"
+            raise ChiselError(
+                f"{named} has the shape {mine}, but {image.name if image.path else 'the image'} has {theirs}."
+            )
+        planes.append(plane)
+        return plane
+
+    if options.mask is not None:
+        bad = _either(bad, _bad_pixels(companion(options.mask, "mask"), options.mask_bits))
+    kind, given = _noise_source(image, options)
+    if kind is not None:
+        plane = companion(given, f"{kind} map")
+        values, removed = _as_floats(plane.values)
+        noise, bad = (
+            NoiseMap(values + removed if removed else values, NOISE_KINDS[kind]),
+            _either(bad, plane.masked),
+        )
+
+    calibration = image.calibration.with_zeropoint(options.zeropoint)
+    files = (*(plane.path.absolute() for plane in planes if plane.path), *kernel_files(options.params))
+    notes = tuple(note for plane in planes for note in plane.notes)
+    return Exposure(pixels, image.name, bad, noise, pedestal, calibration, files, notes, image.warnings)
+
+
+def _as_floats(values: Any) -> tuple[Any, float]:
+    """The narrower float type that holds every value, and what had to be subtracted for one to do so."""
+    dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+    if is_on_device(values):
+        return values.astype(dtype, order="C", copy=False), 0.0
+    if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
+        sample = np.sort(values.flat[:: max(values.size // 999, 1)])
+        pedestal = int(sample[len(sample) // 2])
+        if abs(pedestal) >= 2**53:  # subtract the high and low halves apart, so that nothing wraps or rounds
+            high, low = (values >> 32).astype(np.float64), (values & 0xFFFFFFFF).astype(np.float64)
+            return np.ascontiguousarray((high - (pedestal >> 32)) * 2.0**32 + (low - (pedestal & 0xFFFFFFFF))), float(
+                pedestal
+            )
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.require(values, dtype, ["C", "A"]), 0.0
+
+
+def _bad_pixels(mask: Plane, bits: int | None) -> Any:
+    values = mask.values
+    if bits is not None:
+        if values.dtype.kind not in "iu":
+            raise ChiselError(f"{mask.name} must hold integers for mask_bits to apply, not {values.dtype}.")
+        width = 8 * values.dtype.itemsize
+        values = values.astype(f"u{width // 8}") & bits % 2**width
+    return _either(values != 0, mask.masked)
+
+
+def _either(first: Any, second: Any) -> Any:
+    if first is None or second is None:
+        return second if first is None else first
+    return on_host(first) | on_host(second)
+
+
+def _noise_source(image: Plane, options: Options) -> tuple[str | None, Any]:
+    for kind in NOISE_KINDS:
+        if getattr(options, kind) is not None:
+            return kind, getattr(options, kind)
+    kind_of_own = UNCERTAINTY_KINDS.get(getattr(image.uncertainty, "uncertainty_type", ""))
+    if kind_of_own is None or np.size(image.uncertainty.array) == 1:
+        return None, None
+    return kind_of_own, image.uncertainty.array

@@ -1,0 +1,44 @@
+"""The HDUs in which a compact file keeps its tile grids."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from gpuchisel.host.tiles import Blend, TileMap
+from gpuchisel.products.sky_grids import SkyGrids
+from gpuchisel.stages.job import Units
+
+GRID_HDUS = {"sky": "SKY_GRID", "sky_std": "SKY_STD_GRID"}
+PARTS = ("values", *(f"{axis}_{part}" for axis in ("row", "column") for part in Blend._fields))
+
+
+def grid_hdu(grids: SkyGrids, name: str) -> fits.BinTableHDU:
+    tile_map = grids.maps[name]
+    arrays = tile_map.values.ravel(), *tile_map.rows, *tile_map.columns
+    row = np.array([arrays], [(part, array.dtype, array.shape) for part, array in zip(PARTS, arrays, strict=True)])
+    hdu = fits.BinTableHDU(row, name=GRID_HDUS[name])
+    hdu.header["NTILES1"] = tile_map.values.shape[1], "Tiles in a row of values"
+    # A card holds 16 digits of a number, which is one too few.
+    hdu.header["OFFSET"] = grids.units.offset.hex(), "sky = value * SCALE + OFFSET"
+    hdu.header["SCALE"] = grids.units.scale.hex(), "deviation = value * SCALE"
+    return hdu
+
+
+def read_grids(hdus: dict[str, Any]) -> SkyGrids | None:
+    if GRID_HDUS["sky"] not in hdus:
+        return None
+    maps = {name: _tile_map(hdus[hdu]) for name, hdu in GRID_HDUS.items() if hdu in hdus}
+    header = hdus[GRID_HDUS["sky"]].header
+    return SkyGrids(maps, Units(float.fromhex(header["OFFSET"]), float.fromhex(header["SCALE"])))
+
+
+def _tile_map(hdu: Any) -> TileMap:
+    values, *axes = (hdu.data[part].astype(hdu.data[part].dtype.newbyteorder("=")).ravel() for part in PARTS)
+    tile_map = TileMap(values.reshape(-1, hdu.header["NTILES1"]), Blend(*axes[:3]), Blend(*axes[3:]))
+    for blend, tiles in zip((tile_map.rows, tile_map.columns), tile_map.values.shape, strict=True):
+        if min(blend.low.min(), blend.high.min()) < 0 or max(blend.low.max(), blend.high.max()) >= tiles:
+            raise ValueError(f"{hdu.name} points outside its grid")
+    return tile_map

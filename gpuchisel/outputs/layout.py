@@ -1,0 +1,42 @@
+"""The output file's conventions, which are Gnuastro's, for both the writer and the reader."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.host.arrays import rank_within
+
+MAP_HDUS = {
+    "subtracted": "INPUT-NO-SKY",
+    "detections": "DETECTIONS",
+    "sky": "SKY",
+    "sky_std": "SKY_STD",
+    "clumps": "CLUMPS",
+    "objects": "OBJECTS",
+}
+LABEL_MAPS = ("detections", "clumps", "objects")
+TABLE_HDUS = {"catalog": "CATALOG", "clump_catalog": "CLUMP_CATALOG"}
+STD_KEYWORDS = ("MINSTD", "MEDSTD", "MAXSTD")
+FORMAT_KEYWORD = "CHISELFV"
+OUTSIDE_CLUMPS = -1
+
+
+def clumps_within_objects(clumps: np.ndarray, objects: np.ndarray) -> np.ndarray:
+    """Clumps counted from 1 within each object, with OUTSIDE_CLUMPS on the rest of the object."""
+    inside = np.flatnonzero(clumps != 0)
+    clump = clumps.take(inside)
+    owner = np.zeros(clump.max(initial=0) + 1, np.int32)
+    owner[clump] = objects.take(inside)
+    out = np.multiply(objects != 0, OUTSIDE_CLUMPS, dtype=np.int32)
+    out.put(inside, rank_within(owner).take(clump))
+    return out
+
+
+def clumps_over_the_image(clumps: np.ndarray, objects: np.ndarray) -> np.ndarray:
+    """The reverse: one number a clump, in the order of their first pixels."""
+    inside = np.flatnonzero(clumps > 0)
+    pairs = objects.take(inside).astype(np.int64) << 32 | clumps.take(inside)
+    _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
+    out = np.zeros(clumps.shape, np.int32)
+    out.put(inside, np.argsort(np.argsort(first))[which] + 1)
+    return out

@@ -1,0 +1,66 @@
+"""The primary header: a record of how a result was made."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from astropy.io import fits
+
+from gpuchisel.common.text import from_card, to_card
+from gpuchisel.common.version import FORMAT_VERSION, __version__
+from gpuchisel.outputs.layout import FORMAT_KEYWORD
+from gpuchisel.products.findings import Findings
+from gpuchisel.settings.params import FIELDS, UNRECORDED, Params
+
+
+def primary_cards(findings: Findings, extra: dict[str, Any]) -> list[tuple[Any, ...]]:
+    return [
+        ("SIMPLE", True),
+        ("BITPIX", 8),
+        ("NAXIS", 0),
+        ("EXTEND", True),
+        ("LONGSTRN", "OGIP 1.0"),
+        (FORMAT_KEYWORD, FORMAT_VERSION, "gpuchisel's file format"),
+        ("CHISELV", __version__, "gpuchisel's version"),
+        ("BACKEND", findings.backend),
+        ("PRESET", findings.params.preset),
+        ("INPUT", to_card(findings.name)),
+        *(("INUNIT", value) for keyword, value in findings.calibration.cards if keyword == "BUNIT"),
+        ("SKYLEVEL", findings.sky_level, "Median sky"),
+        ("ZPSOURCE", to_card(findings.calibration.zeropoint_source)),
+        *([] if findings.calibration.zeropoint is None else [("ZEROPNT", findings.calibration.zeropoint)]),
+        *((_keyword(name), _encoded(getattr(findings.params, name))) for name in FIELDS),
+        *((f"NOTE{number}", to_card(note)) for number, note in enumerate(findings.notes, 1)),
+        *((f"SOURCE{number}", to_card(str(path))) for number, path in enumerate(dict.fromkeys(findings.files), 1)),
+        *extra.items(),
+    ]
+
+
+def recorded_params(header: fits.Header) -> Params:
+    """A parameter that is newer than the file takes the value that gives the behaviour from before it existed."""
+    found = {name: _decoded(header[name]) for name in FIELDS if name in header}
+    return Params(preset=header["PRESET"], **UNRECORDED | found)
+
+
+def recorded_texts(header: fits.Header, stem: str) -> list[str]:
+    return [from_card(value) for keyword, value in header.items() if keyword.removeprefix(stem).isdecimal()]
+
+
+def _keyword(name: str) -> str:
+    return name.upper() if len(name) <= 8 else f"HIERARCH {name.upper()}"
+
+
+def _encoded(value: Any) -> Any:
+    """Numbers, flags and plain words stand as they are; anything that a card would alter is JSON text."""
+    if isinstance(value, int) or (isinstance(value, float) and float(f"{value:.13g}") == value):
+        return value
+    if isinstance(value, str) and value.isascii() and value.isalpha() and value != "null":
+        return value
+    return to_card(json.dumps(value, separators=(",", ":")))
+
+
+def _decoded(value: Any) -> Any:
+    if not isinstance(value, str) or (value.isalpha() and value != "null"):
+        return value
+    return json.loads(from_card(value))

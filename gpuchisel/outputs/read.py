@@ -1,0 +1,193 @@
+"""Reading results back: our files, and those of Gnuastro's NoiseChisel and Segment."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from gpuchisel.backends import cpu_backend
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import from_card, printable
+from gpuchisel.common.version import FORMAT_VERSION
+from gpuchisel.host.arrays import on_host
+from gpuchisel.host.tiles import Grid, Shape
+from gpuchisel.inputs.exposure import Calibration
+from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits, pixels_of
+from gpuchisel.inputs.header import parse_unit, read_calibration
+from gpuchisel.inputs.limits import check_size
+from gpuchisel.inputs.planes import read_plane
+from gpuchisel.outputs.compact import read_grids
+from gpuchisel.outputs.layout import (
+    FORMAT_KEYWORD,
+    LABEL_MAPS,
+    MAP_HDUS,
+    STD_KEYWORDS,
+    TABLE_HDUS,
+    clumps_over_the_image,
+)
+from gpuchisel.outputs.primary_header import recorded_params, recorded_texts
+from gpuchisel.products.findings import Findings, Tables
+from gpuchisel.products.maps import Maps
+from gpuchisel.products.sky_grids import SkyGrids
+from gpuchisel.settings.params import make_params
+from gpuchisel.stages.subtracted import StdRange
+
+
+def read_findings(path: str | os.PathLike[str], image: Any = None) -> Findings:
+    """`image` is the original, for a file that leaves it out."""
+    path = Path(path).expanduser()
+    name = printable(path)
+    with open_fits(path) as hdu_list:
+        header, hdus = hdu_list[0].header, _by_name(hdu_list, name)
+        ours = FORMAT_KEYWORD in header
+        found, grids = {key: hdus[hdu] for key, hdu in MAP_HDUS.items() if hdu in hdus}, read_grids(hdus)
+        if not (found.keys() & LABEL_MAPS or (ours and (found or grids))):
+            raise ChiselError(f"{name} is not an output of gpuchisel, NoiseChisel or Segment: it has no labels.")
+        findings = _from_headers(path, header, hdus)
+        maps, calibration = _read_maps(found, grids, name, header)
+        if ours:
+            calibration = replace(
+                calibration, zeropoint=header.get("ZEROPNT"), zeropoint_source=from_card(header["ZPSOURCE"])
+            )
+        tables = {key: _read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus and ours}
+
+    if image is not None:
+        findings.files += _add_image(maps, image)
+    if np.isnan(findings.std_range).any():
+        findings.std_range = StdRange(*np.quantile(_finite_sample(maps.get("sky_std"), np.nan), [0, 0.5, 1]).tolist())
+    if math.isnan(findings.sky_level):
+        findings.sky_level = float(np.median(_finite_sample(maps.get("sky"), 0)))
+    measured = {"catalog", "clump_catalog"} <= tables.keys()
+    return replace(
+        findings,
+        last_step="measure" if measured else "segment" if "objects" in maps else "detect",
+        shape=next(iter(maps.values())).shape,
+        calibration=calibration,
+        counts={key: len(np.unique(maps[key][maps[key] > 0])) for key in LABEL_MAPS if key in maps},
+        maps=Maps({}, made=maps),
+        sky_grids=grids,
+        tables=Tables(made=tables if measured else None),
+    )
+
+
+def read_headers(path: Path) -> tuple[Findings, fits.Header]:
+    """What a whole output says of itself without its pixels, and its primary header."""
+    with open_fits(path) as hdu_list:
+        header = hdu_list[0].header
+        return _from_headers(path, header, _by_name(hdu_list, printable(path))), header
+
+
+def _by_name(hdu_list: fits.HDUList, name: str) -> dict[str, Any]:
+    header, hdus = hdu_list[0].header, {hdu_name(hdu): hdu for hdu in hdu_list[1:]}
+    if header.get(FORMAT_KEYWORD, 0) > FORMAT_VERSION:
+        raise ChiselError(f"{name} has format version {header[FORMAT_KEYWORD]}, which needs a newer gpuchisel.")
+    check_whole(hdu_list, name, header.get("NEXTEND") if FORMAT_KEYWORD in header else None)
+    if "INPUT" in hdus:  # Segment's name for it
+        hdus.setdefault(MAP_HDUS["subtracted"], hdus["INPUT"])
+    return hdus
+
+
+def _from_headers(path: Path, header: fits.Header, hdus: dict[str, Any]) -> Findings:
+    """A figure that the file does not state is NaN."""
+
+    def figure(keyword: str) -> float:
+        stated = (hdu.header.get(keyword) for hdu in reversed(hdus.values()))
+        return next((value for value in stated if isinstance(value, int | float)), math.nan)
+
+    ours = FORMAT_KEYWORD in header
+    labels = {name: hdus[MAP_HDUS[name]].header for name in LABEL_MAPS if MAP_HDUS[name] in hdus}
+    return Findings(
+        last_step="detect",
+        name=printable(path),
+        shape=(0, 0),
+        calibration=Calibration(),
+        files=(path.absolute(), *map(Path, recorded_texts(header, "SOURCE"))),
+        params=recorded_params(header) if ours else make_params("gnuastro", {}),
+        backend=header["BACKEND"] if ours else "gnuastro",
+        notes=recorded_texts(header, "NOTE"),
+        sky_level=header.get("SKYLEVEL", math.nan) if ours else math.nan,
+        std_range=StdRange(*map(figure, STD_KEYWORDS)),
+        counts={name: each["NUMLABS"] for name, each in labels.items() if "NUMLABS" in each},
+        sn_threshold=figure("DETSN"),
+        clump_sn_threshold=figure("CLUMPSN"),
+        maps=Maps({}),
+    )
+
+
+def _read_maps(
+    found: dict[str, Any], grids: SkyGrids | None, name: str, header: fits.Header
+) -> tuple[dict[str, np.ndarray], Calibration]:
+    maps = {key: grids.render(key) for key in grids.maps} if grids else {}
+    for key, hdu in found.items():
+        check_size(name, hdu.shape)
+        values = pixels_of(hdu, name)
+        if key in LABEL_MAPS:
+            values = np.ma.filled(values, 0)
+            maps[key] = (np.nan_to_num(values) if values.dtype.kind == "f" else values).astype(np.int32)
+        else:
+            maps[key] = values.astype(np.float32)
+    shape = max((array.shape for array in maps.values()), key=math.prod)
+    for key, array in maps.items():
+        if array.shape != shape:
+            maps[key] = _untiled(array, shape, header)
+    ours = FORMAT_KEYWORD in header
+    _standardise_labels(maps, ours)
+
+    calibration = read_calibration(next(iter(found.values())).header, (1, 2))[0] if found else Calibration()
+    if calibration.unit is None and (unit := parse_unit(header.get("INUNIT"))) is not None:
+        calibration = replace(calibration, unit=unit, cards=(*calibration.cards, ("BUNIT", header["INUNIT"])))
+    return maps, calibration
+
+
+def _standardise_labels(maps: dict[str, np.ndarray], ours: bool) -> None:
+    """Gnuastro's detections may be all 1, and its Segment writes none; `noobjects` writes no objects."""
+    labelled = maps.get("detections", maps.get("objects", maps.get("clumps")))
+    if labelled is None:
+        return
+    if "detections" not in maps or (not ours and labelled.max() <= 1):
+        backend = cpu_backend()
+        detected = backend.select(backend.import_labels((labelled != 0).astype(np.int32), 1))
+        maps["detections"] = backend.export_labels(backend.label(detected, 8), to_host=True)
+    if "clumps" in maps:
+        maps["clumps"] = clumps_over_the_image(maps["clumps"], maps.setdefault("objects", maps["detections"]))
+    elif "objects" in maps:
+        maps["clumps"] = np.zeros_like(maps["objects"])
+
+
+def _untiled(values: np.ndarray, shape: Shape, header: fits.Header) -> np.ndarray:
+    """An image from Gnuastro's --oneelempertile, by the tiling that its header records."""
+    size, channels = (tuple(map(int, str(header[key]).split(",")))[::-1] for key in ("tilesize", "numchannels"))
+    grid = Grid.cut(shape, (size[0], size[-1]), (channels[0], channels[-1]), float(header["remainderfrac"]), "ends")
+    return cpu_backend().export_image(grid.map(values), 0.0, 1.0, to_host=True)
+
+
+def _add_image(maps: dict[str, np.ndarray], image: Any) -> tuple[Path, ...]:
+    plane = read_plane(image, "The image")
+    if plane.values.shape != next(iter(maps.values())).shape:
+        raise ChiselError(f"{plane.name} does not have the shape of the labels that it is to go with.")
+    subtracted = (on_host(plane.values) - maps.get("sky", np.float32(0))).astype(np.float32)
+    maps["subtracted"] = subtracted if plane.masked is None else np.where(plane.masked, np.float32(np.nan), subtracted)
+    return (plane.path.absolute(),) if plane.path else ()
+
+
+def _read_table(hdu: Any) -> Any:
+    from astropy.table import Table
+
+    table = Table.read(hdu, mask_invalid=False, unit_parse_strict="silent")
+    table.meta.pop("EXTNAME", None)
+    table = Table(table.as_array(), meta=table.meta)  # in native byte order, and free of the file
+    for number, column in enumerate(table.itercols(), 1):
+        column.unit = parse_unit(hdu.header.get(f"TUNIT{number}"))
+        column.description = from_card(table.meta.pop(f"TCOMM{number}", "")) or None
+    return table
+
+
+def _finite_sample(array: np.ndarray | None, otherwise: float) -> np.ndarray:
+    values = np.zeros(0) if array is None else array.ravel()[::7]
+    return values[np.isfinite(values)] if np.isfinite(values).any() else np.array([otherwise])

@@ -1,0 +1,44 @@
+"""A result in a few lines, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Container
+
+from gpuchisel.common.text import printable
+from gpuchisel.inputs.exposure import UNNAMED
+from gpuchisel.products.findings import Findings
+
+
+def counts(findings: Findings) -> str:
+    found = findings.counts
+    return ", ".join(
+        f"{found[n]} {n if found[n] != 1 else n[:-1]}" for n in ("detections", "objects", "clumps") if n in found
+    )
+
+
+def named(findings: Findings, text: str) -> str:
+    return text if findings.name == UNNAMED else f"{findings.name}: {text}"
+
+
+def _rows(findings: Findings) -> dict[str, str]:
+    unit = findings.calibration.unit or ""
+    time = f", {sum(findings.timings.values()):.2f} s" if findings.timings else ""
+    return {
+        "image": named(findings, f"{findings.shape[0]} x {findings.shape[1]} pixels"),
+        "found": counts(findings),
+        "sky": f"{findings.sky_level:.6g}, deviation {findings.std_range.median:.4g} {unit}".strip(),
+        "run": f"{findings.params.preset} preset, {findings.backend} backend{time}",
+    }
+
+
+def as_text(findings: Findings, said_elsewhere: Container[str] = ()) -> str:
+    rows = [*_rows(findings).items(), *(("note", note) for note in findings.notes if note not in said_elsewhere)]
+    return "\n".join([f"gpuchisel {findings.kind}", *(f"  {name:6} {printable(text)}" for name, text in rows)])
+
+
+def as_html(findings: Findings) -> str:
+    rows = [*_rows(findings).items(), *(("note", note) for note in findings.notes)]
+    left = 'style="text-align:left"'
+    body = "".join(f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>" for name, text in rows)
+    return f"<table><caption {left}><b>gpuchisel {findings.kind}</b></caption>{body}</table>"

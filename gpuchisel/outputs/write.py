@@ -1,0 +1,142 @@
+"""Writing what a run found."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.io import fits
+
+from gpuchisel.common.atomic import check_target, replacing
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import printable
+from gpuchisel.outputs import catalogs, plots
+from gpuchisel.outputs.compact import grid_hdu
+from gpuchisel.outputs.hdus import header_bytes, write_hdu, write_image, write_table
+from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
+from gpuchisel.outputs.primary_header import primary_cards
+from gpuchisel.products.findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Writer = Callable[[IO[bytes]], object]
+
+_OPENERS: dict[str, Any] = {".gz": partial(gzip.open, compresslevel=1), ".bz2": bz2.open}
+
+
+@dataclass(frozen=True)
+class WriteOptions:
+    overwrite: bool = False
+    compact: bool = False
+    raw: bool = False
+    steps: bool = False
+    """Also write the intermediate images and their picture."""
+    sky_only: bool = False
+
+
+def output_paths(path: Path, options: WriteOptions) -> list[Path]:
+    """Every file that `write_findings` makes."""
+    main = catalogs.catalog_paths(path) if catalogs.is_catalog(path) else [path]
+    return [*main, *(_steps_paths(path) if options.steps else ())]
+
+
+def write_findings(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str] | None = None) -> None:
+    """The main file comes last, so that it stands only if everything does. `extra` holds more primary cards."""
+    if options.steps:
+        _write_steps(findings, path, options.overwrite)
+    if not catalogs.is_catalog(path):
+        return _write_fits(findings, path, options, extra or {})
+    if findings.last_step != "measure":
+        raise ChiselError(f"{printable(path)} names a catalogue, and a {findings.kind} has none; use run.")
+    catalogs.write_catalogs(findings, path, options.overwrite)
+
+
+def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str]) -> None:
+    check_target(path, options.overwrite, findings.files)
+    tables = {hdu: findings.tables[name] for name, hdu in TABLE_HDUS.items() if name in findings.tables}
+    names, opener = _maps_to_write(findings, options), _OPENERS.get(path.suffix.lower(), open)
+    with replacing(path, options.overwrite) as temporary, opener(temporary, "wb") as file:
+        file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names) + len(tables), **extra})))
+        _write_behind(file, (_map_writer(findings, name, options.compact, "objects" in names) for name in names))
+        for hdu, table in tables.items():
+            write_table(file, hdu, table)
+
+
+def _maps_to_write(findings: Findings, options: WriteOptions) -> list[str]:
+    left_out = {"subtracted"} if options.compact or options.raw else set()
+    if options.sky_only:
+        left_out |= {"detections"}
+    if findings.last_step == "segment":  # as Gnuastro's Segment does
+        left_out |= MAP_HDUS.keys() - {"clumps", "objects"} if options.raw else set()
+        left_out |= {"objects"} if findings.params.noobjects else set()
+    return [name for name in MAP_HDUS if name in findings.maps and name not in left_out]
+
+
+def _steps_paths(output: Path) -> tuple[Path, Path]:
+    stem = Path(output.name.removesuffix(".gz").removesuffix(".bz2")).stem
+    return output.with_name(f"{stem}_steps.fits"), output.with_name(f"{stem}_steps.png")
+
+
+def _write_steps(findings: Findings, output: Path, overwrite: bool) -> None:
+    data, picture = _steps_paths(output)
+    check_target(data, overwrite, findings.files)
+    with replacing(data, overwrite) as temporary, temporary.open("wb") as file:
+        file.write(header_bytes(primary_cards(findings, {})))
+        wcs = [each for each in findings.calibration.cards if each[0] != "BUNIT"]
+        for name, array in findings.steps.items():
+            write_image(file, array.view(np.uint8) if array.dtype == bool else array, [("EXTNAME", name.upper()), *wcs])
+    write_figure(plots.steps(findings), picture, overwrite)
+
+
+def write_figure(figure: Figure, path: Path, overwrite: bool) -> None:
+    with replacing(path, overwrite) as temporary:
+        figure.savefig(temporary, format="png")
+
+
+def _write_behind(file: IO[bytes], writers: Iterable[Writer]) -> None:
+    """Write each HDU in another thread while this one, which the backend knows, makes the next."""
+    with ThreadPoolExecutor(1, "gpuchisel-disk") as disk:
+        writing: Future[object] = disk.submit(file.flush)
+        for write in writers:
+            writing.result()
+            writing = disk.submit(write, file)
+        writing.result()
+
+
+def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: bool) -> Writer:
+    maps = findings.maps
+    cards: list[tuple[Any, ...]] = [
+        each for each in findings.calibration.cards if each[0] != "BUNIT" or name not in LABEL_MAPS
+    ]
+    if name in LABEL_MAPS:
+        cards.append(("NUMLABS", findings.counts[name]))
+    figures = {
+        "detections": {"DETSN": findings.sn_threshold},
+        "sky_std": dict(zip(STD_KEYWORDS, findings.std_range, strict=True)),
+        "clumps": {"CLUMPSN": findings.clump_sn_threshold},
+    }
+    cards += [(keyword, float(value)) for keyword, value in figures.get(name, {}).items() if math.isfinite(value)]
+
+    if compact and findings.sky_grids is not None and name in findings.sky_grids.maps:
+        hdu = grid_hdu(findings.sky_grids, name)
+        hdu.header.extend(each for each in cards if each[0] in (*STD_KEYWORDS, "BUNIT"))
+        return partial(write_hdu, hdu=hdu)
+    array = maps.on_host(name)
+    if name == "clumps":
+        array = clumps_within_objects(
+            array, maps.on_host("objects") if numbered_within else np.sign(maps.on_host("objects"))
+        )
+    if compact:
+        tile = min(array.shape[0], 64), array.shape[1]
+        lossless = {"compression_type": "GZIP_1", "tile_shape": tile, "quantize_level": 0}
+        return partial(write_hdu, hdu=fits.CompImageHDU(array, fits.Header(cards), MAP_HDUS[name], **lossless))
+    return partial(write_image, array=array, cards=[("EXTNAME", MAP_HDUS[name]), *cards])

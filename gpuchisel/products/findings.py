@@ -1,0 +1,94 @@
+"""The record of what a run found. Writers, plots and summaries take this; the result classes are faces over it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from gpuchisel.inputs.exposure import Calibration
+from gpuchisel.products.maps import Maps
+from gpuchisel.products.sky_grids import SkyGrids
+from gpuchisel.settings.params import Params
+from gpuchisel.stages.backend_maps import BackendMaps
+from gpuchisel.stages.subtracted import StdRange
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+Step = Literal["detect", "segment", "measure"]
+
+
+def no_sample() -> np.ndarray:
+    return np.empty(0, np.float32)
+
+
+class Tables:
+    """The catalogues by name. A maker gives one or several, when one of those is first asked for."""
+
+    def __init__(
+        self, makers: dict[str, Callable[[], dict[str, Table]]] | None = None, made: dict[str, Table] | None = None
+    ) -> None:
+        self.makers, self.made = makers or {}, made or {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.made or name in self.makers
+
+    def __getitem__(self, name: str) -> Table:
+        if name not in self.made:
+            self.made = self.makers[name]() | self.made
+        return self.made[name]
+
+    def make_all(self) -> dict[str, Table]:
+        return {name: self[name] for name in {**self.makers, **self.made}}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tables, (None, self.make_all())
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Findings:
+    last_step: Step
+    name: str
+    shape: tuple[int, int]
+    calibration: Calibration
+    files: tuple[Path, ...]
+    """Every file that was read, so that none is overwritten."""
+
+    params: Params
+    backend: str
+    notes: list[str]
+    timings: dict[str, float] = field(default_factory=dict)
+    steps: dict[str, np.ndarray] = field(default_factory=dict)
+
+    sky_level: float
+    std_range: StdRange
+    counts: dict[str, int]
+    """Of the labels in each map."""
+    sn_threshold: float = math.nan
+    sn_sample: np.ndarray = field(default_factory=no_sample)
+    clump_sn_threshold: float = math.nan
+    clump_sn_sample: np.ndarray = field(default_factory=no_sample)
+
+    maps: Maps
+    sky_grids: SkyGrids | None = None
+    tables: Tables = field(default_factory=Tables)
+    on_backend: BackendMaps | None = None
+    """Where the last step left the maps, so that the next need not import them again."""
+
+    @property
+    def kind(self) -> str:
+        """The public class that presents these findings."""
+        return {"detect": "Detection", "segment": "Segmentation", "measure": "Result"}[self.last_step]
+
+    @property
+    def main_labels(self) -> str:
+        return "objects" if "objects" in self.maps else "detections"
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.tables.make_all()  # first, since measuring adds to the timings and the notes
+        return self.__dict__ | {"on_backend": None}

@@ -1,0 +1,31 @@
+"""The sky and its deviation as tile grids: a thousandth of the size of the images, which they give exactly."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.backends import cpu_backend
+from gpuchisel.host.tiles import TileMap
+from gpuchisel.stages.job import Units
+from gpuchisel.stages.subtracted import Subtracted
+
+
+class SkyGrids(NamedTuple):
+    maps: dict[str, TileMap]
+    """Without "sky_std" if weights made that differ from pixel to pixel."""
+    units: Units
+
+    @classmethod
+    def of(cls, subtracted: Subtracted, units: Units) -> SkyGrids:
+        levels = {"sky": subtracted.sky, "sky_std": subtracted.std}
+        return cls({name: level for name, level in levels.items() if isinstance(level, TileMap)}, units)
+
+    @property
+    def typical_sky(self) -> float:
+        return float(np.median(self.maps["sky"].values)) * self.units.scale + self.units.offset
+
+    def render(self, name: str) -> np.ndarray:
+        offset = self.units.offset if name == "sky" else 0.0
+        return cpu_backend().export_image(self.maps[name], offset, self.units.scale, to_host=True)

@@ -1,0 +1,1 @@
+"""Parameters, presets and options, and the rules for their values."""

@@ -1,0 +1,107 @@
+"""Rules for parameter values. Each returns the value in its standard form, or says what it must be."""
+
+from __future__ import annotations
+
+import math
+import os
+import reprlib
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+from gpuchisel.common.errors import UsageError
+
+Rule = Callable[[Any], Any]
+
+
+class InvalidValue(Exception):
+    """Its text completes the sentence "NAME must be ..."."""
+
+
+def checked(name: str, rule: Rule, value: Any) -> Any:
+    try:
+        return rule(value)
+    except InvalidValue as needed:
+        raise UsageError(f"{name} must be {needed}, not {' '.join(reprlib.repr(value).split())}.") from None
+
+
+def number(low: float = -math.inf, high: float = math.inf, *, positive: bool = False) -> Rule:
+    def rule(value: Any) -> float:
+        fits = isinstance(value, Real) and not isinstance(value, bool)
+        if fits and math.isfinite(value) and low <= float(value) <= high and (float(value) > 0 or not positive):
+            return float(value)
+        if positive:
+            raise InvalidValue("a number above 0" + (f" and up to {high:g}" if high < math.inf else ""))
+        raise InvalidValue("a finite number" if low == -math.inf else f"a number {_span(low, high)}")
+
+    return rule
+
+
+def integer(low: int, high: int = 2**31 - 1, *, odd: bool = False) -> Rule:
+    def rule(value: Any) -> int:
+        whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+        if whole and not isinstance(value, bool) and low <= int(value) <= high and (int(value) % 2 or not odd):
+            return int(value)
+        raise InvalidValue(f"{'an odd' if odd else 'a whole'} number {_span(low, high)}")
+
+    return rule
+
+
+def flag(value: Any) -> bool:
+    if not hasattr(value, "__len__") and value in (True, False):
+        return bool(value)
+    raise InvalidValue("True or False")
+
+
+def one_of(*choices: Any) -> Rule:
+    def rule(value: Any) -> Any:
+        if isinstance(value, str | Real) and value in choices:
+            return choices[choices.index(value)]
+        raise InvalidValue(" or ".join(map(repr, choices)))
+
+    return rule
+
+
+def optional(inner: Rule) -> Rule:
+    return lambda value: None if value is None else inner(value)
+
+
+def several(inner: Rule) -> Rule:
+    return lambda value: tuple(map(inner, value if isinstance(value, tuple | list) else [value]))
+
+
+def tile_size(value: Any) -> int | tuple[int, int]:
+    sides = several(integer(2))(value)
+    if len(sides) not in (1, 2):
+        raise InvalidValue("one size, or a width and a height")
+    return sides[0] if sides[0] == sides[-1] else sides
+
+
+def clipping_end(value: Any) -> float:
+    tolerance = number(high=100, positive=True)(value)
+    if tolerance > 1 and not tolerance.is_integer():
+        raise InvalidValue("a fraction below 1, or a whole number of rounds")
+    return tolerance
+
+
+def hdu(value: Any) -> int | str:
+    return value if isinstance(value, str) else integer(0)(value)
+
+
+def kernel(value: Any) -> float | str | tuple[tuple[float, ...], ...]:
+    if isinstance(value, str | os.PathLike):
+        return os.fsdecode(value)
+    if isinstance(value, Real):
+        return number(0, 50)(value)
+    rows = getattr(value, "array", value)  # astropy's kernels
+    try:
+        weights = tuple(tuple(float(w) for w in row) for row in (rows.tolist() if hasattr(rows, "tolist") else rows))
+    except (TypeError, ValueError):
+        weights = ()
+    if len({len(row) for row in weights}) != 1:
+        raise InvalidValue("a FWHM in pixels, a 2-D array or a FITS file's name")
+    return weights
+
+
+def _span(low: float, high: float) -> str:
+    return f"from {low:g} to {high:g}" if high < 2**31 - 1 else f"of {low:g} or more"

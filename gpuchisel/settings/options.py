@@ -1,0 +1,96 @@
+"""The keyword options of the public functions, checked and sorted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import reduce
+from operator import or_
+from typing import Any
+
+from gpuchisel.common.errors import UsageError
+from gpuchisel.settings import checks
+from gpuchisel.settings.params import FIELDS, Params, make_params
+
+BACKENDS = ("auto", "cupy", "numpy")
+NOISE_KINDS = {"weight": -0.5, "variance": 0.5, "rms": 1.0}
+"""The power of each kind of map that is proportional to the noise."""
+
+
+def _bits(value: Any) -> int:
+    """Bit values, as a number, several numbers, or text such as "1,4,0x100"."""
+    try:
+        values = [int(part, 0) for part in value.replace("+", ",").split(",")] if isinstance(value, str) else value
+    except ValueError:
+        raise checks.InvalidValue("bit values such as 1,4,0x100") from None
+    return reduce(or_, checks.several(checks.integer(0, 2**64 - 1))(values), 0)
+
+
+_RULES: dict[str, checks.Rule] = {
+    "hdu": checks.optional(lambda value: value if isinstance(value, tuple) and len(value) == 2 else checks.hdu(value)),
+    "plane": checks.optional(checks.integer(0)),
+    "mask_bits": checks.optional(_bits),
+    "zeropoint": checks.optional(checks.number()),
+    "backend": checks.one_of(*BACKENDS),
+    "threads": checks.optional(checks.integer(1, 4096)),
+    "device": checks.optional(checks.integer(0)),
+    "keep_steps": checks.flag,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """`gpuchisel.run` describes each."""
+
+    params: Params
+    hdu: int | str | tuple[str, int] | None = None
+    plane: int | None = None
+    mask: Any = None
+    mask_bits: int | None = None
+    weight: Any = None
+    variance: Any = None
+    rms: Any = None
+    zeropoint: float | None = None
+    backend: str = "auto"
+    threads: int | None = None
+    device: int | None = None
+    keep_steps: bool = False
+
+    @classmethod
+    def parse(cls, given: dict[str, Any], base: Params | None = None) -> Options:
+        """Parameters that are not given come from the preset, or else from `base`."""
+        parameters = dict(given)
+        own = {name: parameters.pop(name) for name in OPTION_NAMES if name in parameters}
+        own |= {name: checks.checked(name, rule, own[name]) for name, rule in _RULES.items() if name in own}
+        options = cls(make_params(parameters.pop("preset", None), parameters, base, [*OPTION_NAMES, "preset"]), **own)
+        if sum(getattr(options, kind) is not None for kind in NOISE_KINDS) > 1:
+            raise UsageError("Give only one of weight, variance and rms.")
+        if options.mask_bits is not None and options.mask is None:
+            raise UsageError("mask_bits needs a mask.")
+        return options
+
+    @classmethod
+    def for_later_step(cls, given: dict[str, Any], earlier: Params, step: str) -> Options:
+        """Options for "segment" or "measure" on an earlier result, which cannot change how that was made."""
+        given = {
+            _FOR_SEGMENTATION.get(name, name) if step == "segment" else name: value for name, value in given.items()
+        }
+        preset = given.pop("preset", None)
+        open_steps = ("measure",) if step == "measure" else ("general", "segment", "measure")
+        allowed = {name for name, about in FIELDS.items() if about["step"] in open_steps} | _ANY_STEP
+        for name in given.keys() - allowed - (_TILING if step == "segment" else set()):
+            if name in FIELDS or name in OPTION_NAMES:
+                raise UsageError(f"{name} belongs to an earlier step, so {step} cannot apply it; run that step again.")
+        if preset is not None:
+            chosen = make_params(preset, {})
+            given = {name: getattr(chosen, name) for name in allowed - _ANY_STEP if name not in _OF_THE_INPUT} | given
+        return cls.parse(given, earlier)
+
+
+_FOR_SEGMENTATION = {"kernel": "segkernel", "khdu": "segkhdu"}
+_ANY_STEP = {"backend", "threads", "device", "keep_steps", "zeropoint", "strict"}
+_OF_THE_INPUT = {"skysubtracted", "gain", "bridge"}
+_TILING = {
+    *("smeshsize", "lmeshsize", "nch1", "nch2", "lastmeshfrac", "numnearest", "interponlyblank", "interpmetric"),
+    *("fullconvolution", "fullinterpolation", "fullsmooth"),
+}
+OPTION_NAMES = [field.name for field in fields(Options)][1:]

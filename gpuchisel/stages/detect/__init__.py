@@ -1,0 +1,101 @@
+"""Detection, from a prepared image to its labels and its sky (paper, section 3.1)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Image, Labels, Level, Mask
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.stages.detect.confirm import signal_to_noise, true_pseudo_detections, with_wings
+from gpuchisel.stages.detect.scales import confirmed_at_scales, sharp_peaks
+from gpuchisel.stages.detect.sky import Sky, measure_sky
+from gpuchisel.stages.detect.threshold import Thresholds, initial_detections, quantile_thresholds
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.morphology import bridged, in_reading_order
+from gpuchisel.stages.run_log import RunLog
+from gpuchisel.stages.significance import NoiseModel, Threshold
+from gpuchisel.stages.subtracted import Subtracted
+
+CROWDED = 0.85
+
+
+def detect(
+    job: Job, image: Image, rms: Image | None, kernel: Kernel, wide_kernel: Kernel | None, known: Mask | None
+) -> tuple[Subtracted, Labels, Threshold]:
+    """`known` marks sources found elsewhere, which are kept out of the sky even if they are not detected here."""
+    backend, params, timing = job.backend, job.params, job.log.timing
+    with timing("threshold"):
+        even = image if rms is None else _with_even_noise(job, image, rms)
+        initial, above_growth, thresholds = _carve(job, even, kernel, wide_kernel)
+        sky_tiles = thresholds.empty_tiles if params.skyfromempty else True
+    with timing("first sky"):
+        sky = measure_sky(job, even, initial, sky_tiles, "First sky")
+    with timing("pseudo-detections"):
+        # The first sky lacks the noise's high lumps, so the noise is symmetric about the median but not about it.
+        reference = sky._replace(level=thresholds.median) if params.pseudonoise == "below" else sky
+        significant, threshold = true_pseudo_detections(job, even, initial, reference)
+    with timing("confirmation"):
+        detected = _confirmed(job, even, sky, initial, significant)
+    with timing("growth"):
+        job.show_mask("true_detections", detected)
+        detected = with_wings(job, detected, above_growth)
+        if params.cleangrowndet:
+            grown = backend.label(detected, 8)
+            sn = signal_to_noise(job, grown, even, NoiseModel(job, *sky))
+            detected = backend.select(grown, sn > threshold.of(job, grown))
+        detections = backend.label(bridged(job, detected), 8)
+    with timing("sky"):
+        subtracted = _subtract_sky(
+            job, image, even, rms, detected if known is None else detected | job.off_blanks(known), sky_tiles
+        )
+    return subtracted, in_reading_order(job, detections) if job.has_blanks else detections, threshold
+
+
+def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None, Thresholds]:
+    """The initial detections, the pixels that true ones may grow into, and the thresholds behind both."""
+    backend = job.backend
+    smoothed = backend.convolve(image, kernel, job.convolution_channels)
+    job.show_image("smoothed", smoothed, job.units.offset)
+    widely_smoothed = None if wide_kernel is None else backend.convolve(image, wide_kernel, job.convolution_channels)
+    thresholds = quantile_thresholds(job, smoothed, widely_smoothed)
+    above_growth = backend.above(smoothed, thresholds.growth) if job.params.detgrowquant < 1 else None
+    return initial_detections(job, smoothed, thresholds), above_growth, thresholds
+
+
+def _confirmed(job: Job, image: Image, sky: Sky, initial: Mask, significant: Mask) -> Mask:
+    """The initial detections that hold a significant pseudo-detection, or stand out at some scale."""
+    backend, params = job.backend, job.params
+    candidates = backend.label(initial, 8)
+    true, peaks = backend.touching(candidates, significant), None
+    if params.scales or params.peaksigma:
+        standardized = backend.standardize(image, sky.level, sky.std)
+        true = confirmed_at_scales(job, standardized, candidates, true)
+        peaks = sharp_peaks(job, standardized, params.peaksigma) if params.peaksigma else None
+    return backend.select(candidates, true) if peaks is None else backend.select(candidates, true) | peaks
+
+
+def _with_even_noise(job: Job, image: Image, rms: Image) -> Image:
+    """Scale each pixel about a rough sky, so that deep and shallow parts are equally noisy."""
+    rough = replace(job, log=RunLog())  # any fallback recurs, and is reported, for the real sky
+    return job.backend.standardize(image, measure_sky(rough, image, ~job.valid, True, "Rough sky").level, rms)
+
+
+def _subtract_sky(
+    job: Job, image: Image, even: Image, rms: Image | None, detected: Mask, tiles: np.ndarray | bool
+) -> Subtracted:
+    backend = job.backend
+    sky = measure_sky(job, image, detected, tiles, "Sky")
+    std: Level = sky.std
+    if rms is not None:
+        even_std = measure_sky(job, even, detected, tiles, "Sky").std
+        std = backend.standardize(backend.only(rms, job.valid), 0.0, even_std.with_values(1 / even_std.values))
+    share = job.count(detected) / job.valid_in_tiles.sum()
+    if share > CROWDED:
+        job.log.fall_back(
+            f"Sky: {share:.0%} of the image is detected: it has almost no sky, which the method assumes",
+            "the sky includes signal and fluxes are too low",
+            "use a larger image",
+        )
+    return Subtracted(backend.standardize(image, sky.level), sky.level, std, sky.std_range)

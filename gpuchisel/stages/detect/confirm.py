@@ -1,0 +1,80 @@
+"""Telling true detections from false ones, and giving the true ones back their wings."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Image, Labels, Mask
+from gpuchisel.host.arrays import numbering
+from gpuchisel.stages.detect.sky import Sky
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.morphology import filled, opened, reached
+from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, calibrate
+
+# In white noise, the 0.99 quantile of S/N is about that of a pseudo-detection of this area and height (in sigma).
+WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 60, 0.69
+
+
+def true_pseudo_detections(job: Job, image: Image, initial: Mask, sky: Sky) -> tuple[Mask, Threshold]:
+    """The pseudo-detections whose S/N noise does not reach (paper, section 3.1.5)."""
+    backend, params, noise = job.backend, job.params, NoiseModel(job, *sky)
+    bright = backend.above(image, sky.plus_sigmas(params.dthresh))
+
+    def below_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
+        """Noise is symmetric, and sources are not. Unlike the undetected pixels, this keeps noise's largest lumps."""
+        dark = backend.above(sky.plus_sigmas(-params.dthresh), image) if params.dthresh else job.valid - bright
+        pseudo = _pseudo_detections(job, dark & meshes)
+        job.show_labels("noise_pseudo_detections", pseudo)
+        return pseudo, signal_to_noise(job, pseudo, image, noise, sign=-1)
+
+    def in_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
+        excluded = initial | ~meshes
+        if params.pseudonoise == "between":
+            pseudo = _pseudo_detections(job, bright - excluded)
+        else:
+            pseudo = _pseudo_detections(job, bright | excluded)
+            pseudo = backend.relabel(pseudo, numbering(~backend.touching(pseudo, excluded)))
+        job.show_labels("noise_pseudo_detections", pseudo)
+        return pseudo, signal_to_noise(job, pseudo, image, noise)
+
+    if params.detsnthresh is None:
+        advice = "lower minnumfalse or detsnminarea, or give detsnthresh"
+        least_sky = params.minbfrac if params.snpermesh else 0.0
+        rule = ThresholdRule(
+            "Detection S/N", params.detquant, params.detsnfactor, least_sky, _white_noise(noise), advice
+        )
+        threshold = calibrate(job, initial, below_the_sky if params.pseudonoise == "below" else in_the_sky, rule)
+    else:
+        threshold = Threshold(params.detsnthresh)
+
+    candidates = _pseudo_detections(job, bright & initial)
+    job.show_labels("pseudo_detections", candidates)
+    true = signal_to_noise(job, candidates, image, noise) > threshold.of(job, candidates)
+    return backend.select(candidates, true), threshold
+
+
+def with_wings(job: Job, true: Mask, above_growth: Mask | None) -> Mask:
+    """Return what erosion carved off: by dilation (section 3.1.6), and by growth into fainter pixels."""
+    backend, params = job.backend, job.params
+    if above_growth is not None:
+        true = backend.dilate(reached(backend, true | job.off_blanks(above_growth), true), 1, 4)
+        true = filled(backend, true, 4, job.image_edge, params.detgrowmaxholesize)
+    return job.off_blanks(backend.dilate(true, params.dilate, 8))
+
+
+def signal_to_noise(job: Job, labels: Labels, image: Image, noise: NoiseModel, sign: int = 1) -> np.ndarray:
+    backend = job.backend
+    height = backend.reduce(labels, image, "mean") - backend.reduce(labels, noise.sky, "mean")
+    return noise.around(labels).over_sky(backend.areas(labels), sign * height)
+
+
+def _pseudo_detections(job: Job, foreground: Mask) -> Labels:
+    backend, params = job.backend, job.params
+    solid = filled(backend, foreground, params.holengb, job.mesh_walls)
+    solid = job.off_blanks(opened(backend, solid, params.dopening, params.dopeningngb, job.meshes))
+    return backend.drop_small(backend.label(solid, params.pseudoconcomp), params.detsnminarea)
+
+
+def _white_noise(noise: NoiseModel) -> float:
+    typical = noise.typical()
+    return float(typical.over_sky(WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT * typical.std)[0])

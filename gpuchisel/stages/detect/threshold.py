@@ -1,0 +1,103 @@
+"""The quantile thresholds, from tiles that hold no signal, and the initial detections that they give."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask, SortedTiles
+from gpuchisel.host.interpolate import fill_tiles
+from gpuchisel.host.mode_search import GOOD_SYMMETRICITY, mirror_modes
+from gpuchisel.host.outliers import outlying_tiles
+from gpuchisel.host.tiles import TileMap
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.morphology import opened
+
+EMPTIEST_FRACTION = 0.25
+
+
+class Thresholds(NamedTuple):
+    low: TileMap
+    no_erosion: TileMap
+    growth: TileMap
+    median: TileMap
+    empty_tiles: np.ndarray
+
+
+class Modes(NamedTuple):
+    quantile: np.ndarray
+    symmetricity: np.ndarray
+
+
+def tile_modes(backend: Backend, tiles: SortedTiles, tolerance: float, probes: int, least: float = 0.0) -> Modes:
+    """The mirror mode of every tile (paper, appendix C). Those below the quantile `least` are only roughly placed."""
+    mirrors = mirror_modes(
+        tiles.counts, lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes), least
+    )
+    return Modes(mirrors / np.maximum(tiles.counts - 1, 1), backend.symmetricity(tiles, mirrors, tolerance, probes))
+
+
+def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None) -> Thresholds:
+    """Measure quantiles on the empty tiles, and carry them over the rest (section 4.2.1)."""
+    backend, params = job.backend, job.params
+    tiles = backend.sort_tiles(smoothed, job.valid, job.tiles)
+    wanted = params.qthresh, params.noerodequant, params.detgrowquant, 0.5
+    levels = backend.quantiles(tiles, wanted).reshape(-1, *job.tiles.shape)
+    judged = tiles if widely_smoothed is None else backend.sort_tiles(widely_smoothed, job.valid, job.tiles)
+    accepted = _empty_tiles(job, judged)
+    if params.outliersigma:
+        accepted &= ~outlying_tiles(levels[0], accepted, job.tiles.channels(params.fullinterpolation), params)
+    accepted = _topped_up(job, accepted, tiles)
+    job.show_tiles("accepted_tiles", accepted)
+    low, no_erosion, growth, median = map(job.tile_map, fill_tiles(job.tiles, levels, accepted, params))
+    return Thresholds(low, no_erosion, growth, median, accepted)
+
+
+def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mask:
+    """Carve the porous noise off the thresholded image (sections 3.1.2 to 3.1.4)."""
+    backend, params = job.backend, job.params
+    foreground = backend.above(smoothed, thresholds.low)
+    if not params.blankasforeground:
+        foreground = job.off_blanks(foreground)
+    elif job.has_blanks:  # thin blanks were smoothed over; only the thick ones are still unknown
+        foreground |= ~backend.above(smoothed, BELOW_EVERYTHING)
+    job.show_mask("thresholded", foreground)
+    eroded = backend.erode(foreground, params.erode, params.erodengb)
+    if params.noerodequant < 1:
+        eroded |= foreground & backend.above(smoothed, thresholds.no_erosion)
+    job.show_mask("eroded", eroded)
+    initial = job.off_blanks(opened(backend, eroded, params.opening, params.openingngb))
+    job.show_mask("opened", initial)
+    return initial
+
+
+def _empty_tiles(job: Job, tiles: SortedTiles) -> np.ndarray:
+    params = job.params
+    if params.tiletest == "mean":
+        return (np.abs(job.backend.mean_quantile(tiles) - 0.5) < params.meanmedqdiff).reshape(job.tiles.shape)
+    modes = tile_modes(job.backend, tiles, params.mirrordist, params.mirrorprobes, params.minmodeq)
+    passed = (modes.symmetricity > GOOD_SYMMETRICITY) & (modes.quantile > params.minmodeq)
+    return passed.reshape(job.tiles.shape) & job.well_filled_tiles
+
+
+def _topped_up(job: Job, accepted: np.ndarray, tiles: SortedTiles) -> np.ndarray:
+    """Where too few tiles passed, add those whose values spread least."""
+    params = job.params
+    short, tally = job.short_channels(accepted)
+    if not short:
+        return accepted
+    loosen = "lower minmodeq" if params.tiletest == "mode" else "raise meanmedqdiff"
+    job.log.fall_back(
+        f"Threshold: only {tally} look free of signal and {params.numnearest} are needed",
+        "the emptiest were used and faint wings may be missed",
+        f"lower smeshsize or numnearest, or {loosen}",
+    )
+    low, high = job.backend.quantiles(tiles, (0.1, 0.9)).reshape(2, *job.tiles.shape)
+    spread = np.where(job.well_filled_tiles & (high > low), high - low, np.inf)
+    for part in short:
+        present = job.valid_in_tiles[part] > 0
+        wanted = min(params.numnearest, int(np.ceil(EMPTIEST_FRACTION * present.sum())))
+        order = np.lexsort((spread[part].ravel(), ~present.ravel()))
+        accepted[part][np.unravel_index(order[:wanted], present.shape)] = True
+    return accepted

@@ -1,0 +1,1 @@
+"""Measurement, from labels to the columns of the catalogues."""

@@ -1,0 +1,108 @@
+"""Measuring objects and clumps. Columns are plain arrays in the input's units; `tables` describes them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.measure.placements import empirical_errors
+from gpuchisel.stages.subtracted import Subtracted
+
+Columns = dict[str, np.ndarray]
+
+TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX = 1, 2, 4, 8
+
+
+def catalog(
+    job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels
+) -> tuple[Columns, Columns]:
+    backend = job.backend
+    detected = backend.select(detections) | backend.select(objects) if job.params.upnum else None
+    detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
+    shared = (np.bincount(detection)[detection] > 1) & (detection > 0)
+
+    of_objects = _measure(job, subtracted, objects, detected)
+    of_objects["flags"] |= SHARES_DETECTION * shared
+    of_objects["detection_id"] = detection
+    of_objects["n_clumps"] = np.bincount(host, minlength=objects.count + 1)[1:]
+
+    of_clumps = _measure(job, subtracted, clumps, detected)
+    of_clumps["flags"] |= SHARES_DETECTION * np.append(False, shared)[host]
+    of_clumps["object_id"] = host
+    of_clumps["river_level"] = backend.reduce_rim(clumps, subtracted.image, "mean") * np.float64(job.units.scale)
+    of_clumps["flux_above_river"] = of_clumps["flux"] - of_clumps["area"] * of_clumps["river_level"]
+    return of_objects, of_clumps
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # a bad object gets NaN and a flag
+def _measure(job: Job, subtracted: Subtracted, labels: Labels, detected: Mask | None) -> Columns:
+    """Empirical errors are measured if `detected` says where the sky is not."""
+    backend, gain, (offset, scale) = job.backend, job.params.gain, job.units
+    boxes = backend.boxes(labels)
+    sums = backend.moments(labels, subtracted.image, subtracted.std, boxes)
+    flux = np.where(sums.area > 0, sums.flux * scale, np.nan)
+    per_count = 1 / (gain * scale) if gain else 0.0
+    columns = {
+        "area": sums.area,
+        "flux": flux,
+        "flux_err": np.sqrt(sums.variance + per_count * np.maximum(flux / scale, 0)) * scale,
+        "peak": backend.reduce(labels, subtracted.image, "max") * np.float64(scale),
+        "sky": backend.reduce(labels, subtracted.sky, "mean") * np.float64(scale) + offset,
+        "sky_std": np.sqrt(sums.variance / sums.area) * scale,
+        "xmin": boxes.left,
+        "xmax": boxes.right,
+        "ymin": boxes.top,
+        "ymax": boxes.bottom,
+        "flags": _flags(job, labels, boxes, flux),
+        **_shape(sums, boxes, per_count),
+    }
+    columns["half_light_radius"] = _half_light_radius(job, subtracted, labels, boxes, columns["x"], columns["y"])
+    if detected is not None:
+        columns["flux_err_empirical"] = empirical_errors(job, subtracted, labels, boxes, detected) * columns["sky_std"]
+        columns["upper_limit"] = job.params.upnsigma * columns["flux_err_empirical"]
+    return columns
+
+
+def _flags(job: Job, labels: Labels, boxes: Boxes, flux: np.ndarray) -> np.ndarray:
+    edge = (boxes.top == 0) | (boxes.left == 0) | (boxes.bottom == job.shape[0] - 1) | (boxes.right == job.shape[1] - 1)
+    blanks = job.has_blanks and job.backend.touching(labels, job.backend.dilate(~job.valid, 1, 8))
+    return TOUCHES_EDGE * edge | TOUCHES_BLANKS * blanks | NON_POSITIVE_FLUX * ~(flux > 0)
+
+
+def _shape(sums: Moments, boxes: Boxes, per_count: float) -> Columns:
+    """Centres and axes, weighted by the positive pixels. Without any, the centre is that of the area."""
+    x, y = sums.wx / sums.w, sums.wy / sums.w
+    xx, yy, xy = sums.wxx / sums.w - x * x, sums.wyy / sums.w - y * y, sums.wxy / sums.w - x * y
+    split = np.hypot((xx - yy) / 2, xy)
+    major, minor = (np.sqrt(np.maximum((xx + yy) / 2 + side * split, 0)) for side in (1, -1))
+
+    def centre(weighted: np.ndarray, plain: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return low + np.where(sums.w > 0, weighted, np.where(sums.area > 0, plain / sums.area, (high - low) / 2))
+
+    def error(mean: np.ndarray, spread: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        variance = second - 2 * mean * first + mean * mean * sums.v + per_count * sums.w * spread
+        return np.sqrt(np.maximum(variance, 0)) / sums.w
+
+    return {
+        "x": centre(x, sums.x, boxes.left, boxes.right),
+        "y": centre(y, sums.y, boxes.top, boxes.bottom),
+        "x_err": error(x, xx, sums.vx, sums.vxx),
+        "y_err": error(y, yy, sums.vy, sums.vyy),
+        "semi_major": major,
+        "semi_minor": minor,
+        "axis_ratio": minor / major,
+        "position_angle": np.degrees(np.arctan2(2 * xy, xx - yy)) / 2,
+    }
+
+
+def _half_light_radius(
+    job: Job, subtracted: Subtracted, labels: Labels, boxes: Boxes, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    reach = np.hypot(np.maximum(x - boxes.left, boxes.right - x), np.maximum(y - boxes.top, boxes.bottom - y)) + 0.5
+    rings = job.backend.annuli(labels, subtracted.image, np.column_stack([x, y, reach]).astype(np.float32))
+    enclosed = rings.cumsum(axis=1)
+    half = enclosed[:, -1] / 2
+    crossing = np.arange(labels.count), np.argmax(enclosed >= half[:, None], axis=1)
+    place = crossing[1] + 0.5 - (enclosed[crossing] - half) / rings[crossing]
+    return np.where(half > 0, reach * (np.maximum(place, 0) / (ANNULI - 1)) ** 2, np.nan)

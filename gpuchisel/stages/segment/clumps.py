@@ -1,0 +1,109 @@
+"""Clumps: the peaks, with their slopes, that noise does not account for (paper, section 3.2.1)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.protocol import ABOVE_EVERYTHING, BELOW_EVERYTHING, Image, Labels, Mask
+from gpuchisel.host.arrays import numbering
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, calibrate
+from gpuchisel.stages.subtracted import Subtracted
+
+SATURATED_HEIGHT, SATURATED_FLATNESS = 10.0, 0.1  # in sigma
+# In white noise, the 0.99 quantile is about that of a clump of this area and height (in sigma) over its river,
+WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 40, 1.05
+# or of a peak this many sigma of the smoothed noise over its highest river.
+WHITE_NOISE_CONTRAST = 2.9
+
+
+def smoothed_for_clumps(job: Job, subtracted: Subtracted, kernel: Kernel, region: Mask) -> Image:
+    """The smoothed image, with each saturated or masked core made one plateau, so that it gives one clump."""
+    backend = job.backend
+    smoothed = backend.convolve(subtracted.image, kernel, job.convolution_channels)
+    bright = region & backend.above(subtracted.image, subtracted.std, SATURATED_HEIGHT)
+    level = backend.flat(subtracted.image, bright, SATURATED_FLATNESS * subtracted.std_range.median)
+    if job.has_blanks:
+        level |= region - backend.above(smoothed, BELOW_EVERYTHING)
+    cores = backend.label(backend.dilate(level, 1, 8) & region, 8)
+    if cores.count:
+        highest = np.fmax(backend.reduce(cores, smoothed, "max"), backend.reduce_rim(cores, smoothed, "max"))
+        backend.paint(smoothed, cores, np.nan_to_num(highest))
+    return smoothed
+
+
+def clump_threshold(
+    job: Job, subtracted: Subtracted, smoothed: Image, kernel: Kernel, region: Mask, noise: NoiseModel
+) -> Threshold:
+    """The significance that few clumps of the blank sky reach."""
+    params = job.params
+    if params.clumpsnthresh is not None:
+        return Threshold(params.clumpsnthresh)
+
+    # Detections are flooded across the blanks that smoothing fills in, so the sky must be too.
+    known = job.backend.above(smoothed, BELOW_EVERYTHING) if job.has_blanks and params.bridge else job.valid
+
+    def in_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
+        clumps = _flood(job, smoothed, job.backend.erode(known & meshes - region, 1, 8) - job.mesh_walls)
+        job.show_labels("sky_clumps", clumps)
+        # As in Segment, the mesh walls that stop the flood are not counted as rivers.
+        inside = job.backend.only(smoothed, ~job.mesh_walls) if params.clumptest == "peak" else smoothed
+        return clumps, _significance(job, clumps, subtracted, inside, noise)
+
+    advice = "lower minnumfalse, segbfrac or segsnminarea, or give clumpsnthresh"
+    rule = ThresholdRule("Clump S/N", params.segquant, 1.0, params.segbfrac, _white_noise(job, kernel, noise), advice)
+    return calibrate(job, region, in_the_sky, rule)
+
+
+def true_clumps(
+    job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, noise: NoiseModel, threshold: Threshold
+) -> Labels:
+    """Flood the detections, and keep the significant clumps. The `summit` test flattens their tops in `smoothed`."""
+    backend = job.backend
+    inland = backend.erode(region, 1, 8)
+    if job.params.clumptest == "summit":
+        summits = _summits(job, subtracted, smoothed, region, threshold.value)
+        clumps = backend.flood(smoothed, inland | summits, keep_peaks_near_rivers=True)
+        true = backend.touching(clumps, summits)
+    else:
+        # The paper puts a river along the image's edge; Segment does not.
+        clumps = _flood(job, smoothed, inland - job.image_edge if job.params.clumptest == "mean" else inland)
+        true = _significance(job, clumps, subtracted, smoothed, noise) > threshold.of(job, clumps)
+    if job.log.keep_steps:
+        job.show_mask("rivers", region - backend.select(backend.flood(smoothed, inland, keep_peaks_near_rivers=True)))
+    return backend.relabel(clumps, numbering(true))
+
+
+def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, depth: float) -> Mask:
+    """The tops of the peaks from which every path to a higher one first descends by `depth` sigma."""
+    backend, kept = job.backend, 1 - job.params.clumpcontrast
+    floors = backend.standardize(smoothed, subtracted.std, over=1 / kept, times=depth / kept)
+    summits = backend.summits(smoothed, floors, region)
+    tops = backend.label(summits, 8)
+    backend.paint(smoothed, tops, np.full(tops.count, ABOVE_EVERYTHING))
+    return summits
+
+
+def _flood(job: Job, smoothed: Image, within: Mask) -> Labels:
+    clumps = job.backend.flood(smoothed, within, job.params.keepmaxnearriver)
+    return job.backend.drop_small(clumps, job.params.segsnminarea)
+
+
+def _significance(job: Job, clumps: Labels, subtracted: Subtracted, smoothed: Image, noise: NoiseModel) -> np.ndarray:
+    backend = job.backend
+    if job.params.clumptest == "mean":
+        inside, river = (
+            backend.reduce(clumps, subtracted.image, "mean"),
+            backend.reduce_rim(clumps, subtracted.image, "mean"),
+        )
+        return noise.around(clumps).over_river(backend.areas(clumps), inside, river)
+    contrast = backend.reduce(clumps, smoothed, "max") - backend.reduce_rim(clumps, smoothed, "max")
+    return contrast / backend.reduce(clumps, subtracted.std, "mean")
+
+
+def _white_noise(job: Job, kernel: Kernel, noise: NoiseModel) -> float:
+    if job.params.clumptest != "mean":
+        return WHITE_NOISE_CONTRAST * float(np.linalg.norm(kernel.down.T @ kernel.across))
+    typical = noise.typical()
+    return float(typical.over_river(WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT * typical.std, np.zeros(1))[0])

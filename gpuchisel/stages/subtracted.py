@@ -1,0 +1,25 @@
+"""A sky-subtracted image with its noise: what detection leaves, and what the later stages start from."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from gpuchisel.backends.protocol import Image, Level
+
+
+class StdRange(NamedTuple):
+    least: float
+    median: float
+    most: float
+
+    def times(self, factor: float) -> StdRange:
+        return StdRange(*(value * factor for value in self))
+
+
+class Subtracted(NamedTuple):
+    """All in working units."""
+
+    image: Image
+    sky: Level
+    std: Level
+    std_range: StdRange

@@ -1,0 +1,159 @@
+"""The output file, and reading it back."""
+
+import errno
+import os
+import pickle
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from numpy.testing import assert_array_equal
+
+import gpuchisel
+from gpuchisel import mock
+from gpuchisel.outputs import write
+from tests.conftest import assert_same_labels, assert_same_tables
+from tests.inputs.test_files import TANGENT, with_header
+
+LAYOUT = ["INPUT-NO-SKY", "DETECTIONS", "SKY", "SKY_STD", "CLUMPS", "OBJECTS", "CATALOG", "CLUMP_CATALOG"]
+
+
+def test_the_layout_and_gnuastros_conventions(tmp_path, result):
+    result.write(tmp_path / "out.fits")
+    with fits.open(tmp_path / "out.fits") as hdus:
+        hdus.verify("exception")
+        assert [hdu.name for hdu in hdus[1:]] == LAYOUT
+        assert [hdus[0].header[key] for key in ("CHISELFV", "BACKEND", "QTHRESH", "smeshsize", "clumptest")] == [
+            1,
+            "numpy",
+            0.3,
+            32,
+            "summit",
+        ]
+        assert hdus["DETECTIONS"].header["DETSN"] == pytest.approx(result.sn_threshold)
+        assert hdus["SKY_STD"].header["MINSTD"] < hdus["SKY_STD"].header["MEDSTD"] < hdus["SKY_STD"].header["MAXSTD"]
+        assert hdus["OBJECTS"].header["NUMLABS"] == len(result.catalog)
+        clumps = hdus["CLUMPS"].data
+        assert_array_equal(clumps == -1, (result.objects > 0) & (result.clumps == 0))
+        assert_array_equal(
+            clumps[result.clumps > 0], result.clump_catalog["id_in_object"][result.clumps[result.clumps > 0] - 1]
+        )
+        for row in result.catalog:
+            assert set(clumps[result.objects == row["id"]]) - {-1} == set(range(1, row["n_clumps"] + 1))
+
+
+@pytest.mark.parametrize(("name", "compact"), [("out.fits", False), ("out.fits.gz", False), ("out.fits", True)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_load_restores_everything(tmp_path, image, name, compact, weighted):
+    source = with_header(tmp_path / "é & 'co' \\x.fits", image, TANGENT | {"BUNIT": "nJy"})
+    weight = np.linspace(1, 2, image.size).reshape(image.shape) if weighted else None
+    result = gpuchisel.run(
+        source, weight=weight, kernel=mock.moffat(1), qthresh=1 / 3, smeshsize=(30, 40), minnumfalse=10**4
+    )
+    result.write(tmp_path / name, compact=compact)
+    loaded = pickle.loads(pickle.dumps(gpuchisel.load(tmp_path / name)))
+    assert_same_labels(loaded, result)
+    for each in ["sky", "sky_std", *([] if compact else ["subtracted"])]:
+        assert_array_equal(getattr(loaded, each), getattr(result, each))
+    assert (loaded.params, loaded.notes, loaded.backend) == (result.params, result.notes, result.backend)
+    assert_same_tables(loaded.clump_catalog, result.clump_catalog, rtol=0)
+    assert [(c.unit, c.description) for c in loaded.catalog.itercols()] == [
+        (c.unit, c.description) for c in result.catalog.itercols()
+    ]
+    assert_same_tables(gpuchisel.measure(gpuchisel.load(tmp_path / name, image=source)), result.catalog, rtol=1e-3)
+    with pytest.raises(gpuchisel.ChiselError, match="is an input"):
+        loaded.write(source, overwrite=True)
+    loaded.write(tmp_path / "again.fits")
+    assert_same_labels(gpuchisel.load(tmp_path / "again.fits"), result)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper", "gnuastro"])
+def test_segmenting_from_a_file_equals_segmenting_in_memory(tmp_path, image, preset):
+    spoilt = np.where(np.arange(image.shape[1]) % 83 == 2, np.nan, image)
+    gpuchisel.detect(spoilt, preset=preset).write(tmp_path / "out.fits")
+    with fits.open(tmp_path / "out.fits") as hdus:
+        assert [hdu.name for hdu in hdus[1:]] == LAYOUT[:4]
+    assert_same_labels(gpuchisel.segment(tmp_path / "out.fits"), gpuchisel.run(spoilt, preset=preset))
+
+
+def test_a_compact_output_is_under_a_quarter_of_its_input(tmp_path, shared):
+    image = shared.field((1000, 1000))
+    gpuchisel.run(image).write(tmp_path / "out.fits", compact=True)
+    assert (tmp_path / "out.fits").stat().st_size <= image.nbytes / 4
+
+
+def test_files_that_cannot_be_loaded(tmp_path, image, result):
+    result.write(tmp_path / "out.fits")
+    whole = (tmp_path / "out.fits").read_bytes()
+    for content, message in [
+        (
+            whole.replace(b"CHISELFV=                    1", b"CHISELFV=                   99"),
+            "needs a newer gpuchisel",
+        ),
+        (whole[: whole.rindex(b"XTENSION")], "truncated"),
+        (whole[:-5000], "truncated"),
+        (with_header(tmp_path / "plain.fits", image, {}).read_bytes(), "not an output"),
+    ]:
+        (tmp_path / "out.fits").write_bytes(content)
+        with pytest.raises(gpuchisel.ChiselError, match=message):
+            gpuchisel.load(tmp_path / "out.fits")
+
+
+@pytest.mark.parametrize("suffix", [".ecsv", ".csv", ".vot"])
+def test_catalogue_formats(tmp_path, result, suffix):
+    result.write(tmp_path / f"cat{suffix}")
+    for name, table in ("cat", result.catalog), ("cat_clumps", result.clump_catalog):
+        read = Table.read(tmp_path / f"{name}{suffix}", format="votable" if suffix == ".vot" else None)
+        assert_same_tables(read, table)
+
+
+def test_ds9_regions(tmp_path, result):
+    result.write(tmp_path / "cat.reg")
+    lines = (tmp_path / "cat.reg").read_text().splitlines()
+    ellipses = np.array([line[8 : line.index(")")].split(",") for line in lines if line.startswith("ellipse(")], float)
+    assert lines[2] == "image"
+    np.testing.assert_allclose(ellipses[:, 0], result.catalog["x_image"], atol=1e-3)
+    assert sum(line.startswith("point(") for line in lines) == len(result.clump_catalog)
+
+
+def test_columns_that_the_user_adds_are_written(tmp_path, image):
+    result = gpuchisel.run(image)
+    result.catalog["name"] = [f"G{n}" for n in result.catalog["id"]]
+    result.write(tmp_path / "out.fits")
+    assert gpuchisel.load(tmp_path / "out.fits").catalog["name"][0] == "G1"
+
+
+def test_nothing_is_overwritten_by_accident(tmp_path, image):
+    source, target = with_header(tmp_path / "in.fits", image, {}), tmp_path / "out.fits"
+    fits.writeto(tmp_path / "mask.fits", np.zeros(image.shape, np.uint8))
+    (tmp_path / "link.fits").symlink_to(source)
+    os.link(source, tmp_path / "hard.fits")
+    result = gpuchisel.detect(source, mask=tmp_path / "mask.fits")
+    target.write_text("precious")
+    with pytest.raises(gpuchisel.ChiselError, match=r"exists.*overwrite"):
+        result.write(target)
+    assert target.read_text() == "precious"
+    for name in "in.fits", "mask.fits", "link.fits", "hard.fits":
+        with pytest.raises(gpuchisel.ChiselError, match="is an input"):
+            result.write(tmp_path / name, overwrite=True)
+    result.write(target, overwrite=True)
+    assert len(list(tmp_path.iterdir())) == 5
+
+
+@pytest.mark.parametrize(
+    ("fault", "raised"),
+    [
+        (OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)), gpuchisel.ChiselError),
+        (KeyboardInterrupt(), KeyboardInterrupt),
+    ],
+)
+def test_a_write_that_stops_leaves_the_old_file_and_nothing_else(tmp_path, result, monkeypatch, fault, raised):
+    def stop(*args):
+        raise fault
+
+    (tmp_path / "out.fits").write_text("precious")
+    monkeypatch.setattr(write, "write_table", stop)
+    with pytest.raises(raised):
+        result.write(tmp_path / "out.fits", overwrite=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]

@@ -1,0 +1,64 @@
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import gpuchisel
+
+
+def titles(figure):
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    return [ax.get_title() for ax in figure.axes if ax.get_title()]
+
+
+def test_the_overview_shares_its_axes(result):
+    figure = result.plot()
+    assert titles(figure) == ["Image less the sky", "Detections", "Objects, with clumps darker", "Sky"]
+    figure.axes[0].set_xlim(10, 20)
+    assert figure.axes[3].get_xlim() == (10, 20)
+
+
+def test_one_object(result):
+    row = result.catalog[3]
+    left, right = result.plot_object(row["id"]).axes[0].get_xlim()
+    assert left < row["xmin"] <= row["xmax"] < right < left + 40 + row["xmax"] - row["xmin"]
+    with pytest.raises(gpuchisel.ChiselError, match="no object 9999"):
+        result.plot_object(9999)
+
+
+def test_the_steps_are_the_papers_figures(image, result):
+    kept = gpuchisel.run(image, keep_steps=True, backend="numpy")
+    steps = kept.steps
+    np.testing.assert_array_equal(kept.objects, result.objects)
+    assert (
+        steps["thresholded"].mean() > steps["eroded"].mean() > steps["opened"].mean() > steps["true_detections"].mean()
+    )
+    assert not (steps["rivers"] & (kept.detections == 0)).any()
+    assert {"Smoothed", "Accepted tiles", "Pseudo detections", "Grown clumps", "Noise clumps"} < set(
+        titles(kept.plot_steps())
+    )
+    with pytest.raises(gpuchisel.ChiselError, match="keep_steps"):
+        result.plot_steps()
+
+
+def test_the_mirror(image):
+    assert titles(gpuchisel.mode(image).plot()) == ["Histogram", "Cumulative count"]
+
+
+def test_a_result_shows_itself_and_a_name_stays_text(tmp_path, result):
+    result.write(tmp_path / "<b>$x^$.fits")
+    loaded = gpuchisel.load(tmp_path / "<b>$x^$.fits")
+    assert f"{len(result.catalog)} objects" in repr(result)
+    assert "numpy backend" in result._repr_html_()
+    assert "&lt;b&gt;$x" in loaded._repr_html_()
+    assert len(titles(loaded.plot())) == 4
+
+
+def test_the_example_notebook_runs(tmp_path):
+    notebook = nbformat.read(Path(__file__).parents[2] / "docs" / "example.ipynb", 4)
+    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [kind for cell in notebook.cells for output in cell.get("outputs", []) for kind in output.get("data", {})]
+    assert shown.count("image/png") == 3
+    assert (tmp_path / "two_bands.ecsv").exists()

@@ -1,0 +1,82 @@
+"""A program written against a release keeps working. The JSON lists what that release had, and never changes."""
+
+import dataclasses
+import hashlib
+import inspect
+import json
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+from astropy.io import fits
+
+import gpuchisel
+from gpuchisel.cli.parser import parse
+
+RELEASED = json.loads(Path(__file__).with_name("interface-0.1.json").read_text())
+HDUS = ["INPUT-NO-SKY", "DETECTIONS", "SKY", "SKY_STD", "CLUMPS", "OBJECTS", "CATALOG", "CLUMP_CATALOG"]
+
+
+def test_names_and_attributes(result):
+    for name in RELEASED["names"].split():
+        assert name in gpuchisel.__all__
+        assert getattr(gpuchisel, name)
+    for kind, names in RELEASED["attributes"].items():
+        assert set(names.split()) <= set(dir(getattr(gpuchisel, kind)))
+    assert isinstance(result, gpuchisel.Segmentation) and isinstance(result, gpuchisel.Detection)
+
+
+@pytest.mark.parametrize("name", RELEASED["calls"])
+def test_arguments_keep_their_names_places_and_defaults(name):
+    then = inspect.signature(eval(f"lambda {RELEASED['calls'][name][1:-1]}: None")).parameters
+    now = inspect.signature(attrgetter(name)(gpuchisel)).parameters
+    for place, old in enumerate(then.values()):
+        assert (now[old.name].kind, now[old.name].default) == (old.kind, old.default)
+        assert old.kind != old.POSITIONAL_OR_KEYWORD or list(now)[place] == old.name
+    assert all(now[new].default is not inspect.Parameter.empty for new in now.keys() - then.keys())
+
+
+def test_parameters_and_options(image, result):
+    names = RELEASED["parameters"].split()
+    assert [each.name for each in dataclasses.fields(gpuchisel.Params) if not each.kw_only] == names
+    given = dict.fromkeys(RELEASED["options"].split()) | {"backend": "numpy", "keep_steps": False}
+    given |= {name: getattr(result.params, name) for name in names}
+    assert gpuchisel.detect(image, **given).params == result.params
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_flags(command):
+    flags = RELEASED["flags"][command]
+    line = [command, *([] if command in ("demo", "selftest") else ["in.fits"]), *flags["switches"].split()]
+    line += [word for flag in flags["with a value"].split() for word in (flag, "1")]
+    assert parse(line).command == command
+
+
+def test_columns_and_hdus(image, tmp_path):
+    wcs = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": 1e-4, "CDELT2": 1e-4}
+    fits.writeto(tmp_path / "in.fits", image, fits.Header(wcs))
+    summary = gpuchisel.run_many(tmp_path / "in.fits", tmp_path, upnum=20, progress=False)
+    with fits.open(tmp_path / "in_chisel.fits") as hdus:
+        assert [hdu.name for hdu in hdus[1 : len(HDUS) + 1]] == HDUS  # programs may read them by number
+    loaded = gpuchisel.load(tmp_path / "in_chisel.fits")
+    for name, table in ("catalog", loaded.catalog), ("clump_catalog", loaded.clump_catalog), ("summary", summary):
+        columns = RELEASED["columns"][name].split()
+        assert [column for column in table.colnames if column in columns] == columns
+    assert set(RELEASED["meta"].split()) <= loaded.catalog.meta.keys()
+
+
+@pytest.mark.parametrize(
+    ("preset", "name", "digest"),
+    [
+        ("paper", "ntt", "9c14280789bf2301"),
+        ("paper", "hdfs", "07f13ff777c89ca6"),
+        ("paper", "saao", "e9b2c8e096dca96f"),
+        ("gnuastro", "ntt", "c5ba42ac5a2d1387"),
+        ("gnuastro", "hdfs", "de94ccc7e53da435"),
+        ("gnuastro", "saao", "5292bdf9c2c47f58"),
+    ],
+)
+def test_the_fixed_presets_give_the_released_labels(shared, preset, name, digest):
+    found = gpuchisel.run(shared.image_path(name), preset=preset, backend="numpy")
+    labels = b"".join(each.astype("<i4").tobytes() for each in (found.detections, found.clumps, found.objects))
+    assert hashlib.sha256(labels).hexdigest()[:16] == digest
