@@ -15,7 +15,7 @@ import numpy as np
 import gpuchisel
 from bench import peers, shared, trials
 from bench.probe import timed_operations
-from bench.timing import medians, peak_memory, seconds
+from bench.timing import medians, peak_memory, seconds, table
 from gpuchisel import mock
 from gpuchisel.backends import cpu_backend
 
@@ -64,11 +64,6 @@ def hard_images(image):
         "a third blank, scattered": np.where(np.random.default_rng(0).random(image.shape) < 1 / 3, np.nan, image),
         "the SDSS frame": shared.real_image("sdss"),
     }
-
-
-def table(header, rows):
-    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    print("\n".join(f"| {' | '.join(row)} |" for row in rows), flush=True)
 
 
 def against_peers(image, folder, rounds):

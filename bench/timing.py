@@ -1,10 +1,15 @@
-"""Measuring time and memory."""
+"""Measuring time and memory, and printing the figures."""
 
 import subprocess
 import sys
 import time
 
 import numpy as np
+
+
+def table(header, rows):
+    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), flush=True)
 
 
 def seconds(work):

@@ -180,6 +180,9 @@ struct Run {
 
 // ---- Patches: one block of threads to each 16 x 16 pixels, held in shared memory with a rim of one pixel.
 
+// A relaxation's `progress` holds the last launch that changed anything, and the last that left work to do.
+constexpr int LAST_CHANGE = 0, LAST_UNFINISHED = 1;
+
 struct Patch {
     static constexpr int SIDE = 16, THREADS = SIDE * SIDE;
     static constexpr int STRIDE = SIDE + 2, CELLS = STRIDE * STRIDE;

@@ -65,7 +65,7 @@ __device__ Neighbours look_around(const Patch& patch, const float* values, const
     return found;
 }
 
-// `closed` has a flag a patch. `progress` is set to `launch` if any patch is still open.
+// `closed` has a flag a patch.
 extern "C" __global__ void __launch_bounds__(Patch::THREADS)
 relax_flood(const float* __restrict__ image, const int* __restrict__ plateaus, int height, int width, int launch,
             int* fates, int* verdicts, int* unreported, int* closed, int* progress) {
@@ -105,7 +105,9 @@ relax_flood(const float* __restrict__ image, const int* __restrict__ plateaus, i
 
     if (fate != before) fates[pixel] = fate;
     bool open = __syncthreads_or(!is_settled(fate));
+    bool advanced = __syncthreads_or(fate != before);
     if (threadIdx.x != 0) return;
-    if (open) *progress = launch;
+    if (advanced) progress[LAST_CHANGE] = launch;
+    if (open) progress[LAST_UNFINISHED] = launch;
     else closed[blockIdx.x] = 1;
 }

@@ -7,12 +7,18 @@ constexpr double LARGEST_DOUBLE = 1.7976931348623157e308;
 
 // CuPy makes float arithmetic flush denormals to zero, so users' own values cross as bits.
 constexpr unsigned SIGN_BIT = 0x80000000u, EXPONENT_BITS = 0x7f800000u, FRACTION_BITS = 0x007fffffu;
-constexpr double SMALLEST_DENORMAL = 0x1p-149;
+constexpr double SMALLEST_DENORMAL = 0x1p-149, SMALLEST_NORMAL = 0x1p-126;
 
 __device__ double from_float_bits(unsigned bits) {
     if (bits & EXPONENT_BITS) return __int_as_float(bits);
     double size = (bits & FRACTION_BITS) * SMALLEST_DENORMAL;
     return bits & SIGN_BIT ? -size : size;
+}
+
+__device__ unsigned to_float_bits(double value) {
+    if (!(fabs(value) < SMALLEST_NORMAL)) return __float_as_int((float)value);
+    unsigned fraction = __double2uint_rn(fabs(value) * (1 / SMALLEST_DENORMAL));
+    return __double_as_longlong(value) < 0 ? fraction | SIGN_BIT : fraction;
 }
 
 __device__ float normalised(double value, double offset, double gain, double power) {
@@ -42,11 +48,11 @@ extern "C" __global__ void import_double(const double* values, long long size, d
 }
 
 extern "C" __global__ void render(const float* values, const int* blends, int across, float constant, int height,
-                                  int width, double offset, double scale, float* out) {
+                                  int width, double offset, double scale, unsigned* out) {
     Shape shape{height, width};
     Level level{values, blends, across, constant};
     Pixel pixel = this_pixel(shape);
-    if (pixel.inside) out[pixel.index] = level.at(pixel, shape) * scale + offset;
+    if (pixel.inside) out[pixel.index] = to_float_bits(level.at(pixel, shape) * scale + offset);
 }
 
 extern "C" __global__ void standardize(const float* a, const int* a_blends, int a_across, float a_constant,

@@ -29,7 +29,7 @@ __device__ void wake_neighbours(const Patch& patch, int launch, int* awake) {
 
 // offer(key, from, to) is the key that a neighbour passes on, given its value and the pixel's. Only the pixels of
 // `free` may change. `awake` holds, for each patch, the last launch in which it must run. A patch never resets its
-// own entry, which a neighbour may be writing. `progress` is set to `launch` if any key changed.
+// own entry, which a neighbour may be writing.
 template <typename Offer>
 __device__ __forceinline__ void relax(const float* image, BitMask free, Shape shape, bool diagonals, int launch,
                                       Key* keys, int* awake, int* progress, Offer offer) {
@@ -62,7 +62,7 @@ __device__ __forceinline__ void relax(const float* image, BitMask free, Shape sh
     if (key != before) keys[shape.index(patch.y, patch.x)] = key;
     if (!__syncthreads_or(key != before)) return;
     wake_neighbours(patch, launch, awake);
-    if (threadIdx.x == 0) *progress = launch;
+    if (threadIdx.x == 0) progress[LAST_CHANGE] = progress[LAST_UNFINISHED] = launch;
 }
 
 // ---- A growth key is the cost so far, and then the label.

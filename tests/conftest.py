@@ -8,8 +8,8 @@ import pytest
 import gpuchisel
 from bench import shared as shared_files
 from gpuchisel import mock
-from gpuchisel.backends import gpu_backend, selftest
-from tests.emulator.standin import emulated_card
+from gpuchisel.backends import gpu_backend, verdicts
+from tests.rig import install
 
 
 def require(present, what):
@@ -18,11 +18,19 @@ def require(present, what):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
+def pytest_configure(config):
+    """A process has either simulated cards or real ones."""
+    wanted = config.option.markexpr == "emulated" or not install.has_a_driver()
+    config.simulating = wanted and install.is_possible()
+    if config.simulating:
+        install.installed()
+
+
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path_factory, monkeypatch):
     """The emulated card's self-test must not be remembered, least of all in the user's own cache."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-    monkeypatch.setattr(selftest, "_VERDICTS", {})
+    monkeypatch.setattr(verdicts, "_KNOWN", {})
 
 
 @pytest.fixture(scope="session")
@@ -45,14 +53,16 @@ def real_cupy():
 
 
 @pytest.fixture
-def card():
-    require(shutil.which("g++"), "g++")
-    with emulated_card() as emulated:
-        yield emulated
+def machine(request):
+    if not request.config.simulating and install.is_possible():
+        pytest.skip("CuPy is left to the real GPU; run `pytest -m emulated` for these")
+    require(install.is_possible(), "g++, and CuPy from the nvrtc extra")
+    with install.simulated() as simulated:
+        yield simulated
 
 
 @pytest.fixture
-def emulated_backend(card):
+def emulated_backend(machine):
     return gpu_backend()
 
 
@@ -69,7 +79,7 @@ ON_CUDA = [pytest.param("emulated", marks=pytest.mark.emulated), pytest.param("g
 
 @pytest.fixture(params=ON_CUDA)
 def cuda(request):
-    """Makes backend="cupy" work: on the emulator, and again on a real device."""
+    """Makes backend="cupy" work: on the rig, and again on a real device."""
     return request.getfixturevalue(f"{request.param}_backend")
 
 

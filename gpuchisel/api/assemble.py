@@ -62,7 +62,7 @@ def detected(
         counts={"detections": detections.count},
         sn_threshold=threshold.value,
         sn_sample=threshold.sample,
-        maps=Maps(dict(makers), is_on_device(exposure.pixels)),
+        maps=Maps(dict(makers), exposure.pixels.device if is_on_device(exposure.pixels) else None),
         sky_grids=grids,
         **_run_details(held),
     )
@@ -132,13 +132,8 @@ def _catalogs(findings: Findings) -> dict[str, Table]:
     job = held.job
     assert held.objects is not None and held.clumps is not None
     with job.log.timing("catalog"):
-        try:
-            with job.backend.active():
-                objects, clumps = catalog(job, held.subtracted, held.detections, held.objects, held.clumps)
-        except MemoryError:
-            raise ChiselError(
-                f"There is not enough free memory to measure {findings.name}; free some and ask again."
-            ) from None
+        with job.backend.active():
+            objects, clumps = catalog(job, held.subtracted, held.detections, held.objects, held.clumps)
         if held.object_ids is not None:
             objects["id"] = held.object_ids
             clumps["object_id"] = np.append(0, held.object_ids)[clumps["object_id"]]

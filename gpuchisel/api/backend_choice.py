@@ -2,53 +2,120 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
 
 from gpuchisel.backends import cpu_backend, gpu_backend
 from gpuchisel.backends.protocol import Backend
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, GpuError, NoGpu, collected_warnings, warn
+from gpuchisel.products.findings import Findings, Tables
+from gpuchisel.products.maps import Maps
 from gpuchisel.settings.options import Options
 
-Outcome = TypeVar("Outcome")
+Work = Callable[[Backend, str | None], Findings]
+"""Takes the backend, and a warning if that is the CPU in place of a GPU."""
 
 DEVICE_BYTES_A_PIXEL = 48
 
 
-def choose_backend(options: Options) -> tuple[Backend, str | None]:
-    """The backend to use, and a warning if `auto` passed over a GPU that is there."""
+def on_a_backend(options: Options, name: str, shape: tuple[int, int], work: Work) -> Findings:
+    """Under `auto`, work that fails on the GPU is done again on the CPU."""
+    on_the_cpu = partial(_on_the_cpu, options, name, work)
     if options.backend == "numpy":
-        return cpu_backend(options.threads), None
+        return on_the_cpu(None)
+    gpu = None
     try:
         gpu = gpu_backend(options.device)
-    except ChiselError:
+        if options.backend == "auto":
+            _require_agreement(gpu)
+        with gpu.active():
+            findings = work(gpu, None)
+        return _guarded(findings, on_the_cpu) if options.backend == "auto" else replace(findings, may_fall_back=False)
+    except NoGpu:
         if options.backend == "cupy" or options.device is not None:
             raise
-        return cpu_backend(options.threads), None
-    if options.backend == "auto":
-        from gpuchisel.backends.selftest import remembered_disagreement
+        problem = None
+    except (GpuError, MemoryError) as error:
+        problem = _problem(error, name, shape)
+    # Leaving the handler has dropped the traceback, and with it the arrays that the work held.
+    if gpu is not None:
+        gpu.release()
+    if options.backend == "cupy":
+        raise GpuError(f'{problem}; backend="numpy" uses the CPU.')
+    return on_the_cpu(problem and f"{problem}, so the CPU was used.")
 
-        if problem := remembered_disagreement(gpu):
-            return cpu_backend(
-                options.threads
-            ), f"The GPU failed its self-test ({problem}), so the CPU was used; run `gpuchisel selftest`."
-    return gpu, None
 
-
-def on_a_backend(options: Options, name: str, pixels: int, work: Callable[[Backend, str | None], Outcome]) -> Outcome:
-    """Call work(backend, warning). Under `auto`, work that exhausts the GPU's memory is done again on the CPU."""
-    backend, warning = choose_backend(options)
+def _on_the_cpu(options: Options, name: str, work: Work, warning: str | None) -> Findings:
+    backend = cpu_backend(options.threads)
     try:
         with backend.active():
             return work(backend, warning)
     except MemoryError:
-        pass  # leaving the handler drops the traceback, and with it the arrays that the work held
-    if backend.name == "numpy":
-        raise ChiselError(f"{name} is too large for the memory at hand; cut it into pieces.")
-    backend.release()
-    problem = f"{name} needs up to {pixels * DEVICE_BYTES_A_PIXEL / 1e6:,.1f} MB of GPU memory, which is not free"
-    if options.backend == "cupy":
-        raise ChiselError(f'{problem}; free some, or use backend="numpy".')
-    on_cpu = replace(options, backend="numpy")
-    return on_a_backend(on_cpu, name, pixels, lambda cpu, _: work(cpu, f"{problem}, so the CPU was used."))
+        raise ChiselError(f"{name} is too large for the memory at hand; cut it into pieces.") from None
+
+
+def _require_agreement(gpu: Backend) -> None:
+    from gpuchisel.backends.verdicts import disagreement
+
+    if problem := disagreement(gpu):
+        raise GpuError(f"The GPU failed its self-test ({problem}; see `gpuchisel selftest`).")
+
+
+def _problem(error: Exception, name: str, shape: tuple[int, int]) -> str:
+    if isinstance(error, GpuError):
+        return str(error).removesuffix(".")
+    return (
+        f"{name} needs up to {math.prod(shape) * DEVICE_BYTES_A_PIXEL / 1e6:,.1f} MB of GPU memory, which is not free"
+    )
+
+
+def _guarded(findings: Findings, on_the_cpu: Callable[[str | None], Findings]) -> Findings:
+    """Maps and tables are made long after the run. If the GPU fails by then, they come from a second run."""
+    name, shape, notes = findings.name, findings.shape, findings.notes
+
+    @cache
+    def second_run() -> Findings:
+        with collected_warnings():  # the first run gave the same ones
+            again = on_the_cpu(None)
+        if not _same_run(findings, again):
+            raise GpuError(f"The GPU failed, and {name} has changed since it was run; run it again.")
+        return again
+
+    def guard(make: Callable[..., Any], instead: Callable[[Findings], Any], *arguments: Any) -> Any:
+        try:
+            return make(*arguments)
+        except (GpuError, MemoryError) as error:
+            sentence = f"{_problem(error, name, shape)}, so the CPU was used."
+        made = instead(second_run())
+        if sentence not in notes:
+            notes.append(sentence)
+            warn(sentence)
+        return made
+
+    maps = {key: partial(guard, make, partial(_map, key)) for key, make in findings.maps.makers.items()}
+    tables = {key: partial(guard, make, partial(_table, key)) for key, make in findings.tables.makers.items()}
+    return replace(
+        findings,
+        maps=Maps(dict(maps), findings.maps.device, findings.maps.made),
+        tables=Tables(dict(tables), findings.tables.made),
+        may_fall_back=True,
+    )
+
+
+def _map(name: str, findings: Findings) -> Any:
+    return findings.maps.on_host(name)
+
+
+def _table(name: str, findings: Findings) -> dict[str, Any]:
+    return {name: findings.tables[name]}
+
+
+def _same_run(first: Findings, second: Findings) -> bool:
+    """The backends agree, so a difference means that the caller has since changed the image's array."""
+    figures = [(*each.std_range, each.sky_level, each.sn_threshold) for each in (first, second)]
+    return first.counts == second.counts and np.allclose(figures[0], figures[1], 1e-6, 0, equal_nan=True)

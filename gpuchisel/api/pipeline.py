@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,8 @@ from gpuchisel.api.backend_choice import on_a_backend
 from gpuchisel.api.given_labels import GivenLabels
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, UsageError
-from gpuchisel.host.arrays import is_on_device
+from gpuchisel.host.arrays import card_of
+from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import Findings, Step
@@ -22,14 +22,13 @@ from gpuchisel.settings.options import Options
 
 def from_image(image: Any, options: Options, last_step: Step) -> Findings:
     exposure = open_exposure(image, options)
-    if options.device is None and is_on_device(exposure.pixels):
-        options = replace(options, device=exposure.pixels.device.id)
+    options = _beside(exposure, options)
 
     def work(backend: Backend, warning: str | None) -> Findings:
         findings = detected(exposure, options, backend, warning)
         return findings if last_step == "detect" else measured(segmented(findings))
 
-    return on_a_backend(options, exposure.name, exposure.pixels.size, work)
+    return on_a_backend(options, exposure.name, exposure.shape, work)
 
 
 def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
@@ -40,12 +39,12 @@ def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
     options = Options.for_later_step(given, earlier.params, step)
     if earlier.on_backend is not None and not given.keys() & {"backend", "device"}:
         name, device = earlier.on_backend.job.backend.place
-        options = replace(options, backend=name, device=device)
+        options = replace(options, backend="auto" if earlier.may_fall_back and name == "cupy" else name, device=device)
 
     def work(backend: Backend, warning: str | None) -> Findings:
         return (segmented if step == "segment" else measured)(resumed(earlier, options, backend, warning))
 
-    return on_a_backend(options, earlier.name, math.prod(earlier.shape), work)
+    return on_a_backend(options, earlier.name, earlier.shape, work)
 
 
 def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
@@ -53,5 +52,10 @@ def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
     if exposure.shape != labels.objects.shape:
         mine, theirs = ("{} x {}".format(*shape) for shape in (exposure.shape, labels.objects.shape))
         raise ChiselError(f"{exposure.name} has the shape {mine}, but the labels have {theirs}; align them first.")
-    exposure = replace(exposure, files=exposure.files + labels.files)
-    return on_a_backend(options, exposure.name, exposure.pixels.size, partial(forced, exposure, options, labels))
+    exposure, options = replace(exposure, files=exposure.files + labels.files), _beside(exposure, options)
+    return on_a_backend(options, exposure.name, exposure.shape, partial(forced, exposure, options, labels))
+
+
+def _beside(exposure: Exposure, options: Options) -> Options:
+    """An image that is on a GPU is worked on there, unless another is named."""
+    return options if options.device is not None else replace(options, device=card_of(exposure.pixels))

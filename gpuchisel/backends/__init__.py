@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from typing import cast
 
 from gpuchisel.backends.protocol import Backend
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, GpuError, NoGpu
 
 
 def cpu_backend(threads: int | None = None) -> Backend:
@@ -17,15 +17,13 @@ def cpu_backend(threads: int | None = None) -> Backend:
 
 
 def gpu_backend(device: int | None = None) -> Backend:
-    """Raises a `ChiselError` that names what is missing."""
+    """Raises `NoGpu` if there is none to use, and a `GpuError` if there may be one that does not work."""
     if find_spec("cupy") is None:
-        raise ChiselError(
-            "The cupy backend needs CuPy, which is not installed; install gpuchisel's cuda12 or cuda13 extra."
-        )
+        raise NoGpu("The cupy backend needs CuPy, which is not installed; install gpuchisel's cuda12 or cuda13 extra.")
     try:
         from gpuchisel.backends.cupy import CupyBackend
     except ImportError as error:
-        raise ChiselError(f"CuPy is installed but cannot be imported: {' '.join(str(error).split())[:200]}") from error
+        raise GpuError(f"CuPy is installed but cannot be imported ({' '.join(str(error).split())[:200]}).") from error
     return cast(Backend, CupyBackend(device))
 
 

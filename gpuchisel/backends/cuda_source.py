@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 from functools import cache
 from pathlib import Path
@@ -44,6 +45,11 @@ def source(file: str) -> str:
 
 def files() -> list[str]:
     return sorted(path.stem for path in FOLDER.glob("*.cu"))
+
+
+def digest() -> str:
+    """Changes with any kernel, and with the options that they are compiled with."""
+    return hashlib.sha256(repr((OPTIONS, [source(file) for file in files()])).encode()).hexdigest()
 
 
 def _text(name: str) -> str:

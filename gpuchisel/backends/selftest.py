@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
-import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from pathlib import Path
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask
-from gpuchisel.common.atomic import replacing
-from gpuchisel.common.errors import ChiselError
-from gpuchisel.common.text import reason
-from gpuchisel.common.version import __version__
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid, Shape
 
 SHORT, FULL = (70, 101), (1021, 1013)
+MANY_BLOCKS = (1100, 2000)
+"""Above 2^21 pixels, each thread that numbers the blocks takes several."""
 TOLERANCE = 1e-6
-_VERDICTS: dict[str, str] = {}
 
 
 class Check(NamedTuple):
@@ -45,41 +39,10 @@ def compare(gpu: Backend, shape: Shape = FULL) -> list[Check]:
 def timed_operations(backend: Backend, shape: Shape) -> list[tuple[str, np.ndarray, float]]:
     timed = []
     with backend.active():
-        for name, operation in _operations(backend, shape):
+        for name, operation in chain(_operations(backend, shape), _rare_paths(backend)):
             start = time.perf_counter()
             timed.append((name, np.asarray(operation()), time.perf_counter() - start))
     return timed
-
-
-def remembered_disagreement(gpu: Backend) -> str:
-    """What is wrong with the GPU, or nothing. The short test runs once for each version and card."""
-    key = _key(gpu)
-    if key not in _VERDICTS:
-        try:
-            _VERDICTS[key] = _record(key).read_text()
-        except (OSError, RuntimeError):
-            try:
-                remember(gpu, compare(gpu, SHORT))
-            except Exception as error:  # not remembered: the cause may pass, as a full card does
-                return reason(error)
-    return _VERDICTS[key]
-
-
-def remember(gpu: Backend, checks: list[Check]) -> None:
-    wrong, key = [check.operation for check in checks if not check.agrees], _key(gpu)
-    _VERDICTS[key] = f"it disagrees with the CPU on {', '.join(wrong)}" if wrong else ""
-    with suppress(OSError, RuntimeError, ChiselError):  # with no home folder, each process tests for itself
-        _record(key).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(_record(key), overwrite=True) as temporary:
-            temporary.write_text(_VERDICTS[key])
-
-
-def _key(gpu: Backend) -> str:
-    return hashlib.sha256(f"{__version__} {gpu.describe()}".encode()).hexdigest()[:16]
-
-
-def _record(key: str) -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gpuchisel", f"selftest-{key}")
 
 
 def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
@@ -153,3 +116,40 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "moments", lambda: b.moments(clumps, image, level, boxes)
     yield "annuli", lambda: b.annuli(clumps, image, circles)
     yield "shifted_sums", lambda: b.shifted_sums(clumps, smoothed, to_corner.astype(np.int32))
+
+
+def _rare_paths(b: Backend) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """What a small, ordinary image does not reach, each on an image made for it."""
+    rng = np.random.default_rng(1)
+
+    def as_labels(array: np.ndarray) -> Labels:
+        return b.import_labels(array.astype(np.int32), int(array.max()))
+
+    def noise(shape: Shape) -> Image:
+        return b.import_image(rng.standard_normal(shape))
+
+    def many_blocks() -> np.ndarray:
+        dashes = np.zeros(MANY_BLOCKS, bool)
+        dashes[::4, ::50] = dashes[:, 25] = True
+        return b.export_labels(b.label(b.select(as_labels(dashes)), 4), to_host=True)
+
+    def across_corners() -> np.ndarray:
+        """The only way from each patch to the next is through its corner."""
+        line = np.eye(200, dtype=bool)
+        seed = as_labels(line * (np.arange(200) == 100))
+        return b.export_labels(b.grow(seed, b.select(as_labels(line)), noise(line.shape), 8), to_host=True)
+
+    def many_borders() -> Any:
+        """Far more pairs than connected labels could make."""
+        return b.borders(as_labels(rng.integers(1, 41, (64, 64))), noise((64, 64)))
+
+    def large_tiles() -> list[np.ndarray]:
+        """One is too large to sort in shared memory, and too tall for one warp to count."""
+        image, grid = noise((75, 130)), Grid.cut((75, 130), (75, 110), least=0.1)
+        kept = b.above(image, -1.0)
+        return [*b.quantiles(b.sort_tiles(image, kept, grid), (0.1, 0.5, 0.9)), *b.count_tiles(kept, grid)]
+
+    yield "label, over many blocks", many_blocks
+    yield "grow, across corners", across_corners
+    yield "borders, many a label", many_borders
+    yield "large tiles", large_tiles

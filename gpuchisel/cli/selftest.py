@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from gpuchisel.backends import cpu_backend, gpu_backend
+from gpuchisel.backends import cpu_backend, gpu_backend, verdicts
 from gpuchisel.backends import selftest as operations
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.version import __version__
@@ -32,7 +32,7 @@ def selftest(args: Namespace, options: dict[str, Any]) -> int:
     print(f"\n{'operation':28}{'result':10}{'CPU ms':>9}{'GPU ms':>9}")
     for name, agrees, cpu_seconds, gpu_seconds in checks:
         print(f"{name:28}{'agrees' if agrees else 'DIFFERS':10}{1e3 * cpu_seconds:9.2f}{1e3 * gpu_seconds:9.2f}")
-    operations.remember(gpu, checks)
+    verdicts.remember(gpu, checks)
     sound = all(check.agrees for check in checks)
     print(
         f"\nThe backends {'agree' if sound else 'disagree'}, so `auto` uses the {'cupy' if sound else 'numpy'} backend."

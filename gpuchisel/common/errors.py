@@ -25,6 +25,14 @@ class UsageError(ChiselError, ValueError):
     """An option that is unknown or out of range: the caller's mistake, whatever the image."""
 
 
+class NoGpu(ChiselError):
+    """CuPy, a driver or the GPU that was named is absent."""
+
+
+class GpuError(ChiselError):
+    """A GPU that is there, but failed or cannot be used."""
+
+
 def optional_module(name: str, purpose: str, install: str) -> Any:
     try:
         return import_module(name)

@@ -47,7 +47,7 @@ def sample_statistics(pixels: Any, bad: Any = None, positive: bool = False) -> S
 
 def _triples(pixels: Any, step: int) -> np.ndarray:
     """Three rows: pixels at every `step`, and the two that follow each."""
-    flat = pixels.ravel()
+    flat = pixels.reshape(-1)
     starts = [on_host(flat[min(shift, flat.size - 1) :: step]) for shift in range(3)]
     return np.array([start[: len(starts[-1])] for start in starts])
 

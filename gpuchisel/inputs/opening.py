@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.arrays import is_on_device, on_host
 from gpuchisel.inputs.exposure import UNNAMED, Exposure, NoiseMap
@@ -55,7 +56,8 @@ def _as_floats(values: Any) -> tuple[Any, float]:
     """The narrower float type that holds every value, and what had to be subtracted for one to do so."""
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     if is_on_device(values):
-        return values.astype(dtype, order="C", copy=False), 0.0
+        with on_card(values.device.id):
+            return values.astype(dtype, order="C", copy=False), 0.0
     if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
         sample = np.sort(values.flat[:: max(values.size // 999, 1)])
         pedestal = int(sample[len(sample) // 2])
@@ -69,7 +71,7 @@ def _as_floats(values: Any) -> tuple[Any, float]:
 
 
 def _bad_pixels(mask: Plane, bits: int | None) -> Any:
-    values = mask.values
+    values = on_host(mask.values)
     if bits is not None:
         if values.dtype.kind not in "iu":
             raise ChiselError(f"{mask.name} must hold integers for mask_bits to apply, not {values.dtype}.")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from gpuchisel.common.errors import ChiselError
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
@@ -40,7 +41,12 @@ class Tables:
 
     def __getitem__(self, name: str) -> Table:
         if name not in self.made:
-            self.made = self.makers[name]() | self.made
+            try:
+                self.made = self.makers[name]() | self.made
+            except MemoryError:
+                raise ChiselError(
+                    f"There is not enough free memory to make `{name}`; free some and ask again."
+                ) from None
         return self.made[name]
 
     def make_all(self) -> dict[str, Table]:
@@ -79,6 +85,8 @@ class Findings:
     tables: Tables = field(default_factory=Tables)
     on_backend: BackendMaps | None = None
     """Where the last step left the maps, so that the next need not import them again."""
+    may_fall_back: bool = False
+    """Whether `auto` chose the GPU, so that later steps may leave it too."""
 
     @property
     def kind(self) -> str:

@@ -8,28 +8,30 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.arrays import is_on_device, on_host
+from gpuchisel.host.arrays import card_of, on_host
 
 Maker = Callable[[str, bool], Any]
 """Takes a map's name, and whether it is wanted on the host."""
 
 
 class Maps:
-    def __init__(self, makers: dict[str, Maker], on_device: bool = False, made: dict[str, Any] | None = None) -> None:
-        self.makers, self.on_device, self.made = makers, on_device, made or {}
+    def __init__(self, makers: dict[str, Maker], device: Any = None, made: dict[str, Any] | None = None) -> None:
+        """With a CuPy `device`, the maps are given as arrays on it."""
+        self.makers, self.device, self.made = makers, device, made or {}
 
     def extended(self, names: Iterable[str], maker: Maker) -> Maps:
         """These maps, with some added or replaced."""
         added = dict.fromkeys(names, maker)
-        return Maps(self.makers | added, self.on_device, {n: array for n, array in self.made.items() if n not in added})
+        return Maps(self.makers | added, self.device, {n: array for n, array in self.made.items() if n not in added})
 
     def __contains__(self, name: str) -> bool:
         return name in self.made or name in self.makers
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.made:
-            self.made[name] = self._make(name, not self.on_device)
+            self.made[name] = self._make(name, not self.device)
         return self.made[name]
 
     def on_host(self, name: str) -> np.ndarray:
@@ -41,9 +43,12 @@ class Maps:
             raise ChiselError(f"This result has no `{name}` image, since the file that it came from holds none.")
         try:
             array = self.makers[name](name, to_host)
-            return array if to_host or is_on_device(array) else import_module("cupy").asarray(array)
+            if to_host or card_of(array) == self.device.id:
+                return array
+            with on_card(self.device.id):
+                return import_module("cupy").asarray(on_host(array))
         except MemoryError:
             raise ChiselError(f"There is not enough free memory to make `{name}`; free some and ask again.") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Maps, ({}, False, {name: self.on_host(name) for name in {*self.makers, *self.made}})
+        return Maps, ({}, None, {name: self.on_host(name) for name in {*self.makers, *self.made}})

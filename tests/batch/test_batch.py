@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -15,7 +16,8 @@ from gpuchisel.batch import cluster
 from gpuchisel.batch.options import BatchOptions
 from gpuchisel.cli import main
 from gpuchisel.settings.options import Options
-from tests.conftest import assert_same_labels
+from tests.conftest import assert_same_labels, assert_same_tables
+from tests.rig.machine import Card
 
 CPU = {"backend": "numpy", "progress": False}
 
@@ -149,9 +151,30 @@ def test_an_existing_cluster_whose_worker_is_killed_midway():
 
 
 @pytest.mark.emulated
-def test_each_worker_gets_a_gpu_of_its_own(card, monkeypatch):
-    card.count = 2
+def test_gpus_are_shared_out_by_their_visible_names(machine, monkeypatch):
+    machine.cards.append(Card())
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     cards = cluster.visible_cards(BatchOptions(Options.parse({})))
     assert [cluster.worker_environment(cards, n)["CUDA_VISIBLE_DEVICES"] for n in range(3)] == ["3", "5", "3"]
     assert cluster.visible_cards(BatchOptions(Options.parse({"backend": "numpy"}))) == []
+    assert not any(card.touched for card in machine.cards)
+
+
+@pytest.mark.emulated
+def test_two_workers_on_two_cards_give_the_serial_outputs(machine, image, monkeypatch, tmp_path):
+    import dask
+
+    machine.cards.append(Card())
+    names = [f"small{n}.fits" for n in range(4)]
+    for n, name in enumerate(names):
+        fits.writeto(name, image[130:230, 170 + 10 * n : 290])
+    monkeypatch.setenv("RIG_REPORTS", str(tmp_path))
+    with dask.config.set({"distributed.worker.preload": ["tests.rig.worker"]}):
+        summary = gpuchisel.run_many(names, "out", workers=2, backend="cupy", progress=False)
+    assert set(zip(summary["status"], summary["backend"], strict=True)) == {("done", "cupy")}
+    used = [np.flatnonzero(json.loads(path.read_text())).tolist() for path in tmp_path.glob("*.json")]
+    assert sorted(used) == [[0], [1]]
+    for serial, parallel in zip(gpuchisel.run_many(names, "serial", **CPU)["output"], summary["output"], strict=True):
+        found, expected = gpuchisel.load(parallel), gpuchisel.load(serial)
+        assert_same_labels(found, expected)
+        assert_same_tables(found.catalog, expected.catalog)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 
 import cupy
@@ -14,8 +14,11 @@ from gpuchisel.backends.cupy.regions import RegionOperations
 from gpuchisel.backends.cupy.sums import SumOperations
 from gpuchisel.backends.cupy.tiles import DeviceTiles, TileOperations
 from gpuchisel.backends.protocol import Operations
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.cards import on_card
+from gpuchisel.common.errors import GpuError, NoGpu
 from gpuchisel.common.text import reason
+
+STUB_DRIVER, UNFIT_DRIVER, NO_CARD = 34, 35, 100
 
 
 class CupyBackend(
@@ -30,55 +33,59 @@ class CupyBackend(
     def __init__(self, device: int | None = None) -> None:
         try:
             cards = cupy.cuda.runtime.getDeviceCount()
-            self.device = cupy.cuda.Device().id if device is None else device
+            self.device = cupy.cuda.runtime.getDevice() if device is None else device
         except RuntimeError as error:
-            raise ChiselError(
-                f"The cupy backend needs an NVIDIA driver and a GPU, and found none ({reason(error)})."
-            ) from None
+            if _is_absence(error):
+                raise NoGpu(
+                    f"The cupy backend needs an NVIDIA driver and a GPU, and found none ({reason(error)})."
+                ) from None
+            raise GpuError(f"CUDA does not start ({reason(error)}).") from None
         if self.device >= cards:
-            raise ChiselError(f"There is no GPU {self.device}: CUDA sees {cards}, counted from 0.")
+            raise NoGpu(f"There is no GPU {self.device}: CUDA sees {cards}, counted from 0.")
         self.place = self.name, self.device
         self.uploads = Uploads()
 
-    def active(self) -> AbstractContextManager[object]:
-        return _on_device(self.device)
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with on_card(self.device):
+            _check_kernels_run(self.device)
+            yield
+            cupy.cuda.get_current_stream().synchronize()  # so that the arrays may be used from any stream later
 
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
-        card = runtime.getDeviceProperties(self.device)["name"].decode()
-        return (
-            f"{card}; CuPy {cupy.__version__}, CUDA {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
-        )
+        with on_card(self.device), _toolkit_checked(self.device):
+            card = runtime.getDeviceProperties(self.device)["name"].decode()
+            compiler = "{}.{}".format(*cupy.cuda.nvrtc.getVersion())
+            cuda = f"CUDA {runtime.runtimeGetVersion()}, NVRTC {compiler}, driver {runtime.driverGetVersion()}"
+        return f"{card}; CuPy {cupy.__version__}, {cuda}"
 
     def release(self) -> None:
         self.uploads = Uploads()
-        with suppress(RuntimeError), cupy.cuda.Device(self.device):  # a full card may refuse even a context
+        with suppress(GpuError, MemoryError), on_card(self.device):  # a full card may refuse even a context
             cupy.get_default_memory_pool().free_all_blocks()
 
 
-@contextmanager
-def _on_device(device: int) -> Iterator[None]:
-    try:
-        with cupy.cuda.Device(device):
-            _check_kernels_run(device)
-            yield
-            cupy.cuda.get_current_stream().synchronize()  # so that the arrays may be used from any stream later
-    except RuntimeError as error:  # what CuPy's pool does not allocate fails as a CUDA error
-        if "out of memory" not in str(error):
-            raise
-        raise MemoryError(str(error)) from error
+def _is_absence(error: RuntimeError) -> bool:
+    """One status stands both for no driver and for one that is too old."""
+    status = getattr(error, "status", None)
+    return status in (NO_CARD, STUB_DRIVER) or (status == UNFIT_DRIVER and not cupy.cuda.runtime.driverGetVersion())
 
 
 @cache
 def _check_kernels_run(device: int) -> None:
-    try:
+    with _toolkit_checked(device):
         download(full(1, 0))
-    except MemoryError:
+
+
+@contextmanager
+def _toolkit_checked(device: int) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError):
         raise
     except Exception as error:  # a missing or mismatched library surfaces as almost any type
-        if "out of memory" in str(error):
-            raise
-        raise ChiselError(
+        raise GpuError(
             f"CuPy cannot compile or run kernels on GPU {device} ({reason(error)});"
             " install gpuchisel's cuda12 or cuda13 extra, whichever the driver supports."
         ) from error

@@ -12,6 +12,7 @@ import cupyx
 import numpy as np
 
 from gpuchisel.backends.cupy.launch import WARP, launch
+from gpuchisel.host.arrays import card_of, on_host
 from gpuchisel.host.tiles import Shape
 
 Array: TypeAlias = Any
@@ -33,19 +34,23 @@ def full(shape: int | tuple[int, ...], value: int) -> Array:
 
 
 def upload(table: Any, dtype: str) -> Array:
-    """For small arrays. CuPy stages them in pinned memory of its own, and does not wait."""
-    return cupy.asarray(np.ascontiguousarray(table, dtype))
+    """For small arrays. The driver stages them itself, so this needs no pinned memory and does not wait."""
+    on_device = empty(np.shape(table), dtype)
+    on_device.set(np.asarray(table, dtype, order="C"))
+    return on_device
 
 
 def upload_image(array: Any) -> Array:
-    if isinstance(array, cupy.ndarray):
-        if array.device.id != cupy.cuda.Device().id:
-            return upload_image(array.get())
+    if card_of(array) == cupy.cuda.runtime.getDevice():
         return array.astype(array.dtype, order="C", copy=False)
-    pinned = cupyx.empty_pinned(array.shape, array.dtype)
-    pinned[...] = array
-    on_device = cupy.empty(array.shape, array.dtype)
-    on_device.set(pinned)
+    array = on_host(array)
+    try:
+        staged = cupyx.empty_pinned(array.shape, array.dtype)
+    except (MemoryError, cupy.cuda.runtime.CUDARuntimeError):  # pinned memory is scarce, and only saves time
+        return upload(array, array.dtype.str)
+    staged[...] = array
+    on_device = empty(array.shape, array.dtype.str)
+    on_device.set(staged)
     cupy.cuda.get_current_stream().synchronize()  # before the pinned buffer returns to its pool
     return on_device
 

@@ -37,7 +37,7 @@ class PixelOperations:
 
     def export_image(self, level: Level, offset: float, scale: float, to_host: bool) -> Any:
         out = empty(level.shape, "f4")
-        launch("levels.render", padded(out.shape), *self._level(level), *out.shape, offset, scale, out)
+        launch("levels.render", padded(out.shape), *self._level(level), *out.shape, offset, scale, out.view("u4"))
         return download(out) if to_host else out
 
     def standardize(self, image: Level, minus: Level, over: Level = 1.0, times: float = 1.0) -> Array:

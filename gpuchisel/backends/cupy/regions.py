@@ -20,9 +20,11 @@ from gpuchisel.backends.cupy.memory import (
     zeros,
 )
 from gpuchisel.backends.cupy.sums import device_areas
+from gpuchisel.common.errors import GpuError
 from gpuchisel.host.tiles import Shape
 
-RELAXED_SIDE = 16
+PATCH_SIDE = 16
+PATCH_RIM = 4 * PATCH_SIDE
 LAUNCHES_A_CHECK = 4  # a launch that finds its blocks closed costs less than waiting to ask
 NO_VERDICT = -1
 
@@ -119,14 +121,20 @@ def _fates(image: Array, within: DeviceMask) -> Array:
 
 
 def _relax(kernel: str, shape: Shape, arguments: Callable[[int], tuple[Any, ...]]) -> None:
-    """Launch until one launch reports no progress. Their number follows the longest chain, not the sources."""
-    blocks = -(-shape[0] // RELAXED_SIDE) * -(-shape[1] // RELAXED_SIDE)
-    block_states, progress = zeros(blocks, "i4"), zeros(1, "i4")
-    turns = 0
-    while not turns or download(progress)[0] == turns - 1:
-        for turn in range(turns, turns + LAUNCHES_A_CHECK):
-            launch(kernel, blocks * BLOCK, *arguments(turn), block_states, progress)
-        turns += LAUNCHES_A_CHECK
+    """Launch until one launch leaves nothing to do. Their number follows the longest chain, not the sources."""
+    patches = -(-shape[0] // PATCH_SIDE) * -(-shape[1] // PATCH_SIDE)
+    patch_states, progress = zeros(patches, "i4"), zeros(2, "i4")
+    # Each launch takes every chain at least into its next patch, and a chain passes no pixel twice.
+    most_turns = patches * PATCH_RIM + LAUNCHES_A_CHECK
+    for first in range(0, most_turns, LAUNCHES_A_CHECK):
+        for turn in range(first, first + LAUNCHES_A_CHECK):
+            launch(kernel, patches * BLOCK, *arguments(turn), patch_states, progress)
+        last_change, last_unfinished = download(progress)
+        if last_unfinished < turn:
+            return
+        if last_change < turn:
+            break
+    raise GpuError(f"The GPU's {kernel} did not settle.")
 
 
 def _marks(items: int) -> Array:

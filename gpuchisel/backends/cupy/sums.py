@@ -10,6 +10,7 @@ import numpy as np
 from gpuchisel.backends.cupy.launch import launch, padded
 from gpuchisel.backends.cupy.memory import Array, DeviceLabels, DeviceMask, download, empty, full, upload, zeros
 from gpuchisel.backends.protocol import ANNULI, Borders, Boxes, Moments, Statistic
+from gpuchisel.common.errors import GpuError
 
 LOWEST = -(2**31)
 SLOTS_A_LABEL = 8  # connected labels make at most four pairs each, on average
@@ -67,6 +68,8 @@ class SumOperations:
             )
             if (found := int(download(used)[0])) <= slots:
                 break
+            if slots > SLOTS_A_LABEL * labels.pixels.size:  # a pixel borders four others at most
+                raise GpuError("The GPU's table of borders overflowed.")
             slots *= 4
         out = empty((found, 4), "i4")
         launch("sums.list_borders", slots, pairs, totals, slots, zeros(1, "i4"), out)

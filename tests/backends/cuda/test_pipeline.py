@@ -1,4 +1,4 @@
-"""The whole pipeline gives the CPU's results, under the emulator and on a real device."""
+"""The whole pipeline gives the CPU's results, on the rig and on a real device."""
 
 import pickle
 
@@ -73,13 +73,28 @@ def test_later_steps_and_forced_photometry(cuda, image):
     assert_same_tables(gpuchisel.measure(expected, pixels, backend="cupy"), expected.catalog)
 
 
-@pytest.mark.gpu
-def test_a_large_field_on_the_callers_stream(gpu_backend):
+def test_values_near_the_smallest_float_are_not_flushed(cuda, small):
+    tiny = ((small - 1e4).astype(float) * 1e-38).astype(np.float32)
+    found, expected = (gpuchisel.detect(tiny, backend=name) for name in ("cupy", "numpy"))
+    assert (np.abs(expected.subtracted) < np.finfo(np.float32).tiny).sum() > 20
+    np.testing.assert_array_equal(found.subtracted, expected.subtracted)
+
+
+def test_two_runs_differ_only_in_the_last_bits_of_their_sums(cuda, small):
+    first, second = (gpuchisel.run(small, backend="cupy") for _ in range(2))
+    assert_same_labels(first, second)
+    for name in "flux", "flux_err", "x", "y":
+        np.testing.assert_allclose(first.catalog[name], second.catalog[name], rtol=1e-13)
+
+
+def test_work_in_flight_on_the_callers_stream(cuda, small):
     import cupy
 
-    image = mock.field((2100, 1900), seed=5)[0]
-    assert_backends_agree(image)
     with cupy.cuda.Stream(non_blocking=True):
-        doubled = cupy.asarray(image) * 2  # still in flight when run starts
-        found = gpuchisel.run(doubled, backend="cupy").objects.get()
-    np.testing.assert_array_equal(found, gpuchisel.run(image, backend="numpy").objects)
+        result = gpuchisel.run(cupy.asarray(small) * 2, backend="cupy")
+    np.testing.assert_array_equal(result.objects.get(), gpuchisel.run(small, backend="numpy").objects)
+
+
+@pytest.mark.gpu
+def test_a_large_field(gpu_backend):
+    assert_backends_agree(mock.field((2100, 1900), seed=5)[0])

@@ -1,0 +1,82 @@
+"""What one run asks of a GPU, counted on the rig, and an estimate of its kernels' time. No time here is measured.
+
+The model is an RTX 4090, and is good to about a half. A launch takes LAUNCH_SECONDS plus the greatest of the times
+for its instructions, its float64 instructions, its loads and stores, and its bytes, which ignore caches.
+"""
+
+import argparse
+import re
+import warnings
+from collections import Counter
+from functools import cache
+
+import numpy as np
+
+import gpuchisel
+from bench import shared
+from bench.timing import table
+from tests.rig.install import simulated
+
+LAUNCH_SECONDS = 2.5e-6
+CLOCKS_A_SECOND = 128 * 2.5e9  # over all multiprocessors
+CLOCKS_AN_INSTRUCTION, CLOCKS_A_FLOAT64, CLOCKS_AN_ACCESS = 1 / 2.4, 18, 2.5  # each by a whole warp
+MEMORY_BYTES_A_SECOND, BUS_BYTES_A_SECOND = 0.9e12, 25e9
+
+
+@cache
+def _prices(program):
+    """For each instruction: whether it is float64 arithmetic, or an access; and its global bytes a lane."""
+    code = program.kernel.code
+    accesses = [each.name.startswith(("ld.", "st.", "atom.")) and ".param" not in each.name for each in code]
+    doubles = ["f64" in each.name and not access for each, access in zip(code, accesses, strict=True)]
+    sizes = [int(re.search(r"\d+$", each.name)[0]) // 8 if each.space == "global" else 0 for each in code]
+    return np.array(doubles), np.array(accesses), np.array(sizes)
+
+
+def estimated_seconds(launch):
+    (by_warps, by_lanes), (doubles, accesses, sizes) = launch.counts.astype(float), _prices(launch.program)
+    clocks = max(
+        by_warps.sum() * CLOCKS_AN_INSTRUCTION,
+        by_warps @ doubles * CLOCKS_A_FLOAT64,
+        by_warps @ accesses * CLOCKS_AN_ACCESS,
+    )
+    return LAUNCH_SECONDS + max(clocks / CLOCKS_A_SECOND, by_lanes @ sizes / MEMORY_BYTES_A_SECOND)
+
+
+def report(traffic, image):
+    seconds = Counter()
+    for launch in traffic.executed:
+        seconds[launch.program.kernel.name] += estimated_seconds(launch)
+    copies = (sum(traffic.uploads) + sum(traffic.downloads)) / BUS_BYTES_A_SECOND
+    rows = {
+        "Launches": traffic.launches.total(),
+        "Blocking waits": traffic.waits,
+        "Small uploads": sum(size < image.nbytes for size in traffic.uploads),
+        "Bytes up, over the image's": f"{sum(traffic.uploads) / image.nbytes:.2f}",
+        "Bytes down, over the image's": f"{sum(traffic.downloads) / image.nbytes:.2f}",
+        "Peak bytes a pixel": f"{traffic.peak_bytes / image.size:.1f}",
+        "Estimated ms, kernels": f"{1e3 * seconds.total():.1f}",
+        "Estimated ms, with copies": f"{1e3 * (seconds.total() + copies):.1f}",
+    }
+    table(["One run", "Count or estimate"], rows.items())
+    costliest = [(name, traffic.launches[name], f"{1e3 * each:.2f}") for name, each in seconds.most_common(12)]
+    table(["Kernel", "Launches", "Estimated ms"], costliest)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shape", type=int, nargs=2, default=shared.CCD, metavar=("ROWS", "COLUMNS"))
+    parser.add_argument("--preset", default="default")
+    args = parser.parse_args(arguments)
+    warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
+    image = shared.field(tuple(args.shape))
+    with simulated(racing=False) as machine:
+        found = gpuchisel.run(image, backend="cupy", preset=args.preset)
+        print(f"{image.shape[0]} x {image.shape[1]} pixels, {len(found.catalog)} objects")
+        report(machine.traffic, image)
+        same = np.array_equal(found.objects, gpuchisel.run(image, backend="numpy", preset=args.preset).objects)
+    print("\nThe labels are", "the CPU's." if same else "NOT the CPU's.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,195 @@
+"""Faults planted in the real kernels are caught, so a pass on the rig means something."""
+
+import numpy as np
+import pytest
+
+import gpuchisel
+from gpuchisel.backends import cpu_backend, gpu_backend, selftest
+from gpuchisel.cli import main
+from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.tiles import Grid
+from tests.backends.conftest import Case
+from tests.rig.program import KernelFault
+
+pytestmark = pytest.mark.emulated
+
+SEEDS = range(12)
+
+
+def labelling(case):
+    return case.label_array(case.backend.label(case.mask(case.random_mask(0.6)), 4))
+
+
+def flooding(case):
+    """Coarse steps make plateaus that span patches."""
+    image, within = case.image(case.random_image(steps=2, blur=0.7)), case.mask(case.random_mask(0.95, 2))
+    return case.label_array(case.backend.flood(image, within, True))
+
+
+def growing(case):
+    (seeds, count), into = case.random_labels(coverage=0.002), case.mask(case.random_mask(0.8, 0.7))
+    image = case.image(case.random_image(steps=3, blur=1.5))
+    return case.label_array(case.backend.grow(case.labels(seeds, count), into, image, 4))
+
+
+def growing_down_corridors(case):
+    """Every other patch is busy with a winding corridor of its own while a label reaches it along another."""
+    into, seeds = np.zeros((16, 32), bool), np.zeros((16, 32), int)
+    into[1:13, 17:30:2] = into[12, 18:30:4] = into[1, 20:30:4] = into[15, 13:30] = True
+    seeds[1, 17], seeds[15, 13] = 1, 2
+    into, seeds = np.tile(into, 3), np.tile(seeds, 3)
+    image = case.image(np.zeros(into.shape))
+    return case.label_array(case.backend.grow(case.labels(seeds, 2), case.mask(into), image, 4))
+
+
+def finding_summits(case):
+    image, within = case.random_image(steps=3, blur=1.5), case.mask(case.random_mask(0.9, 1))
+    return case.mask_array(case.backend.summits(case.image(image), case.image(image - np.float32(0.7)), within))
+
+
+def sorting(case):
+    image, keep = case.image(case.random_image()), case.mask(case.random_mask(0.8))
+    return case.backend.quantiles(case.backend.sort_tiles(image, keep, case.random_grid((32, 32))), (0.1, 0.5, 1.0))
+
+
+def smoothing(case):
+    kernel, whole = Kernel.gaussian(2.0), Grid.cut(case.shape, case.shape)
+    return case.image_array(case.backend.convolve(case.image(case.random_image(0.1)), kernel, whole))
+
+
+def summing(case):
+    labels = case.labels(*case.random_labels())
+    return [case.backend.areas(labels), case.backend.reduce(labels, case.image(case.random_image()), "mean")]
+
+
+def importing(case):
+    return case.image_array(case.image(case.random_image()))
+
+
+def agrees(backend, trial, seed):
+    found = []
+    for each in cpu_backend(1), backend:
+        with each.active():
+            found.append(np.asarray(trial(Case(each, (93, 110), seed)), float))
+    return np.allclose(*found, rtol=1e-6, atol=1e-6, equal_nan=True)
+
+
+WRONG_ANSWERS = {
+    "no fence in a plateau's report": (
+        flooding,
+        "flood",
+        "    __threadfence();  // whoever sees the count fall must see the verdict too\n",
+        "",
+    ),
+    "a patch resets its own wake flag": (
+        growing_down_corridors,
+        "relax",
+        "    if (!__syncthreads_or(key != before)) return;",
+        "    if (threadIdx.x == 0) awake[blockIdx.x] = -1;\n    if (!__syncthreads_or(key != before)) return;",
+    ),
+    "no barrier in a relaxation's loop": (
+        growing_down_corridors,
+        "relax",
+        "        known[patch.cell] = key;\n        __syncthreads();",
+        "        known[patch.cell] = key;",
+    ),
+    "a union without compare-and-swap": (
+        labelling,
+        "label",
+        "if (atomicCAS(&parents[later], later, earlier) == later) return;",
+        "atomicMin(&parents[later], earlier);\n        return;",
+    ),
+    "no barrier after clearing a count": (sorting, "tiles", "count = 0;\n    __syncthreads();", "count = 0;"),
+    "no barrier in convolution": (
+        smoothing,
+        "convolve",
+        "        __syncthreads();\n        for (int tap",
+        "for (int tap",
+    ),
+    "a plain store for an atomic": (summing, "sums", "atomicAdd(&totals[at], value);", "totals[at] += value;"),
+    "shared memory never written": (sorting, "tiles", "slot[i] = fast[i];", "slot[i] = fast[i + 1];"),
+    "global memory never written": (importing, "levels", "    if (i >= size) return;\n", "if (i >= size - 1) return;"),
+}
+UNDEFINED = {
+    "a stale read of a parent": (labelling, "label", "*(const volatile Value*)address", "*address", "does not end"),
+    "a return before a shuffle": (
+        summing,
+        "sums",
+        "    Run run(label);\n    if (run.leads) atomicAdd(&out",
+        "    if (!label) return;\n    Run run(label);\n    if (run.leads) atomicAdd(&out",
+        "divergent barrier",
+    ),
+    "a return before a barrier": (
+        smoothing,
+        "convolve",
+        "    float total = 0, weight = 0;",
+        "    if (y >= bottom) return;\n    float total = 0, weight = 0;",
+        "divergent barrier",
+    ),
+    "no bounds check": (importing, "levels", "    if (i >= size) return;\n", "", "out-of-bounds read of global"),
+    "a shared array too small": (smoothing, "convolve", "WIDEST = 255", "WIDEST = 3", "out-of-bounds write of shared"),
+}
+PLAIN_GAPS = {
+    "label, over many blocks": ("numbering", "        before += total;\n", ""),
+    "grow, across corners": ("relax", "if (dy == 0 && dx == 0) return;", "if ((dy == 0) == (dx == 0)) return;"),
+    "borders, many a label": ("sums", "    atomicMax(used, (int)slots + 1);\n", ""),
+}
+
+
+@pytest.mark.parametrize(
+    "trial",
+    [labelling, flooding, growing, growing_down_corridors, finding_summits, sorting, smoothing, summing, importing],
+)
+def test_the_sound_kernels_pass_every_race(machine, trial):
+    assert all(agrees(gpu_backend(), trial, seed) for seed in SEEDS)
+
+
+@pytest.mark.parametrize("fault", WRONG_ANSWERS)
+def test_a_race_gives_a_wrong_answer(plant, fault):
+    trial, *change = WRONG_ANSWERS[fault]
+    backend = plant(*change)
+    try:
+        assert not all(agrees(backend, trial, seed) for seed in SEEDS)
+    except KernelFault as caught:
+        assert "out-of-bounds" in str(caught)  # the wrong answer was an index
+
+
+@pytest.mark.parametrize("fault", UNDEFINED)
+def test_undefined_behaviour_is_reported(plant, fault):
+    trial, *change, message = UNDEFINED[fault]
+    backend = plant(*change)
+    with pytest.raises(KernelFault, match=message):
+        all(agrees(backend, trial, seed) for seed in SEEDS)
+
+
+@pytest.mark.parametrize("operation", PLAIN_GAPS)
+def test_the_self_test_finds_what_small_images_hide(machine, plant, operation, small, monkeypatch, capsys):
+    machine.racing = False
+    plant(*PLAIN_GAPS[operation])
+    with pytest.warns(gpuchisel.ChiselWarning, match=f"self-test.*{operation}"):
+        assert gpuchisel.detect(small).backend == "numpy"
+    monkeypatch.setattr(selftest, "FULL", selftest.SHORT)
+    assert main(["selftest"]) == 1
+    assert f"{operation:28}DIFFERS" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("trial", "change"),
+    [
+        (flooding, ("flood", "atomicAdd(unreported, -1);", "atomicAdd(unreported, 0);")),
+        (
+            growing_down_corridors,
+            (
+                "relax",
+                "    Patch patch(shape);",
+                "progress[0] = progress[1] = launch; awake[blockIdx.x] = launch + 1; Patch patch(shape);",
+            ),
+        ),
+    ],
+    ids=["a flood that stalls", "growth that never rests"],
+)
+def test_every_relaxation_ends(machine, plant, trial, change):
+    machine.racing = False
+    backend = plant(*change)
+    with pytest.raises(gpuchisel.ChiselError, match="did not settle"), backend.active():
+        trial(Case(backend, (30, 32), 0))
