@@ -1,7 +1,8 @@
 """What one run asks of a GPU, counted on the rig, and an estimate of its kernels' time. No time here is measured.
 
 The model is an RTX 4090, and is good to about a half. A launch takes LAUNCH_SECONDS plus the greatest of the times
-for its instructions, its float64 instructions, its loads and stores, and its bytes, which ignore caches.
+for its instructions, its float64 instructions, its loads and stores, and its bytes, which are at most those of its
+arrays. Moves and reads of parameters are not counted, since `ptxas` folds them into operands.
 """
 
 import argparse
@@ -25,22 +26,25 @@ MEMORY_BYTES_A_SECOND, BUS_BYTES_A_SECOND = 0.9e12, 25e9
 
 @cache
 def _prices(program):
-    """For each instruction: whether it is float64 arithmetic, or an access; and its global bytes a lane."""
+    """For each instruction: whether it counts, is float64 arithmetic, or is an access; and its global bytes a lane."""
     code = program.kernel.code
     accesses = [each.name.startswith(("ld.", "st.", "atom.")) and ".param" not in each.name for each in code]
     doubles = ["f64" in each.name and not access for each, access in zip(code, accesses, strict=True)]
     sizes = [int(re.search(r"\d+$", each.name)[0]) // 8 if each.space == "global" else 0 for each in code]
-    return np.array(doubles), np.array(accesses), np.array(sizes)
+    costs = [not each.name.startswith(("mov", "cvta", "ld.param")) for each in code]
+    return np.array(costs), np.array(doubles), np.array(accesses), np.array(sizes)
 
 
 def estimated_seconds(launch):
-    (by_warps, by_lanes), (doubles, accesses, sizes) = launch.counts.astype(float), _prices(launch.program)
+    (by_warps, by_lanes), (costs, doubles, accesses, sizes) = launch.counts.astype(float), _prices(launch.program)
     clocks = max(
-        by_warps.sum() * CLOCKS_AN_INSTRUCTION,
+        by_warps @ costs * CLOCKS_AN_INSTRUCTION,
         by_warps @ doubles * CLOCKS_A_FLOAT64,
         by_warps @ accesses * CLOCKS_AN_ACCESS,
     )
-    return LAUNCH_SECONDS + max(clocks / CLOCKS_A_SECOND, by_lanes @ sizes / MEMORY_BYTES_A_SECOND)
+    return LAUNCH_SECONDS + max(
+        clocks / CLOCKS_A_SECOND, min(by_lanes @ sizes, launch.array_bytes) / MEMORY_BYTES_A_SECOND
+    )
 
 
 def report(traffic, image):

@@ -23,6 +23,7 @@ from gpuchisel.stages.backend_maps import BackendMaps
 from gpuchisel.stages.detect import detect
 from gpuchisel.stages.detect.prepare import prepare
 from gpuchisel.stages.measure.catalog import catalog
+from gpuchisel.stages.morphology import bridged
 from gpuchisel.stages.restore import restore_labels, restore_subtracted
 from gpuchisel.stages.run_log import RunLog
 from gpuchisel.stages.segment import segment
@@ -50,7 +51,12 @@ def detected(
     )
 
     held, grids = BackendMaps(job, subtracted, detections), SkyGrids.of(subtracted, job.units)
-    makers = dict.fromkeys(("subtracted", "detections", "sky", "sky_std"), held.export)
+    counts = {"detections": detections.count}
+    if params.skymodel == "trend":
+        diffuse = backend.label(job.nothing if subtracted.diffuse is None else bridged(job, subtracted.diffuse), 8)
+        held = replace(held, diffuse=backend.restrict(diffuse, job.valid) if job.has_blanks else diffuse)
+        counts["diffuse"] = diffuse.count
+    makers = dict.fromkeys(("subtracted", "sky", "sky_std", *counts, *grids.maps), held.export)
     return Findings(
         last_step="detect",
         name=exposure.name,
@@ -59,7 +65,7 @@ def detected(
         files=exposure.files,
         sky_level=grids.typical_sky,
         std_range=subtracted.std_range.times(job.units.scale),
-        counts={"detections": detections.count},
+        counts=counts,
         sn_threshold=threshold.value,
         sn_sample=threshold.sample,
         maps=Maps(dict(makers), exposure.pixels.device if is_on_device(exposure.pixels) else None),
@@ -83,6 +89,14 @@ def resumed(earlier: Findings, options: Options, backend: Backend, warning: str 
         job, subtracted = restore_subtracted(
             backend, params, log, maps.on_host("subtracted"), sky, maps.on_host("sky_std"), earlier.std_range
         )
+        if "sky_err" in maps:
+            subtracted = subtracted._replace(
+                sky_error=backend.import_image(maps.on_host("sky_err"), 0.0, job.units.scale)
+            )
+        if earlier.counts.get("diffuse"):
+            subtracted = subtracted._replace(
+                diffuse=backend.select(restore_labels(backend, maps.on_host("diffuse"))[0])
+            )
         held = BackendMaps(job, subtracted, restore_labels(backend, maps.on_host("detections"))[0])
         if "objects" in maps:
             held = _with_labels(held, *restore_labels(backend, maps.on_host("objects")), maps.on_host("clumps"))

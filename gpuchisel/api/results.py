@@ -74,6 +74,12 @@ class Detection:
         return self._findings.maps["detections"]
 
     @property
+    def diffuse(self) -> Any:
+        """int32 labels of the wide patches of light that were kept out of the sky. Detections may lie on them."""
+        maps = self._findings.maps
+        return maps["diffuse"] if "diffuse" in maps else np.zeros_like(maps[self._findings.main_labels])
+
+    @property
     def sky(self) -> Any:
         """float32, in the input's units."""
         return self._findings.maps["sky"]
@@ -82,6 +88,11 @@ class Detection:
     def sky_std(self) -> Any:
         """The sky's standard deviation: float32, in the input's units."""
         return self._findings.maps["sky_std"]
+
+    @property
+    def sky_err(self) -> Any:
+        """The uncertainty of `sky`, which is common to neighbouring pixels: float32, in the input's units."""
+        return self._findings.maps["sky_err"]
 
     @property
     def subtracted(self) -> Any:

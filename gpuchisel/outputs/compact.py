@@ -11,7 +11,7 @@ from gpuchisel.host.tiles import Blend, TileMap
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.stages.job import Units
 
-GRID_HDUS = {"sky": "SKY_GRID", "sky_std": "SKY_STD_GRID"}
+GRID_HDUS = {"sky": "SKY_GRID", "sky_std": "SKY_STD_GRID", "sky_err": "SKY_ERR_GRID"}
 PARTS = ("values", *(f"{axis}_{part}" for axis in ("row", "column") for part in Blend._fields))
 
 
@@ -28,10 +28,10 @@ def grid_hdu(grids: SkyGrids, name: str) -> fits.BinTableHDU:
 
 
 def read_grids(hdus: dict[str, Any]) -> SkyGrids | None:
-    if GRID_HDUS["sky"] not in hdus:
-        return None
     maps = {name: _tile_map(hdus[hdu]) for name, hdu in GRID_HDUS.items() if hdu in hdus}
-    header = hdus[GRID_HDUS["sky"]].header
+    if not maps:
+        return None
+    header = hdus[GRID_HDUS[next(iter(maps))]].header
     return SkyGrids(maps, Units(float.fromhex(header["OFFSET"]), float.fromhex(header["SCALE"])))
 
 

@@ -13,9 +13,15 @@ MAP_HDUS = {
     "sky_std": "SKY_STD",
     "clumps": "CLUMPS",
     "objects": "OBJECTS",
+    "diffuse": "DIFFUSE",
 }
-LABEL_MAPS = ("detections", "clumps", "objects")
+LABEL_MAPS = ("detections", "clumps", "objects", "diffuse")
 TABLE_HDUS = {"catalog": "CATALOG", "clump_catalog": "CLUMP_CATALOG"}
+ORDER = (
+    *("subtracted", "detections", "sky", "sky_std", "clumps", "objects", "catalog", "clump_catalog"),
+    *("diffuse", "sky_err"),
+)
+"""Of the HDUs. Programs may read them by number, so newer ones come last."""
 STD_KEYWORDS = ("MINSTD", "MEDSTD", "MAXSTD")
 FORMAT_KEYWORD = "CHISELFV"
 OUTSIDE_CLUMPS = -1

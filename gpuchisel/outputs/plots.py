@@ -45,6 +45,8 @@ def overview(findings: Findings) -> Figure:
             figure.colorbar(sky, cax=ax.inset_axes((1.02, 0, 0.04, 1)), format="%.6g")
         else:
             view.labels(ax, maps.on_host(name), maps.on_host("clumps") if name == "objects" else None)
+        if findings.counts.get("diffuse") and name in ("subtracted", "detections"):
+            view.outline(ax, maps.on_host("diffuse") > 0, "tab:orange", "diffuse light")
     _share(axes)
     figure.suptitle(summary.named(findings, summary.counts(findings)), parse_math=False)
     return figure
@@ -59,9 +61,7 @@ def one_object(findings: Findings, number: int) -> Figure:
     view = _View(findings, *(slice(max(each[0] - MARGIN, 0), each[-1] + MARGIN + 1) for each in (rows, columns)))
     figure, (left, right) = _figure(2, 2, view.aspect)
     view.image(left, maps.on_host("subtracted"))
-    inside = view.thinned(objects) == number
-    if min(inside.shape) > 1 and inside.any() and not inside.all():
-        left.contour(inside, [0.5], colors="tab:red", linewidths=1, origin="lower", extent=view.placement["extent"])
+    view.outline(left, objects == number, "tab:red")
     view.labels(right, objects, maps.on_host("clumps"))
     left.set_title(f"Object {number}")
     right.set_title("Objects, with clumps darker")
@@ -137,6 +137,14 @@ class _View:
         top = max(float(np.quantile(finite, 0.999)), 2.5) if len(finite) else 2.5
         colours = sys.modules["matplotlib"].colormaps["gray_r"].with_extremes(bad="mistyrose")
         ax.imshow(stretched, cmap=colours, vmin=-0.9, vmax=top, **self.placement)
+
+    def outline(self, ax: Axes, region: np.ndarray, colour: str, label: str | None = None) -> None:
+        inside = self.thinned(region)
+        if min(inside.shape) > 1 and inside.any() and not inside.all():
+            ax.contour(inside, [0.5], colors=colour, linewidths=1, origin="lower", extent=self.placement["extent"])
+        if label:
+            ax.plot([], [], color=colour, label=label)
+            ax.legend(loc="upper right", fontsize="small")
 
     def labels(self, ax: Axes, labels: np.ndarray, darker: np.ndarray | None = None) -> None:
         hues = sys.modules["matplotlib"].colormaps["hsv"](np.arange(256) * GOLDEN_RATIO % 1)[:, :3]

@@ -12,9 +12,10 @@ from gpuchisel.products.findings import Findings
 
 def counts(findings: Findings) -> str:
     found = findings.counts
-    return ", ".join(
-        f"{found[n]} {n if found[n] != 1 else n[:-1]}" for n in ("detections", "objects", "clumps") if n in found
-    )
+    parts = [f"{found[n]} {n if found[n] != 1 else n[:-1]}" for n in ("detections", "objects", "clumps") if n in found]
+    if patches := found.get("diffuse"):
+        parts.append(f"{patches} diffuse {'patch' if patches == 1 else 'patches'}")
+    return ", ".join(parts)
 
 
 def named(findings: Findings, text: str) -> str:

@@ -21,7 +21,7 @@ from gpuchisel.common.text import printable
 from gpuchisel.outputs import catalogs, plots
 from gpuchisel.outputs.compact import grid_hdu
 from gpuchisel.outputs.hdus import header_bytes, write_hdu, write_image, write_table
-from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
+from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, ORDER, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
 from gpuchisel.outputs.primary_header import primary_cards
 from gpuchisel.products.findings import Findings
 
@@ -62,23 +62,27 @@ def write_findings(findings: Findings, path: Path, options: WriteOptions, extra:
 
 def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str]) -> None:
     check_target(path, options.overwrite, findings.files)
-    tables = {hdu: findings.tables[name] for name, hdu in TABLE_HDUS.items() if name in findings.tables}
-    names, opener = _maps_to_write(findings, options), _OPENERS.get(path.suffix.lower(), open)
+    names, opener = _names_to_write(findings, options), _OPENERS.get(path.suffix.lower(), open)
+
+    def writer(name: str) -> Writer:
+        if name in TABLE_HDUS:
+            return partial(write_table, name=TABLE_HDUS[name], table=findings.tables[name])
+        return _map_writer(findings, name, options.compact, "objects" in names)
+
+    findings.tables.make_all()  # first, since measuring may add to the notes
     with replacing(path, options.overwrite) as temporary, opener(temporary, "wb") as file:
-        file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names) + len(tables), **extra})))
-        _write_behind(file, (_map_writer(findings, name, options.compact, "objects" in names) for name in names))
-        for hdu, table in tables.items():
-            write_table(file, hdu, table)
+        file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names), **extra})))
+        _write_behind(file, map(writer, names))
 
 
-def _maps_to_write(findings: Findings, options: WriteOptions) -> list[str]:
+def _names_to_write(findings: Findings, options: WriteOptions) -> list[str]:
     left_out = {"subtracted"} if options.compact or options.raw else set()
     if options.sky_only:
         left_out |= {"detections"}
     if findings.last_step == "segment":  # as Gnuastro's Segment does
-        left_out |= MAP_HDUS.keys() - {"clumps", "objects"} if options.raw else set()
+        left_out |= {*ORDER} - {"clumps", "objects"} if options.raw else set()
         left_out |= {"objects"} if findings.params.noobjects else set()
-    return [name for name in MAP_HDUS if name in findings.maps and name not in left_out]
+    return [name for name in ORDER if (name in findings.maps or name in findings.tables) and name not in left_out]
 
 
 def _steps_paths(output: Path) -> tuple[Path, Path]:
@@ -126,7 +130,7 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
     }
     cards += [(keyword, float(value)) for keyword, value in figures.get(name, {}).items() if math.isfinite(value)]
 
-    if compact and findings.sky_grids is not None and name in findings.sky_grids.maps:
+    if (compact or name not in MAP_HDUS) and findings.sky_grids is not None and name in findings.sky_grids.maps:
         hdu = grid_hdu(findings.sky_grids, name)
         hdu.header.extend(each for each in cards if each[0] in (*STD_KEYWORDS, "BUNIT"))
         return partial(write_hdu, hdu=hdu)
@@ -135,6 +139,8 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
         array = clumps_within_objects(
             array, maps.on_host("objects") if numbered_within else np.sign(maps.on_host("objects"))
         )
+    elif name == "diffuse" and array.max() < 2**8:
+        array = array.astype(np.uint8)
     if compact:
         tile = min(array.shape[0], 64), array.shape[1]
         lossless = {"compression_type": "GZIP_1", "tile_shape": tile, "quantize_level": 0}

@@ -40,7 +40,7 @@ class Maps:
 
     def _make(self, name: str, to_host: bool) -> Any:
         if name not in self.makers:
-            raise ChiselError(f"This result has no `{name}` image, since the file that it came from holds none.")
+            raise ChiselError(f"This result has no `{name}` image, since its file holds none or its run made none.")
         try:
             array = self.makers[name](name, to_host)
             if to_host or card_of(array) == self.device.id:

@@ -19,7 +19,7 @@ class SkyGrids(NamedTuple):
 
     @classmethod
     def of(cls, subtracted: Subtracted, units: Units) -> SkyGrids:
-        levels = {"sky": subtracted.sky, "sky_std": subtracted.std}
+        levels = {"sky": subtracted.sky, "sky_std": subtracted.std, "sky_err": subtracted.sky_error}
         return cls({name: level for name, level in levels.items() if isinstance(level, TileMap)}, units)
 
     @property

@@ -52,6 +52,7 @@ COLUMNS: dict[str, tuple[str, Any, str]] = {
     "surface_brightness": ("f4", units.mag / units.arcsec**2, "Mean surface brightness"),
     "sky": ("f8", INPUT, "Mean sky under the label"),
     "sky_std": ("f4", INPUT, "RMS of the sky's deviation under the label"),
+    "sky_err": ("f4", INPUT, "Mean uncertainty of the sky under the label"),
     "river_level": ("f4", INPUT, "Mean of the sky-subtracted pixels around the clump"),
     "flux_above_river": ("f8", INPUT, "Flux less area times the river level"),
     "flux_err_empirical": ("f8", INPUT, "Scatter of the flux over placements on blank sky"),

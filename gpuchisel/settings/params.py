@@ -17,7 +17,12 @@ FRACTION, POSITIVE, NEIGHBOURS, STEPS = number(0, 1), number(positive=True), one
 
 def _step(name: str) -> Any:
     """Makes the fields that first matter at one step of the pipeline."""
-    return lambda default, rule, text: field(default=default, metadata={"step": name, "rule": rule, "help": text})
+
+    def parameter(default: Any, rule: checks.Rule, text: str, newer: bool = False) -> Any:
+        """One that is `newer` than version 0.1 takes no place among the positional arguments."""
+        return field(default=default, kw_only=newer, metadata={"step": name, "rule": rule, "help": text})
+
+    return parameter
 
 
 _general, _detect, _segment, _measure = map(_step, ("general", "detect", "segment", "measure"))
@@ -65,6 +70,8 @@ class Params:
     interpmetric: str = _detect("radial", one_of("radial", "manhattan"), "distance between tiles")
     smoothwidth: int = _detect(5, integer(1, 999, odd=True), "width of the mean filter over tiles")
     smoothmaps: bool = _detect(True, flag, "maps follow gradients, with no steps between tiles")
+    skymodel: str = _detect("trend", one_of("trend", "tiles"), "`trend` keeps diffuse light out of the sky", newer=True)
+    skyscale: float | None = _detect(None, optional(POSITIVE), "the sky varies over no fewer pixels", newer=True)
     qthresh: float = _detect(0.3, FRACTION, "quantile of the threshold on the smoothed image")
     erode: int = _detect(2, STEPS, "number of erosions")
     erodengb: int = _detect(4, NEIGHBOURS, "connectivity of erosion")
@@ -131,12 +138,13 @@ class Params:
 
 FIELDS = {f.name: f.metadata for f in fields(Params) if f.metadata}
 
-UNRECORDED: dict[str, Any] = {}
+UNRECORDED: dict[str, Any] = {"skymodel": "tiles", "skyscale": None}
 """For each parameter that is newer than version 0.1, the value that gives the behaviour from before it existed."""
 
 _NOISECHISEL = {
     "noisesample": None,
     "smoothmaps": False,
+    "skymodel": "tiles",
     "scales": (),
     "peaksigma": None,
     "detsnfactor": 1.0,
@@ -196,6 +204,7 @@ _REPLACED = {
 
 
 _ACTS_ONLY_WITH: dict[str, tuple[str, Callable[[Params], object]]] = {
+    "skyscale": ("skymodel='trend'", lambda p: p.skymodel == "trend"),
     "meanmedqdiff": ("tiletest='mean'", lambda p: p.tiletest == "mean"),
     "minmodeq": ("tiletest='mode'", lambda p: p.tiletest == "mode"),
     "mirrordist": ("tiletest='mode'", lambda p: p.tiletest == "mode"),

@@ -19,6 +19,7 @@ class BackendMaps:
     detections: Labels
     clumps: Labels | None = None
     objects: Labels | None = None
+    diffuse: Labels | None = None
     object_ids: np.ndarray | None = None
     """The objects' own ids, where they came with gaps."""
 
@@ -26,6 +27,8 @@ class BackendMaps:
         """The map of that name, as a new array in the input's units."""
         backend, (offset, scale) = self.job.backend, self.job.units
         levels = {"subtracted": self.subtracted.image, "sky": self.subtracted.sky, "sky_std": self.subtracted.std}
+        if self.subtracted.sky_error is not None:
+            levels["sky_err"] = self.subtracted.sky_error
         with backend.active():
             if name in levels:
                 return backend.export_image(levels[name], offset if name == "sky" else 0.0, scale, to_host)

@@ -54,6 +54,10 @@ class Job:
     def image_edge(self) -> Mask:
         return self.backend.above(self.whole.walls(), 0.5)
 
+    @property
+    def nothing(self) -> Mask:
+        return self.valid - self.valid
+
     @cached_property
     def valid_in_tiles(self) -> np.ndarray:
         return self.backend.count_tiles(self.valid, self.tiles)

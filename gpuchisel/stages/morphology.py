@@ -9,6 +9,10 @@ from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
 
 
+def without(mask: Mask, other: Mask | None) -> Mask:
+    return mask if other is None else mask - other
+
+
 def opened(backend: Backend, mask: Mask, depth: int, connectivity: int, cells: Grid | None = None) -> Mask:
     return backend.dilate(backend.erode(mask, depth, connectivity, cells), depth, connectivity, cells)
 

@@ -12,6 +12,7 @@ from gpuchisel.backends.protocol import Labels, Level, Mask
 from gpuchisel.host.interpolate import fill_tiles
 from gpuchisel.host.statistics import quantile, without_sparse_tail
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.morphology import without
 from gpuchisel.stages.subtracted import StdRange
 
 GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -101,17 +102,21 @@ class ThresholdRule(NamedTuple):
 
 
 def calibrate(
-    job: Job, detected: Mask, measure: Callable[[Mask], tuple[Labels, np.ndarray]], rule: ThresholdRule
+    job: Job,
+    detected: Mask,
+    diffuse: Mask | None,
+    measure: Callable[[Mask], tuple[Labels, np.ndarray]],
+    rule: ThresholdRule,
 ) -> Threshold:
     """A quantile of the S/N values that `measure` finds on large meshes of blank sky. NaN values are left out."""
     backend, params = job.backend, job.params
-    sky_pixels = backend.count_tiles(job.valid - detected, job.meshes)
+    sky_pixels = backend.count_tiles(without(job.valid - detected, diffuse), job.meshes)
     without_blanks = params.skyfracnoblank and job.has_blanks
     pixels = backend.count_tiles(job.valid, job.meshes) if without_blanks else job.meshes.areas
     blank = sky_pixels > rule.least_sky * pixels
 
     def sample(meshes: np.ndarray) -> tuple[Labels, np.ndarray]:
-        return measure(backend.above(job.meshes.map(_spread_out(job, meshes, sky_pixels)), 0.5))
+        return measure(without(backend.above(job.meshes.map(_spread_out(job, meshes, sky_pixels)), 0.5), diffuse))
 
     labels, sn = sample(blank)
     if params.snpermesh and (threshold := _by_mesh(job, labels, sn, rule)):

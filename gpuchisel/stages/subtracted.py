@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from gpuchisel.backends.protocol import Image, Level
+from gpuchisel.backends.protocol import Image, Level, Mask
 
 
 class StdRange(NamedTuple):
@@ -23,3 +23,6 @@ class Subtracted(NamedTuple):
     sky: Level
     std: Level
     std_range: StdRange
+    sky_error: Level | None = None
+    diffuse: Mask | None = None
+    """None if there is none."""

@@ -42,7 +42,7 @@ def test_one_step_at_a_time(chisel, result):
     chisel("detect in.fits -o d.fits")
     chisel("segment d.fits -o s.fits")
     chisel("catalog s.fits -o c.fits")
-    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [4, 6, 8]
+    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [6, 8, 10]
     assert_same_tables(gpuchisel.load("c.fits").catalog, result.catalog)
     chisel("catalog s.fits in.fits -o band.ecsv --zeropoint 20")
     np.testing.assert_allclose(Table.read("band.ecsv")["mag"], result.catalog["mag"] + 20)
@@ -60,7 +60,7 @@ def test_catalog_takes_several_bands_and_any_label_image(chisel, result, image):
 
 def test_sky(chisel, result):
     chisel("sky in.fits -o sky.fits")
-    assert names("sky.fits") == ["INPUT-NO-SKY", "SKY", "SKY_STD"]
+    assert names("sky.fits") == ["INPUT-NO-SKY", "SKY", "SKY_STD", "DIFFUSE", "SKY_ERR_GRID"]
     np.testing.assert_allclose(gpuchisel.load("sky.fits").sky, result.sky)
 
 
@@ -70,7 +70,7 @@ def test_rawoutput_and_noobjects(chisel, result):
     chisel("segment d.fits --image in.fits --rawoutput -o s.fits")
     chisel("segment d.fits --image in.fits --rawoutput --noobjects -o n.fits")
     assert list(map(names, ["d.fits", "s.fits", "n.fits"])) == [
-        ["DETECTIONS", "SKY", "SKY_STD"],
+        ["DETECTIONS", "SKY", "SKY_STD", "DIFFUSE", "SKY_ERR_GRID"],
         ["CLUMPS", "OBJECTS"],
         ["CLUMPS"],
     ]

@@ -17,15 +17,16 @@ from tests.conftest import assert_same_labels, assert_same_tables
 from tests.inputs.test_files import TANGENT, with_header
 
 LAYOUT = ["INPUT-NO-SKY", "DETECTIONS", "SKY", "SKY_STD", "CLUMPS", "OBJECTS", "CATALOG", "CLUMP_CATALOG"]
+NEWER = ["DIFFUSE", "SKY_ERR_GRID"]
 
 
 def test_the_layout_and_gnuastros_conventions(tmp_path, result):
     result.write(tmp_path / "out.fits")
     with fits.open(tmp_path / "out.fits") as hdus:
         hdus.verify("exception")
-        assert [hdu.name for hdu in hdus[1:]] == LAYOUT
+        assert [hdu.name for hdu in hdus[1:]] == LAYOUT + NEWER
         assert [hdus[0].header[key] for key in ("CHISELFV", "BACKEND", "QTHRESH", "smeshsize", "clumptest")] == [
-            1,
+            2,
             "numpy",
             0.3,
             32,
@@ -73,7 +74,7 @@ def test_segmenting_from_a_file_equals_segmenting_in_memory(tmp_path, image, pre
     spoilt = np.where(np.arange(image.shape[1]) % 83 == 2, np.nan, image)
     gpuchisel.detect(spoilt, preset=preset).write(tmp_path / "out.fits")
     with fits.open(tmp_path / "out.fits") as hdus:
-        assert [hdu.name for hdu in hdus[1:]] == LAYOUT[:4]
+        assert [hdu.name for hdu in hdus[1:]] == LAYOUT[:4] + NEWER * (preset == "default")
     assert_same_labels(gpuchisel.segment(tmp_path / "out.fits"), gpuchisel.run(spoilt, preset=preset))
 
 
@@ -88,7 +89,7 @@ def test_files_that_cannot_be_loaded(tmp_path, image, result):
     whole = (tmp_path / "out.fits").read_bytes()
     for content, message in [
         (
-            whole.replace(b"CHISELFV=                    1", b"CHISELFV=                   99"),
+            whole.replace(b"CHISELFV=                    2", b"CHISELFV=                   99"),
             "needs a newer gpuchisel",
         ),
         (whole[: whole.rindex(b"XTENSION")], "truncated"),
@@ -149,7 +150,7 @@ def test_nothing_is_overwritten_by_accident(tmp_path, image):
     ],
 )
 def test_a_write_that_stops_leaves_the_old_file_and_nothing_else(tmp_path, result, monkeypatch, fault, raised):
-    def stop(*args):
+    def stop(*args, **named):
         raise fault
 
     (tmp_path / "out.fits").write_text("precious")

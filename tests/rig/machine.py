@@ -27,6 +27,7 @@ class Launch:
     program: Program
     counts: np.ndarray
     """How often each instruction ran: by warps, and by lanes."""
+    array_bytes: int
 
 
 @dataclass

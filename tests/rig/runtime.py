@@ -273,7 +273,7 @@ class Runtime:
 
         def run():
             counts = program.run(blocks, threads, parameters, [span[:2] for span in arrays], seed, machine.racing)
-            machine.traffic.executed.append(Launch(program, counts))
+            machine.traffic.executed.append(Launch(program, counts, sum(span.stop - span.start for span in arrays)))
 
         self._streams.enqueue(self._stream(stream), run)
 

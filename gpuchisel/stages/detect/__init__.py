@@ -8,14 +8,16 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Image, Labels, Level, Mask
 from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.patches import Patches
 from gpuchisel.stages.detect.confirm import signal_to_noise, true_pseudo_detections, with_wings
+from gpuchisel.stages.detect.diffuse import diffuse_light, name_doubts
 from gpuchisel.stages.detect.scales import confirmed_at_scales, sharp_peaks
 from gpuchisel.stages.detect.sky import Sky, measure_sky
 from gpuchisel.stages.detect.threshold import Thresholds, initial_detections, quantile_thresholds
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.morphology import bridged, in_reading_order
 from gpuchisel.stages.run_log import RunLog
-from gpuchisel.stages.significance import NoiseModel, Threshold
+from gpuchisel.stages.significance import Threshold
 from gpuchisel.stages.subtracted import Subtracted
 
 CROWDED = 0.85
@@ -31,24 +33,31 @@ def detect(
         initial, above_growth, thresholds = _carve(job, even, kernel, wide_kernel)
         sky_tiles = thresholds.empty_tiles if params.skyfromempty else True
     with timing("first sky"):
-        sky = measure_sky(job, even, initial, sky_tiles, "First sky")
+        sky = measure_sky(job, even, initial, sky_tiles, "First sky", thresholds.patches, search=False)
+        diffuse = diffuse_light(job, thresholds.patches)
     with timing("pseudo-detections"):
         # The first sky lacks the noise's high lumps, so the noise is symmetric about the median but not about it.
         reference = sky._replace(level=thresholds.median) if params.pseudonoise == "below" else sky
-        significant, threshold = true_pseudo_detections(job, even, initial, reference)
+        significant, threshold = true_pseudo_detections(job, even, initial, reference, diffuse)
     with timing("confirmation"):
-        detected = _confirmed(job, even, sky, initial, significant)
+        detected = _confirmed(job, even, sky, initial, significant, diffuse)
     with timing("growth"):
         job.show_mask("true_detections", detected)
         detected = with_wings(job, detected, above_growth)
         if params.cleangrowndet:
             grown = backend.label(detected, 8)
-            sn = signal_to_noise(job, grown, even, NoiseModel(job, *sky))
+            sn = signal_to_noise(job, grown, even, sky.noise_model(job))
             detected = backend.select(grown, sn > threshold.of(job, grown))
         detections = backend.label(bridged(job, detected), 8)
     with timing("sky"):
         subtracted = _subtract_sky(
-            job, image, even, rms, detected if known is None else detected | job.off_blanks(known), sky_tiles
+            job,
+            image,
+            even,
+            rms,
+            detected if known is None else detected | job.off_blanks(known),
+            sky_tiles,
+            thresholds.patches,
         )
     return subtracted, in_reading_order(job, detections) if job.has_blanks else detections, threshold
 
@@ -64,14 +73,14 @@ def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -
     return initial_detections(job, smoothed, thresholds), above_growth, thresholds
 
 
-def _confirmed(job: Job, image: Image, sky: Sky, initial: Mask, significant: Mask) -> Mask:
+def _confirmed(job: Job, image: Image, sky: Sky, initial: Mask, significant: Mask, diffuse: Mask | None) -> Mask:
     """The initial detections that hold a significant pseudo-detection, or stand out at some scale."""
     backend, params = job.backend, job.params
     candidates = backend.label(initial, 8)
     true, peaks = backend.touching(candidates, significant), None
     if params.scales or params.peaksigma:
         standardized = backend.standardize(image, sky.level, sky.std)
-        true = confirmed_at_scales(job, standardized, candidates, true)
+        true = confirmed_at_scales(job, standardized, candidates, true, diffuse)
         peaks = sharp_peaks(job, standardized, params.peaksigma) if params.peaksigma else None
     return backend.select(candidates, true) if peaks is None else backend.select(candidates, true) | peaks
 
@@ -83,13 +92,19 @@ def _with_even_noise(job: Job, image: Image, rms: Image) -> Image:
 
 
 def _subtract_sky(
-    job: Job, image: Image, even: Image, rms: Image | None, detected: Mask, tiles: np.ndarray | bool
+    job: Job,
+    image: Image,
+    even: Image,
+    rms: Image | None,
+    detected: Mask,
+    tiles: np.ndarray | bool,
+    patches: Patches | None,
 ) -> Subtracted:
     backend = job.backend
-    sky = measure_sky(job, image, detected, tiles, "Sky")
+    sky = measure_sky(job, image, detected, tiles, "Sky", patches)
     std: Level = sky.std
     if rms is not None:
-        even_std = measure_sky(job, even, detected, tiles, "Sky").std
+        even_std = measure_sky(job, even, detected, tiles, "Sky", patches, search=False).std
         std = backend.standardize(backend.only(rms, job.valid), 0.0, even_std.with_values(1 / even_std.values))
     share = job.count(detected) / job.valid_in_tiles.sum()
     if share > CROWDED:
@@ -98,4 +113,10 @@ def _subtract_sky(
             "the sky includes signal and fluxes are too low",
             "use a larger image",
         )
-    return Subtracted(backend.standardize(image, sky.level), sky.level, std, sky.std_range)
+    subtracted = Subtracted(backend.standardize(image, sky.level), sky.level, std, sky.std_range)
+    if sky.trend is None:
+        return subtracted
+    name_doubts(job, sky.trend, sky.std_range.median)
+    diffuse = diffuse_light(job, sky.trend.patches)
+    job.show_mask("diffuse_light", job.nothing if diffuse is None else diffuse)
+    return subtracted._replace(sky_error=job.tile_map(sky.trend.error()).without_overshoot(), diffuse=diffuse)

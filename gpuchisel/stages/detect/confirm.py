@@ -15,9 +15,11 @@ from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, 
 WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 60, 0.69
 
 
-def true_pseudo_detections(job: Job, image: Image, initial: Mask, sky: Sky) -> tuple[Mask, Threshold]:
+def true_pseudo_detections(
+    job: Job, image: Image, initial: Mask, sky: Sky, diffuse: Mask | None
+) -> tuple[Mask, Threshold]:
     """The pseudo-detections whose S/N noise does not reach (paper, section 3.1.5)."""
-    backend, params, noise = job.backend, job.params, NoiseModel(job, *sky)
+    backend, params, noise = job.backend, job.params, sky.noise_model(job)
     bright = backend.above(image, sky.plus_sigmas(params.dthresh))
 
     def below_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
@@ -43,7 +45,9 @@ def true_pseudo_detections(job: Job, image: Image, initial: Mask, sky: Sky) -> t
         rule = ThresholdRule(
             "Detection S/N", params.detquant, params.detsnfactor, least_sky, _white_noise(noise), advice
         )
-        threshold = calibrate(job, initial, below_the_sky if params.pseudonoise == "below" else in_the_sky, rule)
+        threshold = calibrate(
+            job, initial, diffuse, below_the_sky if params.pseudonoise == "below" else in_the_sky, rule
+        )
     else:
         threshold = Threshold(params.detsnthresh)
 

@@ -10,6 +10,7 @@ from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels, Mask
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.morphology import without
 
 LEAST_BINNED_FWHM = 3.0
 REACH = 1.3  # in FWHMs, which is three sigma
@@ -22,7 +23,9 @@ MOST_SAMPLES = 150_000
 LEAST_BEAMS = 30
 
 
-def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted: np.ndarray) -> np.ndarray:
+def confirmed_at_scales(
+    job: Job, standardized: Image, initial: Labels, accepted: np.ndarray, diffuse: Mask | None
+) -> np.ndarray:
     """Also accept each initial detection that holds a significant pixel once the image is smoothed.
 
     `standardized` is (image - sky) / sigma. What is accepted already is left out of each wider scale, so that a
@@ -31,7 +34,7 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
     backend = job.backend
     for fwhm in sorted(job.params.scales):
         rest = job.valid - backend.dilate(backend.select(initial, accepted), MARGIN, 8)
-        significant = _significant_at_scale(job, standardized, rest, fwhm)
+        significant = _significant_at_scale(job, standardized, rest, fwhm, diffuse)
         if significant is None:
             break
         accepted = accepted | backend.touching(initial, significant)
@@ -53,7 +56,9 @@ def sharp_peaks(job: Job, standardized: Image, sigmas: float) -> Mask | None:
     return job.off_blanks(backend.dilate(backend.enlarge(peaks, PEAK_BINNING, job.shape), MARGIN, 4))
 
 
-def _significant_at_scale(job: Job, standardized: Image, pixels: Mask, fwhm: float) -> Mask | None:
+def _significant_at_scale(
+    job: Job, standardized: Image, pixels: Mask, fwhm: float, diffuse: Mask | None
+) -> Mask | None:
     backend, factor = job.backend, 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
     kernel = Kernel.gaussian(fwhm / factor, REACH)
     if factor == 1:
@@ -61,7 +66,13 @@ def _significant_at_scale(job: Job, standardized: Image, pixels: Mask, fwhm: flo
     else:
         binned = backend.shrink(standardized, pixels, factor, keep_noise=True)
         smoothed = backend.convolve(binned, kernel, Grid.cut(binned.shape, binned.shape), keep_noise=True)
-    level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm), pixels if factor == 1 else None)
+    if factor == 1:
+        sky = without(pixels, diffuse)
+    else:
+        outside = smoothed if diffuse is None else backend.shrink(standardized, pixels - diffuse, factor)
+        sky = backend.above(outside, BELOW_EVERYTHING)
+        sky = sky if diffuse is None else sky & backend.above(smoothed, BELOW_EVERYTHING)
+    level = _significant_level(job, smoothed, fwhm / factor, _sigmas(job, fwhm), sky)
     if level is None:
         return None
     significant = backend.above(smoothed, level)

@@ -8,13 +8,15 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Clipped, Image, Mask
 from gpuchisel.host.interpolate import fill_tiles
+from gpuchisel.host.patches import Patches
 from gpuchisel.host.statistics import quantile
 from gpuchisel.host.tiles import TileMap
+from gpuchisel.stages.detect.trend import LEAST_STD, Trend, follow_trend, is_steep, with_large_detections
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.significance import NoiseModel
 from gpuchisel.stages.subtracted import StdRange
 
 LEAST_SKY_PIXELS = 16
-LEAST_STD = 1e-6  # of the working unit; keeps ratios finite on an image with no noise
 
 
 class Sky(NamedTuple):
@@ -22,15 +24,56 @@ class Sky(NamedTuple):
     std: TileMap
     std_range: StdRange
     """Of the tiles that measured a deviation, before interpolation."""
+    trend: Trend | None = None
+
+    def noise_model(self, job: Job) -> NoiseModel:
+        return NoiseModel(job, self.level, self.std, self.std_range)
 
     def plus_sigmas(self, multiple: float) -> TileMap:
         return self.level.with_values(self.level.values + multiple * self.std.values)
 
 
-def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | bool, step: str) -> Sky:
-    """Clipped statistics on the eligible tiles that are mostly undetected, carried over the rest."""
-    params = job.params
-    level, std, counts = _tile_statistics(job, image, job.valid - detected)
+def measure_sky(
+    job: Job,
+    image: Image,
+    detected: Mask,
+    eligible: np.ndarray | bool,
+    step: str,
+    patches: Patches | None = None,
+    search: bool = True,
+) -> Sky:
+    """Clipped statistics on the eligible tiles that are mostly undetected, carried over the rest.
+
+    Under the `trend` model, known `patches` are left out too, and more are looked for if `search` is set.
+    """
+    (level, std, counts), accepted, pixels = _sky_tiles(job, image, detected, eligible, step)
+    trend = None
+    if job.params.skymodel == "trend":
+        typical = max(float(np.median(std[accepted])), LEAST_STD)
+        variances = np.maximum(std, typical / 2, dtype=float) ** 2 / np.maximum(counts, 1)
+        patches = with_large_detections(job, patches, counts) if search else patches
+        trend = follow_trend(job, level, variances, accepted, patches, search)
+        if is_steep(job, slopes := job.tile_map(trend.level), typical):
+            left, std, _ = _tile_statistics(job, job.backend.standardize(image, slopes), pixels)
+            trend = follow_trend(job, trend.level + left, variances, accepted, trend.patches, search)
+        accepted = accepted & ~trend.patches.cut
+        level, (filled_std,) = trend.level, fill_tiles(job.tiles, std, accepted, job.params)
+    else:
+        level, filled_std = fill_tiles(job.tiles, np.array([level, std]), accepted, job.params)
+
+    job.show_tiles("sky_tiles", accepted)
+    measured = np.sort(np.maximum(std[accepted], LEAST_STD))
+    std_range = StdRange(*(quantile(measured, fraction) for fraction in (0, 0.5, 1)))
+    std_map = job.tile_map(np.maximum(filled_std, std_range.least)).without_overshoot()
+    return Sky(job.tile_map(level), std_map, std_range, trend)
+
+
+def _sky_tiles(
+    job: Job, image: Image, detected: Mask, eligible: np.ndarray | bool, step: str
+) -> tuple[Clipped, np.ndarray, Mask]:
+    """Each tile's statistics, whether they are to be used, and the pixels that they came from."""
+    params, pixels = job.params, job.valid - detected
+    level, std, counts = _tile_statistics(job, image, pixels)
     fraction = counts / np.maximum(job.valid_in_tiles if params.skyfracnoblank else job.tiles.areas, 1)
     usable = (counts >= np.minimum(LEAST_SKY_PIXELS, job.tiles.areas)) & (std > 0)
     accepted = usable & (fraction > params.minbfrac) & job.well_filled_tiles & eligible
@@ -41,17 +84,13 @@ def measure_sky(job: Job, image: Image, detected: Mask, eligible: np.ndarray | b
             "the sky was measured under the signal and fluxes are too low",
             "use a larger image, or raise qthresh",
         )
-        level, std, counts = _tile_statistics(job, image, job.valid)
+        pixels = job.valid
+        level, std, counts = _tile_statistics(job, image, pixels)
         usable = std > 0 if (std > 0).any() else counts > 0
         accepted = usable & (level <= np.median(level[usable]))
     else:
         _top_up(job, accepted, np.where(usable, fraction, 0), step)
-
-    job.show_tiles("sky_tiles", accepted)
-    measured = np.sort(np.maximum(std[accepted], LEAST_STD))
-    std_range = StdRange(*(quantile(measured, fraction) for fraction in (0, 0.5, 1)))
-    level, std = fill_tiles(job.tiles, np.array([level, std]), accepted, params)
-    return Sky(job.tile_map(level), job.tile_map(np.maximum(std, std_range.least)).without_overshoot(), std_range)
+    return Clipped(level, std, counts), accepted, pixels
 
 
 def _tile_statistics(job: Job, image: Image, pixels: Mask) -> Clipped:

@@ -10,11 +10,14 @@ from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask, 
 from gpuchisel.host.interpolate import fill_tiles
 from gpuchisel.host.mode_search import GOOD_SYMMETRICITY, mirror_modes
 from gpuchisel.host.outliers import outlying_tiles
+from gpuchisel.host.patches import Patches
 from gpuchisel.host.tiles import TileMap
+from gpuchisel.stages.detect.trend import LEAST_STD, follow_trend, is_steep
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.morphology import opened
 
 EMPTIEST_FRACTION = 0.25
+ONE_SIGMA_BELOW = 0.1587
 
 
 class Thresholds(NamedTuple):
@@ -23,6 +26,7 @@ class Thresholds(NamedTuple):
     growth: TileMap
     median: TileMap
     empty_tiles: np.ndarray
+    patches: Patches | None = None
 
 
 class Modes(NamedTuple):
@@ -40,18 +44,43 @@ def tile_modes(backend: Backend, tiles: SortedTiles, tolerance: float, probes: i
 
 def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None) -> Thresholds:
     """Measure quantiles on the empty tiles, and carry them over the rest (section 4.2.1)."""
+    levels, accepted = _tile_quantiles(job, smoothed, widely_smoothed)
+    if job.params.skymodel == "trend":
+        return _about_the_trend(job, smoothed, levels, accepted)
+    job.show_tiles("accepted_tiles", accepted)
+    low, no_erosion, growth, median = map(job.tile_map, fill_tiles(job.tiles, levels[:4], accepted, job.params))
+    return Thresholds(low, no_erosion, growth, median, accepted)
+
+
+def _tile_quantiles(job: Job, smoothed: Image, widely_smoothed: Image | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each tile's levels, and whether it is empty."""
     backend, params = job.backend, job.params
     tiles = backend.sort_tiles(smoothed, job.valid, job.tiles)
-    wanted = params.qthresh, params.noerodequant, params.detgrowquant, 0.5
-    levels = backend.quantiles(tiles, wanted).reshape(-1, *job.tiles.shape)
+    levels = _levels(job, tiles)
     judged = tiles if widely_smoothed is None else backend.sort_tiles(widely_smoothed, job.valid, job.tiles)
     accepted = _empty_tiles(job, judged)
     if params.outliersigma:
         accepted &= ~outlying_tiles(levels[0], accepted, job.tiles.channels(params.fullinterpolation), params)
-    accepted = _topped_up(job, accepted, tiles)
-    job.show_tiles("accepted_tiles", accepted)
-    low, no_erosion, growth, median = map(job.tile_map, fill_tiles(job.tiles, levels, accepted, params))
-    return Thresholds(low, no_erosion, growth, median, accepted)
+    return levels, _topped_up(job, accepted, tiles)
+
+
+def _levels(job: Job, tiles: SortedTiles) -> np.ndarray:
+    wanted = job.params.qthresh, job.params.noerodequant, job.params.detgrowquant, 0.5, ONE_SIGMA_BELOW
+    return job.backend.quantiles(tiles, wanted).reshape(-1, *job.tiles.shape)
+
+
+def _about_the_trend(job: Job, smoothed: Image, levels: np.ndarray, accepted: np.ndarray) -> Thresholds:
+    """The median follows the trend. The other levels keep their local distances from it, which follow the noise."""
+    backend = job.backend
+    std = max(float(np.median((levels[3] - levels[4])[accepted])), LEAST_STD)
+    trend = follow_trend(job, levels[3], std**2 / np.maximum(job.valid_in_tiles, 1), accepted, None)
+    median = job.tile_map(trend.level)
+    if is_steep(job, median, 2 * std):
+        levels = _levels(job, backend.sort_tiles(backend.standardize(smoothed, median), job.valid, job.tiles))
+    job.show_tiles("accepted_tiles", accepted & ~trend.patches.cut)
+    distances = fill_tiles(job.tiles, levels[:3] - levels[3], accepted & ~trend.patches.cut, job.params)
+    low, no_erosion, growth = map(job.tile_map, trend.level + distances)
+    return Thresholds(low, no_erosion, growth, median, accepted, trend.patches)
 
 
 def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mask:

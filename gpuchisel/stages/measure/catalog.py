@@ -19,6 +19,8 @@ def catalog(
 ) -> tuple[Columns, Columns]:
     backend = job.backend
     detected = backend.select(detections) | backend.select(objects) if job.params.upnum else None
+    if detected is not None and subtracted.diffuse is not None:
+        detected |= subtracted.diffuse
     detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
     shared = (np.bincount(detection)[detection] > 1) & (detection > 0)
 
@@ -58,6 +60,8 @@ def _measure(job: Job, subtracted: Subtracted, labels: Labels, detected: Mask | 
         **_shape(sums, boxes, per_count),
     }
     columns["half_light_radius"] = _half_light_radius(job, subtracted, labels, boxes, columns["x"], columns["y"])
+    if subtracted.sky_error is not None:
+        columns["sky_err"] = backend.reduce(labels, subtracted.sky_error, "mean") * np.float64(scale)
     if detected is not None:
         columns["flux_err_empirical"] = empirical_errors(job, subtracted, labels, boxes, detected) * columns["sky_std"]
         columns["upper_limit"] = job.params.upnsigma * columns["flux_err_empirical"]

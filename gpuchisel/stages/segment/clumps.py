@@ -53,7 +53,7 @@ def clump_threshold(
 
     advice = "lower minnumfalse, segbfrac or segsnminarea, or give clumpsnthresh"
     rule = ThresholdRule("Clump S/N", params.segquant, 1.0, params.segbfrac, _white_noise(job, kernel, noise), advice)
-    return calibrate(job, region, in_the_sky, rule)
+    return calibrate(job, region, subtracted.diffuse, in_the_sky, rule)
 
 
 def true_clumps(

@@ -1,0 +1,72 @@
+"""Gaussian-weighted sums over a grid of tiles, at a cost linear in the tiles and in one fixed order."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.common.compilation import compiled
+
+REACH = 3.0  # in widths
+
+
+class Windows(NamedTuple):
+    """Along one axis, output i sums the inputs from starts[i] on. weights[p] is the window times distance ** p."""
+
+    starts: np.ndarray
+    weights: np.ndarray
+
+    def down(self, values: np.ndarray, power: int = 0) -> np.ndarray:
+        """Along the first axis, which becomes the last, so that a second call takes the other."""
+        out = np.zeros((len(self.starts), values.shape[1]))
+        _weighted_rows(np.ascontiguousarray(values, np.float64), self.starts, self.weights[power], out)
+        return out.T
+
+
+def smoothed(values: np.ndarray, width: float) -> np.ndarray:
+    """The sum under a Gaussian of peak 1 about every tile."""
+    rows, columns = (gathering(length, width, 1.0) for length in values.shape)
+    return columns.down(rows.down(values))
+
+
+def node_places(length: int, spacing: float) -> np.ndarray:
+    """From the first tile to the last, no further apart than `spacing`."""
+    return np.linspace(0, length - 1, math.ceil((length - 1) / spacing) + 1)
+
+
+@lru_cache(maxsize=128)
+def gathering(length: int, width: float, spacing: float) -> Windows:
+    """From tiles to nodes. Distances are in widths."""
+    starts, distances = _nearby(node_places(length, spacing), np.arange(length), REACH * width)
+    distances /= width
+    return Windows(starts, np.exp(-(distances**2) / 2) * distances ** np.arange(5)[:, None, None])
+
+
+@lru_cache(maxsize=128)
+def blending(length: int, width: float) -> Windows:
+    """From nodes that are a width apart back to tiles, with weights that sum to 1."""
+    starts, distances = _nearby(np.arange(length), node_places(length, width), REACH * width / 2)
+    distances /= -width
+    shares = np.exp(-2 * distances**2)
+    return Windows(starts, shares / shares.sum(axis=1, keepdims=True) * distances ** np.arange(3)[:, None, None])
+
+
+def _nearby(centres: np.ndarray, places: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each centre, the first of a fixed number of places that cover its reach, and their distances from it."""
+    first, end = np.searchsorted(places, centres - reach), np.searchsorted(places, centres + reach, side="right")
+    count = int((end - first).max())
+    starts = np.minimum(first, len(places) - count)
+    return starts, (places[starts[:, None] + np.arange(count)] - centres[:, None]).astype(np.float64)
+
+
+@compiled
+def _weighted_rows(values: np.ndarray, starts: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(starts)):
+        total = out[row]
+        for tap in range(weights.shape[1]):
+            weight, source = weights[row, tap], values[starts[row] + tap]
+            for column in range(len(total)):
+                total[column] += weight * source[column]
