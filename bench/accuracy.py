@@ -20,7 +20,7 @@ def sextractor(*settings):
     return lambda image, channels=1: peers.sextractor(image, *settings)
 
 
-def table(title, programs, rows, seeds):
+def print_table(title, programs, rows, seeds):
     print(f"\n| {title} | {' | '.join(programs)} |\n{'|---' * (len(programs) + 1)}|")
     for name, trial in rows.items():
         figures = [
@@ -34,9 +34,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1012), metavar=("FIRST", "STOP"))
     parser.add_argument("--only", nargs="+", choices=["scenes", "sky", "real", "clumps", "errors"])
+    parser.add_argument("--no-peers", action="store_true", help="leave out Gnuastro and SExtractor")
     args = parser.parse_args()
     seeds = range(*args.seeds)
     warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
+    peers_left_out = {"Gnuastro", "SExtractor"} if args.no_peers else set()
+
+    def table(title, programs, rows, seeds):
+        print_table(title, {name: each for name, each in programs.items() if name not in peers_left_out}, rows, seeds)
+
     detectors = {
         "default": ours(),
         "paper": ours(preset="paper"),

@@ -1,4 +1,4 @@
-"""How much wide, faint light each program's sky takes, and how well it follows the true sky. Takes 15 minutes."""
+"""How much wide, faint light each program's sky takes, and how well it follows the true sky. Takes half an hour."""
 
 import argparse
 import hashlib

@@ -17,6 +17,7 @@ import gpuchisel
 from bench import shared
 from bench.timing import table
 from tests.rig.install import simulated
+from tests.rig.machine import Traffic
 
 LAUNCH_SECONDS = 2.5e-6
 CLOCKS_A_SECOND = 128 * 2.5e9  # over all multiprocessors
@@ -78,6 +79,10 @@ def main(arguments=None):
         found = gpuchisel.run(image, backend="cupy", preset=args.preset)
         print(f"{image.shape[0]} x {image.shape[1]} pixels, {len(found.catalog)} objects")
         report(machine.traffic, image)
+        if found.params.sources:
+            machine.traffic = Traffic()
+            print(f"\nWhat its {len(found.sources)} sources add:")
+            report(machine.traffic, image)
         same = np.array_equal(found.objects, gpuchisel.run(image, backend="numpy", preset=args.preset).objects)
     print("\nThe labels are", "the CPU's." if same else "NOT the CPU's.")
 

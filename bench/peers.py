@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 from scipy import ndimage
 
 from gpuchisel import mock
@@ -62,11 +63,11 @@ def gnuastro(image, detect=(), segment=None):
         return found
 
 
-def sextractor_files(folder, threshold=1.5, threads=2, kernel=SMALL_KERNEL):
+def sextractor_files(folder, threshold=1.5, threads=2, kernel=SMALL_KERNEL, columns=SEXTRACTOR_COLUMNS, **others):
     """From in.fits to a catalogue and three check images."""
     rows = [" ".join(map(str, row)) for row in kernel]
     Path(folder, "kernel.conv").write_text("\n".join(["CONV NORM", *rows, ""]))
-    Path(folder, "columns.param").write_text("\n".join([*SEXTRACTOR_COLUMNS.split(), ""]))
+    Path(folder, "columns.param").write_text("\n".join([*columns.split(), ""]))
     options = {
         "FILTER_NAME": "kernel.conv",
         "PARAMETERS_NAME": "columns.param",
@@ -78,7 +79,7 @@ def sextractor_files(folder, threshold=1.5, threads=2, kernel=SMALL_KERNEL):
         "CHECKIMAGE_NAME": "labels.fits,sky.fits,std.fits",
         "NTHREADS": threads,
         "VERBOSE_TYPE": "QUIET",
-    }
+    } | others
     call(
         "source-extractor",
         "in.fits",
@@ -93,6 +94,17 @@ def sextractor(image, threshold, kernel=PSF_KERNEL):
         sextractor_files(folder, threshold, kernel=kernel)
         labels, sky = (fits.getdata(Path(folder, name), memmap=False) for name in ("labels.fits", "sky.fits"))
         return SimpleNamespace(detections=labels, clumps=labels, sky=sky)
+
+
+def sextractor_sources(image, threshold, **options):
+    """FLUX_AUTO at windowed positions, after smoothing with a Gaussian of FWHM 3; with the labels and the sky."""
+    columns, along = "NUMBER XWIN_IMAGE YWIN_IMAGE FLUX_AUTO FLUXERR_AUTO", 0.5 ** ((np.arange(-3, 4) / 1.5) ** 2)
+    with tempfile.TemporaryDirectory() as folder:
+        write_image(Path(folder, "in.fits"), image)
+        sextractor_files(folder, threshold, kernel=np.outer(along, along), columns=columns, GAIN=1, **options)
+        labels, sky = (fits.getdata(Path(folder, name), memmap=False) for name in ("labels.fits", "sky.fits"))
+        number, x, y, flux, error = np.loadtxt(Path(folder, "test.cat"), ndmin=2).T
+    return Table({"id": number.astype(int), "x": x - 1, "y": y - 1, "flux": flux, "flux_err": error}), labels, sky
 
 
 def sep_objects(image, threshold=1.5):

@@ -28,6 +28,10 @@ def in_memory(image, **options):
     return result
 
 
+def with_sources(image):
+    len(in_memory(image).sources)
+
+
 def file_to_file(folder, **options):
     (folder / "ours.fits").unlink(missing_ok=True)
     in_memory(folder / "in.fits", **options).write(folder / "ours.fits")
@@ -71,8 +75,10 @@ def against_peers(image, folder, rounds):
     works = {
         "gpuchisel, in memory": partial(in_memory, image),
         "gpuchisel, in memory, one thread": partial(in_memory, image, threads=1),
+        "gpuchisel, in memory, with `sources`": partial(with_sources, image),
         "sep, in memory, one thread": partial(peers.sep_objects, image),
         "gpuchisel, file to file": partial(file_to_file, folder),
+        "gpuchisel, file to file, `sources=False`": partial(file_to_file, folder, sources=False),
         "gpuchisel `paper`, file to file": partial(file_to_file, folder, preset="paper"),
         "gpuchisel `gnuastro`, file to file": partial(file_to_file, folder, preset="gnuastro"),
         "gpuchisel, the command": partial(command, folder, *run_line),

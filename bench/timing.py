@@ -9,7 +9,8 @@ import numpy as np
 
 def table(header, rows):
     print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def seconds(work):

@@ -7,6 +7,11 @@ extern "C" __global__ void fill(unsigned* out, long long size, unsigned value) {
     if (i < size) out[i] = value;
 }
 
+extern "C" __global__ void gather(const unsigned* pixels, const int* indices, int count, unsigned* out) {
+    long long i = this_thread();
+    if (i < count) out[i] = pixels[indices[i]];
+}
+
 extern "C" __global__ void relabel(const int* labels, long long size, const int* table, int* out) {
     long long i = this_thread();
     if (i >= size) return;

@@ -17,7 +17,8 @@ from gpuchisel.inputs.kernels import kernel_files, read_kernel
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
-from gpuchisel.products.tables import make_table
+from gpuchisel.products.source_model import SOURCE_TABLES, profile_tables
+from gpuchisel.products.tables import SOURCE_COLUMNS, make_table
 from gpuchisel.settings.options import Options
 from gpuchisel.stages.backend_maps import BackendMaps
 from gpuchisel.stages.detect import detect
@@ -28,6 +29,7 @@ from gpuchisel.stages.restore import restore_labels, restore_subtracted
 from gpuchisel.stages.run_log import RunLog
 from gpuchisel.stages.segment import segment
 from gpuchisel.stages.significance import Threshold
+from gpuchisel.stages.sources import find_sources
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -119,13 +121,15 @@ def segmented(findings: Findings) -> Findings:
     return _with_segments(findings, replace(held, clumps=clumps, objects=objects, object_ids=None), threshold)
 
 
-def measured(findings: Findings) -> Findings:
+def measured(findings: Findings, with_sources: bool) -> Findings:
     """Detections that were never segmented are measured as they are."""
     if findings.last_step == "detect":
         held = _held(findings)
         findings = _with_segments(findings, _with_labels(held, held.detections, None, None), UNKNOWN_THRESHOLD)
     makers = dict.fromkeys(("catalog", "clump_catalog"), partial(_catalogs, findings))
-    return replace(findings, last_step="measure", tables=Tables(dict(makers)))
+    if with_sources:
+        makers |= dict.fromkeys(SOURCE_TABLES, partial(_sources, findings))
+    return replace(findings, source_maps=None, last_step="measure", tables=Tables(dict(makers)))
 
 
 def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None) -> Findings:
@@ -138,7 +142,7 @@ def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Ba
         else restore_labels(backend, given.detections)[0]
     )
     held = _with_labels(replace(_held(findings), detections=detections), objects, ids, given.clumps)
-    return measured(_with_segments(findings, held, UNKNOWN_THRESHOLD))
+    return measured(_with_segments(findings, held, UNKNOWN_THRESHOLD), with_sources=False)
 
 
 def _catalogs(findings: Findings) -> dict[str, Table]:
@@ -155,6 +159,21 @@ def _catalogs(findings: Findings) -> dict[str, Table]:
             name: make_table(columns, findings.calibration, job.params, findings.std_range.median)
             for name, columns in (("catalog", objects), ("clump_catalog", clumps))
         }
+
+
+def _sources(findings: Findings) -> dict[str, Table]:
+    held = _held(findings)
+    job = held.job
+    assert held.objects is not None and held.clumps is not None
+    job.log.forget("Seeing", timings=("sources",))
+    with job.log.timing("sources"):
+        with job.backend.active():
+            found = find_sources(job, held.subtracted, held.detections, held.objects, held.clumps)
+        if held.object_ids is not None:
+            found.columns["object_id"] = np.append(0, held.object_ids)[found.columns["object_id"]]
+        table = make_table(found.columns, findings.calibration, job.params, findings.std_range.median, SOURCE_COLUMNS)
+        table.meta["SEEING"] = found.seeing
+        return {"sources": table, **profile_tables(found.profiles, job.units.scale)}
 
 
 def _with_labels(held: BackendMaps, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None) -> BackendMaps:

@@ -32,7 +32,7 @@ def read_labels(source: Any) -> GivenLabels:
     if isinstance(source, Findings):
         maps = source.maps
         clumps = maps.on_host("clumps") if "clumps" in maps else None
-        params = replace(source.params, gain=None)  # another band has another gain
+        params = replace(source.params, gain=None, seeing=None)  # another band has its own
         return GivenLabels(maps.on_host(source.main_labels), clumps, maps.on_host("detections"), params, source.files)
 
     plane = read_plane(source.data if hasattr(source, "labels") else source, "The label image")  # photutils' too

@@ -17,6 +17,7 @@ from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import Findings, Step
+from gpuchisel.products.source_model import SOURCE_TABLES
 from gpuchisel.settings.options import Options
 
 
@@ -26,7 +27,7 @@ def from_image(image: Any, options: Options, last_step: Step) -> Findings:
 
     def work(backend: Backend, warning: str | None) -> Findings:
         findings = detected(exposure, options, backend, warning)
-        return findings if last_step == "detect" else measured(segmented(findings))
+        return findings if last_step == "detect" else measured(segmented(findings), options.params.sources)
 
     return on_a_backend(options, exposure.name, exposure.shape, work)
 
@@ -42,9 +43,19 @@ def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
         options = replace(options, backend="auto" if earlier.may_fall_back and name == "cupy" else name, device=device)
 
     def work(backend: Backend, warning: str | None) -> Findings:
-        return (segmented if step == "segment" else measured)(resumed(earlier, options, backend, warning))
+        findings = resumed(earlier, options, backend, warning)
+        return segmented(findings) if step == "segment" else measured(findings, options.params.sources)
 
     return on_a_backend(options, earlier.name, earlier.shape, work)
+
+
+def with_sources(findings: Findings) -> Findings:
+    """The same findings, which now have sources even if their run or their file made none."""
+    if "sources" not in findings.tables:
+        again = from_earlier(findings, {"sources": True}, "measure")
+        findings.tables.made |= {name: again.tables[name] for name in SOURCE_TABLES}
+        findings.notes[:] = again.notes
+    return findings
 
 
 def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:

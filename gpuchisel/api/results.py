@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 
 from gpuchisel.api.old_pickles import upgraded_state
+from gpuchisel.api.pipeline import with_sources
 from gpuchisel.common.errors import optional_module
 from gpuchisel.outputs import plots, summary
 from gpuchisel.outputs.write import WriteOptions, write_findings
 from gpuchisel.products.findings import Findings
+from gpuchisel.products.source_model import source_maps
 from gpuchisel.settings import checks
 from gpuchisel.settings.params import Params
 
@@ -115,7 +117,7 @@ class Detection:
         write_findings(self._findings, Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput))
 
     def plot(self) -> Figure:
-        """Draw the image, the detections, the objects with their clumps, and the sky."""
+        """Draw the sources and their residual, the detections, the objects with their clumps, and the sky."""
         return plots.overview(self._findings)
 
     def plot_steps(self) -> Figure:
@@ -169,7 +171,27 @@ class Segmentation(Detection):
 
 
 class Result(Segmentation):
-    """A `Segmentation`, with its catalogues."""
+    """A `Segmentation`, with its sources and its catalogues."""
+
+    @property
+    def sources(self) -> Table:
+        """One row a star or galaxy, even on another's halo. Count and cross-match those that are `primary`."""
+        return with_sources(self._findings).tables["sources"]
+
+    @property
+    def source_map(self) -> Any:
+        """int32: the source that gives each pixel the most light; 0 where none does."""
+        return source_maps(with_sources(self._findings))["source_map"]
+
+    @property
+    def model(self) -> Any:
+        """float32: all the sources' light, so that `subtracted - model` is the residual."""
+        return source_maps(with_sources(self._findings))["model"]
+
+    @property
+    def seeing(self) -> float:
+        """The PSF's FWHM in pixels: measured from the image's stars, unless `seeing` gave it."""
+        return self.sources.meta["SEEING"]
 
     @property
     def catalog(self) -> Table:

@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING, Any
 from gpuchisel.api import pipeline
 from gpuchisel.api.given_labels import read_labels
 from gpuchisel.api.results import Detection, Result, Segmentation, findings_of, result_of
+from gpuchisel.common.errors import UsageError
 from gpuchisel.outputs.read import read_findings
+from gpuchisel.settings import checks
 from gpuchisel.settings.options import Options
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+TABLES = {"objects": "catalog", "clumps": "clump_catalog", "sources": "sources"}
 
 
 def run(image: Any, **options: Any) -> Result:
@@ -71,7 +75,9 @@ def segment(detection: Detection | str | os.PathLike[str], **options: Any) -> Se
     return result_of(pipeline.from_earlier(findings_of(detection), options, "segment"))
 
 
-def measure(segmentation: Any, image: Any = None, *, clumps: bool = False, **options: Any) -> Table:
+def measure(
+    segmentation: Any, image: Any = None, *, clumps: bool = False, table: str | None = None, **options: Any
+) -> Table:
     """Measure labelled sources on their own image, or on another band with its own sky.
 
     Parameters
@@ -81,16 +87,25 @@ def measure(segmentation: Any, image: Any = None, *, clumps: bool = False, **opt
     image : path, array or HDU, optional
         An image on the same pixels. By default, the one that was segmented.
     clumps : bool
-        Return the table of clumps instead of that of objects.
+        The same as ``table="clumps"``.
+    table : {"objects", "clumps", "sources"}
+        The table to return; by default, the objects. Sources are measured only on their own image.
     **options
         As for `run`.
     """
+    table = checks.checked("table", checks.one_of(*TABLES), table or ("clumps" if clumps else "objects"))
+    if clumps and table != "clumps":
+        raise UsageError(f"clumps=True and table={table!r} ask for different tables.")
+    if table == "sources":
+        if image is not None:
+            raise UsageError("Sources are measured only on their own image; run the other, or measure objects on it.")
+        options = options | {"sources": True}
     if image is None:
         findings = pipeline.from_earlier(findings_of(segmentation), options, "measure")
     else:
         labels = read_labels(findings_of(segmentation))
         findings = pipeline.from_labels(labels, image, Options.parse(options, labels.params))
-    return findings.tables["clump_catalog" if clumps else "catalog"]
+    return findings.tables[TABLES[table]]
 
 
 def load(path: str | os.PathLike[str], *, image: Any = None) -> Any:

@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 import numpy as np
 
 from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.profiles import Profiles
 from gpuchisel.host.tiles import Grid, Shape, TileMap
 
 LARGEST_VALUE = 1e24  # leaves room in float32 to divide by a small weight and a small deviation
@@ -106,6 +107,44 @@ class Boxes(NamedTuple):
     left: np.ndarray
     right: np.ndarray
     first: np.ndarray
+
+
+class Probes(NamedTuple):
+    """How `compare_profiles` looks at each source."""
+
+    noise: np.ndarray
+    floor: np.ndarray
+    """The level that it stands on, which no profile holds."""
+    window: np.ndarray
+    """The radius of its round window."""
+
+
+class RingSums(NamedTuple):
+    """For each ring of each profile. A pixel is shared in proportion between the rings on either side of it."""
+
+    area: np.ndarray
+    """Blanks included."""
+    weight: np.ndarray
+    misfit: np.ndarray
+    """Times the weight."""
+
+
+class SourceSums(NamedTuple):
+    """For each profile. The first nine are weighted by its window, and the light is its own plus the misfit."""
+
+    window: np.ndarray
+    """Over the pixels that are not blank."""
+    others: np.ndarray
+    light: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    xx: np.ndarray
+    yy: np.ndarray
+    xy: np.ndarray
+    blank: np.ndarray
+    stretch_cos: np.ndarray
+    stretch_sin: np.ndarray
+    stretch_weight: np.ndarray
 
 
 I = TypeVar("I")  # noqa: E741
@@ -270,6 +309,12 @@ class Operations(Protocol[I, M, L, S]):
 
     # Measurements
 
+    def values_at(self, level: TileMap | I, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The values of the nearest pixels, in float32."""
+
+    def labels_at(self, labels: L, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The labels of the nearest pixels."""
+
     def areas(self, labels: L) -> np.ndarray:
         """The number of pixels of each label."""
 
@@ -308,6 +353,31 @@ class Operations(Protocol[I, M, L, S]):
         """The sum under each label, moved by each of its int32 (dy, dx); NaN if it covers a blank.
 
         `shifts` has the shape (labels, trials, 2), and keeps every label inside the image.
+        """
+
+    # Profiles
+
+    def draw_profiles(self, profiles: Profiles) -> I:
+        """Their sum, added in their order."""
+
+    def brightest_profiles(self, profiles: Profiles) -> L:
+        """For each pixel, the number of the first profile that gives it the most light, if any gives some."""
+
+    def compare_profiles(
+        self, image: I, model: I | None, profiles: Profiles, probes: Probes, clip: float
+    ) -> tuple[RingSums, SourceSums]:
+        """What an image says of each profile, over the pixels within its last ring.
+
+        With `own` the profile's value, `model` that of all profiles (or `own`, if None), and s the noise:
+
+            others = model - own
+            misfit = image - model - floor, limited to clip * (s + model / 8) either way; 0 on a blank
+            weight = 1 / (1 + (others / (s + own / 2)) ** 2); 0 on a blank
+            window = (1 - distance ** 2 / radius ** 2) ** 4, within its radius
+
+        The stretch sums are those of a least-squares step in the ellipse's shape. With fall = -r d(own)/dr and
+        p = weight * fall / (s + own / 4) ** 2, they are of p * misfit * cos 2a, the same with sin 2a, and p * fall / 2,
+        where a is the pixel's angle in the ellipse's round frame.
         """
 
 

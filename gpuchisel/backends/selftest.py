@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuchisel.backends import cpu_backend
-from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask, Probes
 from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.profiles import Profiles
 from gpuchisel.host.tiles import Grid, Shape
 
 SHORT, FULL = (70, 101), (1021, 1013)
@@ -83,6 +84,13 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     circles = np.column_stack([boxes.left, boxes.top, boxes.right - boxes.left + 1]).astype(np.float32)
     to_corner = -np.column_stack([boxes.top, boxes.left])[:, None]
 
+    profiles, probes = _profiles(shape, rng)
+    places = profiles.ellipses[:, 0], profiles.ellipses[:, 1]
+
+    def compared() -> np.ndarray:
+        rings, sums = b.compare_profiles(image, b.draw_profiles(profiles), profiles, probes, 2.0)
+        return np.concatenate([*rings, *sums])
+
     yield "import_image", lambda: of_image(b.import_image(pixels.astype(np.float64), 1.0, 2.0))
     yield "convolve", lambda: of_image(b.convolve(image, kernel, whole, keep=b.above(smoothed, -0.5)))
     yield "standardize", lambda: of_image(b.standardize(image, level, level))
@@ -116,6 +124,19 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "moments", lambda: b.moments(clumps, image, level, boxes)
     yield "annuli", lambda: b.annuli(clumps, image, circles)
     yield "shifted_sums", lambda: b.shifted_sums(clumps, smoothed, to_corner.astype(np.int32))
+    yield "values_at, labels_at", lambda: [b.values_at(image, *places), b.labels_at(grown, *places)]
+    yield "draw_profiles", lambda: of_image(b.draw_profiles(profiles))
+    yield "brightest_profiles", lambda: of_labels(b.brightest_profiles(profiles))
+    yield "compare_profiles", compared
+
+
+def _profiles(shape: Shape, rng: np.random.Generator) -> tuple[Profiles, Probes]:
+    """Small ones, and one over many blocks."""
+    count = shape[0] * shape[1] // 1000
+    x, y, a, b = rng.uniform([0, 0, 0.6, -0.5], [shape[1], shape[0], 1.6, 0.5], (count, 4)).T
+    rings = np.append(rng.integers(2, 14, count - 1), 40)
+    profiles = Profiles.empty(shape, 0.7, np.column_stack([x, y, a, b, (1 + b * b) / a]), rings)
+    return profiles.with_values(rng.random(len(profiles.values))), Probes(a, b, 5 * a)
 
 
 def _rare_paths(b: Backend) -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -27,6 +27,7 @@ def summary_row(frame: Frame, status: str, findings: Findings | None, error: str
         "input": frame.name,
         "output": printable(frame.output) if findings else "",
         "status": status,
+        "sources": -1 if findings is None or findings.primary_sources is None else findings.primary_sources,
         **{name: counts.get(name, -1) for name in ("detections", "objects", "clumps")},
         "sky": findings.sky_level if findings else math.nan,
         "sky_std": findings.std_range.median if findings else math.nan,

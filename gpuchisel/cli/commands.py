@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,9 @@ from gpuchisel.settings.options import Options
 def run(args: Namespace, options: dict[str, Any]) -> int:
     """Also serves `detect` and `sky`."""
     last_step: Step = "measure" if args.command == "run" else "detect"
-    batch = BatchOptions(Options.parse(options), _writing(args, options), last_step, args.resume)
+    parsed = Options.parse(options)
+    writing = replace(_writing(args, options), sources=parsed.params.sources)
+    batch = BatchOptions(parsed, writing, last_step, args.resume)
     first, cluster = args.images[0], Cluster.chosen(args.workers, args.scheduler)
     several = len(args.images) > 1 or names_several(first) or str(batch.options.hdu).lower() == EVERY_HDU
     if not (several or args.resume or cluster):
@@ -112,6 +115,6 @@ def _one_output(args: Namespace, writing: WriteOptions, inputs: list[str], compu
     findings = compute()
     write_findings(findings, target, writing)
     say(args, as_text(findings, said_elsewhere=args.warnings))
-    for path in output_paths(target, writing):
+    for path in output_paths(target, replace(writing, sources="sources" in findings.tables)):
         say(args, f"  wrote  {printable(path)}")
     return 0

@@ -7,6 +7,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpuchisel import mock
 from gpuchisel.api.steps import run
 from gpuchisel.cli.console import say
@@ -15,6 +17,7 @@ from gpuchisel.common.text import printable
 from gpuchisel.outputs.write import write_figure
 
 SHAPE = (600, 800)
+MATCH_PIXELS = 3
 
 
 def demo(args: Namespace, options: dict[str, Any]) -> int:
@@ -27,18 +30,12 @@ def demo(args: Namespace, options: dict[str, Any]) -> int:
     image, sources = mock.field(SHAPE)
     result = run(image, **options)
     result.write(data, overwrite=args.overwrite)
-    found = sum(
-        result.detections[min(int(source.y), SHAPE[0] - 1), min(int(source.x), SHAPE[1] - 1)] > 0 for source in sources
-    )
-    say(
-        args,
-        f"{result!r}\n  truth  {found} of {len(sources)} sources are detected; the sky is 10000, deviation 100",
-    )
-    brightest = result.catalog[result.catalog.argsort("flux", reverse=True)[:5]][
-        "id", "x", "y", "area", "flux", "sn", "n_clumps"
-    ]
+    rows = result.sources[result.sources["primary"]]
+    found = sum(np.hypot(rows["x"] - each.x, rows["y"] - each.y).min() < MATCH_PIXELS for each in sources)
+    say(args, f"{result!r}\n  truth  {found} of {len(sources)} sources have a row; the sky is 10000, deviation 100")
+    brightest = rows[rows.argsort("flux", reverse=True)[:5]]["id", "x", "y", "flux", "flux_err", "half_light_radius"]
     brightest.round(1)
-    say(args, f"\nThe brightest objects:\n{brightest}\n\nWrote {printable(data)}")
+    say(args, f"\nThe brightest sources:\n{brightest}\n\nWrote {printable(data)}")
     if find_spec("matplotlib") is None:
         say(args, "Install gpuchisel's plot extra to get a picture too.")
     else:

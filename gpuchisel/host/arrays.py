@@ -24,6 +24,11 @@ def card_of(array: Any) -> int | None:
     return array.device.id if is_on_device(array) else None
 
 
+def nearest_pixels(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns, within the image."""
+    return np.rint(y).clip(0, shape[0] - 1).astype(np.int64), np.rint(x).clip(0, shape[1] - 1).astype(np.int64)
+
+
 def numbering(chosen: np.ndarray) -> np.ndarray:
     """A table that numbers the chosen labels from 1, and sends the rest to 0."""
     return np.cumsum(chosen, dtype=np.int32) * chosen

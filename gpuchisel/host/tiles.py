@@ -39,6 +39,14 @@ class TileMap:
     def shape(self) -> Shape:
         return len(self.rows.low), len(self.columns.low)
 
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        left, right, share = (part[columns] for part in self.columns)
+        upper, lower = (
+            self.values[row, left] + share * (self.values[row, right] - self.values[row, left])
+            for row in (self.rows.low[rows], self.rows.high[rows])
+        )
+        return upper + self.rows.share[rows] * (lower - upper)
+
     def with_values(self, values: np.ndarray) -> TileMap:
         return replace(self, values=np.ascontiguousarray(values, np.float32))
 

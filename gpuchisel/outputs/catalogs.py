@@ -25,24 +25,25 @@ def is_catalog(path: Path) -> bool:
     return path.suffix.lower() in FORMATS
 
 
-def catalog_paths(path: Path) -> list[Path]:
-    """These formats hold one table, so the clumps go beside the objects. A region file holds both."""
-    return [path] if path.suffix.lower() == ".reg" else [path, path.with_stem(f"{path.stem}_clumps")]
+def catalog_paths(path: Path, with_sources: bool) -> dict[str, Path]:
+    """These formats hold one table, so the others go beside the objects. A region file holds objects and clumps."""
+    if path.suffix.lower() == ".reg":
+        return {"catalog": path}
+    endings = {"catalog": "", "clump_catalog": "_clumps"} | ({"sources": "_sources"} if with_sources else {})
+    return {name: path.with_stem(path.stem + ending) for name, ending in endings.items()}
 
 
 def write_catalogs(findings: Findings, path: Path, overwrite: bool) -> None:
-    paths, kind = catalog_paths(path), FORMATS[path.suffix.lower()]
-    for target in paths:
+    paths, kind = catalog_paths(path, "sources" in findings.tables), FORMATS[path.suffix.lower()]
+    for target in paths.values():
         check_target(target, overwrite, findings.files)
     with ExitStack() as stack:
-        temporaries = [stack.enter_context(replacing(target, overwrite)) for target in paths]
-        if kind == "ds9":
-            temporaries[0].write_text(_regions(findings))
-            return
-        for table, temporary in zip(
-            (findings.tables["catalog"], findings.tables["clump_catalog"]), temporaries, strict=True
-        ):
-            _write_table(table, temporary, kind)
+        for name, target in paths.items():
+            temporary = stack.enter_context(replacing(target, overwrite))
+            if kind == "ds9":
+                temporary.write_text(_regions(findings), encoding="utf-8")
+            else:
+                _write_table(findings.tables[name], temporary, kind)
 
 
 def _write_table(table: Table, path: Path, kind: str) -> None:

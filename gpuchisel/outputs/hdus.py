@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 BLOCK = 2880
 PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
-_FORMATS = {"f4": "E", "f8": "D", "i2": "I", "i4": "J", "i8": "K"}
+_FORMATS = {"f4": "E", "f8": "D", "i2": "I", "i4": "J", "i8": "K", "b1": "L"}
 
 
 def write_image(file: IO[bytes], array: np.ndarray, cards: list[tuple[Any, ...]]) -> None:
@@ -40,6 +40,8 @@ def write_table(file: IO[bytes], name: str, table: Table) -> None:
     cards: list[tuple[Any, ...]] = [("TFIELDS", len(table.columns)), ("EXTNAME", name)]
     for number, column in enumerate(table.itercols(), 1):
         rows[column.info.name] = column
+        if column.dtype == bool:
+            rows[column.info.name].view(np.uint8)[:] = np.where(column, ord("T"), ord("F"))
         about = {
             "TTYPE": column.info.name,
             "TFORM": _FORMATS[column.dtype.str[1:]],

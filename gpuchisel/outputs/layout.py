@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.host.arrays import rank_within
+from gpuchisel.products.source_model import SOURCE_TABLES
 
 MAP_HDUS = {
     "subtracted": "INPUT-NO-SKY",
@@ -17,9 +18,10 @@ MAP_HDUS = {
 }
 LABEL_MAPS = ("detections", "clumps", "objects", "diffuse")
 TABLE_HDUS = {"catalog": "CATALOG", "clump_catalog": "CLUMP_CATALOG"}
+TABLE_HDUS |= {name: name.upper() for name in SOURCE_TABLES}
 ORDER = (
     *("subtracted", "detections", "sky", "sky_std", "clumps", "objects", "catalog", "clump_catalog"),
-    *("diffuse", "sky_err"),
+    *("diffuse", "sky_err", *SOURCE_TABLES),
 )
 """Of the HDUs. Programs may read them by number, so newer ones come last."""
 STD_KEYWORDS = ("MINSTD", "MEDSTD", "MAXSTD")

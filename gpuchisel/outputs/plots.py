@@ -13,8 +13,10 @@ import numpy as np
 from gpuchisel.common.errors import ChiselError, optional_module
 from gpuchisel.outputs import summary
 from gpuchisel.products.findings import Findings
+from gpuchisel.products.source_model import source_maps
 
 if TYPE_CHECKING:
+    from astropy.table import Table
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -26,20 +28,24 @@ MARGIN = 10
 
 
 def overview(findings: Findings) -> Figure:
-    maps, view = findings.maps, _View(findings)
-    panels = ["subtracted", "detections", "objects", "sky"]
+    maps, view, has_sources = findings.maps, _View(findings), "sources" in findings.tables
     titles = {
-        "subtracted": "Image less the sky",
+        "subtracted": "Sources" if has_sources else "Image less the sky",
+        "model": "Model",
+        "residual": "Residual",
         "detections": "Detections",
         "objects": "Objects, with clumps darker",
         "sky": "Sky",
     }
-    shown = [name for name in panels if name in maps]
-    figure, axes = _figure(len(shown), 4 if view.aspect > 1.4 else 2, view.aspect)
-    for name, ax in zip(shown, axes, strict=False):
+    drawn = {"model": has_sources, "residual": has_sources and "subtracted" in maps}
+    shown = [name for name in titles if drawn.get(name, name in maps)]
+    figure, axes = _figure(len(shown), 3 if len(shown) > 4 else 4 if view.aspect > 1.4 else 2, view.aspect)
+    model = source_maps(findings).on_host("model") if has_sources else np.zeros(0)
+    for name, ax in zip(shown, axes, strict=True):
         ax.set_title(titles[name])
-        if name == "subtracted":
-            view.image(ax, maps.on_host(name))
+        if name in ("subtracted", "model", "residual"):
+            image = model if name == "model" else maps.on_host("subtracted")
+            view.image(ax, image - model if name == "residual" else image)
         elif name == "sky":
             sky = ax.imshow(view.thinned(maps.on_host(name)), cmap="viridis", **view.placement)
             figure.colorbar(sky, cax=ax.inset_axes((1.02, 0, 0.04, 1)), format="%.6g")
@@ -47,9 +53,30 @@ def overview(findings: Findings) -> Figure:
             view.labels(ax, maps.on_host(name), maps.on_host("clumps") if name == "objects" else None)
         if findings.counts.get("diffuse") and name in ("subtracted", "detections"):
             view.outline(ax, maps.on_host("diffuse") > 0, "tab:orange", "diffuse light")
+    if has_sources:
+        _mark_sources(axes[0], findings.tables["sources"])
     _share(axes)
     figure.suptitle(summary.named(findings, summary.counts(findings)), parse_math=False)
     return figure
+
+
+def _mark_sources(ax: Axes, sources: Table) -> None:
+    """An ellipse of twice the half-light one: green for a primary source, and blue for a part."""
+    from matplotlib.collections import EllipseCollection
+
+    long, short = (4 * np.nan_to_num(sources[name]) for name in ("semi_major", "semi_minor"))
+    style: dict[str, Any] = {
+        "facecolors": "none",
+        "edgecolors": np.where(sources["primary"], "tab:green", "tab:blue"),
+        "linewidths": 0.6,
+    }
+    places: dict[str, Any] = {
+        "offsets": np.column_stack([sources["x"], sources["y"]]),
+        "offset_transform": ax.transData,
+    }
+    ax.add_collection(
+        EllipseCollection(long, short, sources["position_angle"], units="xy", **places, **style), autolim=False
+    )
 
 
 def one_object(findings: Findings, number: int) -> Figure:

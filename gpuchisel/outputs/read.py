@@ -113,7 +113,8 @@ def _from_headers(path: Path, header: fits.Header, hdus: dict[str, Any]) -> Find
         notes=recorded_texts(header, "NOTE"),
         sky_level=header.get("SKYLEVEL", math.nan) if ours else math.nan,
         std_range=StdRange(*map(figure, STD_KEYWORDS)),
-        counts={name: each["NUMLABS"] for name, each in labels.items() if "NUMLABS" in each},
+        counts={name: each["NUMLABS"] for name, each in labels.items() if "NUMLABS" in each}
+        | ({"sources": header["NSOURCES"]} if "NSOURCES" in header else {}),
         sn_threshold=figure("DETSN"),
         clump_sn_threshold=figure("CLUMPSN"),
         maps=Maps({}),

@@ -13,6 +13,8 @@ from gpuchisel.products.findings import Findings
 def counts(findings: Findings) -> str:
     found = findings.counts
     parts = [f"{found[n]} {n if found[n] != 1 else n[:-1]}" for n in ("detections", "objects", "clumps") if n in found]
+    if (sources := findings.primary_sources) is not None:
+        parts.insert(0, f"{sources} source{'s' * (sources != 1)}")
     if patches := found.get("diffuse"):
         parts.append(f"{patches} diffuse {'patch' if patches == 1 else 'patches'}")
     return ", ".join(parts)
@@ -23,11 +25,14 @@ def named(findings: Findings, text: str) -> str:
 
 
 def _rows(findings: Findings) -> dict[str, str]:
+    found = counts(findings)  # first, since it may take time and add notes
+    seeing = findings.tables["sources"].meta.get("SEEING") if "sources" in findings.tables else None
     unit = findings.calibration.unit or ""
     time = f", {sum(findings.timings.values()):.2f} s" if findings.timings else ""
     return {
         "image": named(findings, f"{findings.shape[0]} x {findings.shape[1]} pixels"),
-        "found": counts(findings),
+        "found": found,
+        **({"seeing": f"{seeing:.2f} pixels"} if seeing else {}),
         "sky": f"{findings.sky_level:.6g}, deviation {findings.std_range.median:.4g} {unit}".strip(),
         "run": f"{findings.params.preset} preset, {findings.backend} backend{time}",
     }

@@ -41,11 +41,13 @@ class WriteOptions:
     steps: bool = False
     """Also write the intermediate images and their picture."""
     sky_only: bool = False
+    sources: bool = False
+    """Whether there will be a table of sources, for what must know the names beforehand."""
 
 
 def output_paths(path: Path, options: WriteOptions) -> list[Path]:
     """Every file that `write_findings` makes."""
-    main = catalogs.catalog_paths(path) if catalogs.is_catalog(path) else [path]
+    main = [*catalogs.catalog_paths(path, options.sources).values()] if catalogs.is_catalog(path) else [path]
     return [*main, *(_steps_paths(path) if options.steps else ())]
 
 

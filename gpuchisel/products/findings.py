@@ -83,6 +83,8 @@ class Findings:
     maps: Maps
     sky_grids: SkyGrids | None = None
     tables: Tables = field(default_factory=Tables)
+    source_maps: Maps | None = None
+    """Drawn from the tables, on first use."""
     on_backend: BackendMaps | None = None
     """Where the last step left the maps, so that the next need not import them again."""
     may_fall_back: bool = False
@@ -94,9 +96,15 @@ class Findings:
         return {"detect": "Detection", "segment": "Segmentation", "measure": "Result"}[self.last_step]
 
     @property
+    def primary_sources(self) -> int | None:
+        if "sources" not in self.tables:
+            return self.counts.get("sources")
+        return int(np.count_nonzero(self.tables["sources"]["primary"]))
+
+    @property
     def main_labels(self) -> str:
         return "objects" if "objects" in self.maps else "detections"
 
     def __getstate__(self) -> dict[str, Any]:
         self.tables.make_all()  # first, since measuring adds to the timings and the notes
-        return self.__dict__ | {"on_backend": None}
+        return self.__dict__ | {"on_backend": None, "source_maps": None}

@@ -61,9 +61,42 @@ COLUMNS: dict[str, tuple[str, Any, str]] = {
     "flags": ("i2", None, "1 edge, 2 blanks, 4 shared detection, 8 flux not positive"),
 }
 
+SOURCE_COLUMNS = {name: COLUMNS[name] for name in list(COLUMNS)[:13]} | {
+    "id": ("i4", None, "Label in source_map"),
+    "x": ("f8", units.pix, "Windowed centre's column, from 0"),
+    "y": ("f8", units.pix, "Windowed centre's row, from 0"),
+    "area": ("i4", units.pix, "Number of pixels in the aperture"),
+    "flux": ("f8", INPUT, "Total flux, with its parts and without its neighbours' light"),
+    "flux_err": ("f8", INPUT, "Error of the flux, with correlated noise and the sky's error"),
+    "primary": ("?", None, "Whether to count and cross-match it: it is not a part of its parent"),
+    "parent_id": ("i4", None, "Id of the source that it stands on, or 0"),
+    "detection_id": ("i4", None, "Label in detections at its centre, or 0"),
+    "object_id": ("i4", None, "Label in objects at its centre, or 0"),
+    "peak_sn": ("f4", None, "Significance under its best matched filter"),
+    **{name: COLUMNS[name] for name in ("x_err", "y_err")},
+    "half_light_radius": ("f4", units.pix, "Of the circle as large as the ellipse that holds half its light"),
+    "semi_major": ("f4", units.pix, "Major semi-axis of that ellipse"),
+    "semi_minor": ("f4", units.pix, "Minor semi-axis of that ellipse"),
+    **{name: COLUMNS[name] for name in ("axis_ratio", "position_angle")},
+    "aperture_radius": ("f4", units.pix, "Of the circle as large as the elliptical aperture"),
+    "blend_fraction": ("f4", None, "Neighbours' share of the light under its window"),
+    "background": ("f4", INPUT, "Level around it that no source explains, which was subtracted"),
+    "flags": (
+        "i2",
+        None,
+        "1 edge, 2 blanks, 4 blended, 8 not positive, 16 part, 32 blank core, 64 cut short, 128 adrift",
+    ),
+}
+
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def make_table(measured: dict[str, np.ndarray], calibration: Calibration, params: Params, typical_std: float) -> Table:
+def make_table(
+    measured: dict[str, np.ndarray],
+    calibration: Calibration,
+    params: Params,
+    typical_std: float,
+    described: dict[str, tuple[str, Any, str]] = COLUMNS,
+) -> Table:
     zeropoint = calibration.zeropoint or 0.0
     pixel_area = calibration.pixel_area
 
@@ -78,7 +111,7 @@ def make_table(measured: dict[str, np.ndarray], calibration: Calibration, params
     columns["surface_brightness"] = magnitude(flux / (measured["area"] * (pixel_area or 1)))
     if "upper_limit" in measured:
         columns["upper_limit_mag"] = magnitude(measured["upper_limit"])
-    if "object_id" in measured:
+    if "object_id" in measured and "id_in_object" in described:
         columns["id_in_object"] = rank_within(measured["object_id"])
 
     limit = params.sfmagnsigma * typical_std / np.sqrt(params.sfmagarea * (pixel_area or 1))
@@ -92,14 +125,19 @@ def make_table(measured: dict[str, np.ndarray], calibration: Calibration, params
         "SBLUNIT": "mag/arcsec2" if pixel_area else "mag/pix",
         **({"RADESYS": frame} if frame else {}),
     }
-    return _described(columns, calibration, meta)
+    return _described(columns, described, calibration, meta)
 
 
-def _described(columns: dict[str, np.ndarray], calibration: Calibration, meta: dict[str, Any]) -> Table:
-    names = [name for name in COLUMNS if name in columns]
-    table = Table({name: columns[name].astype(COLUMNS[name][0]) for name in names}, meta=meta, copy=False)
+def _described(
+    columns: dict[str, np.ndarray],
+    described: dict[str, tuple[str, Any, str]],
+    calibration: Calibration,
+    meta: dict[str, Any],
+) -> Table:
+    names = [name for name in described if name in columns]
+    table = Table({name: columns[name].astype(described[name][0]) for name in names}, meta=meta, copy=False)
     for name, column in table.columns.items():  # whole columns would each be built twice
-        _, unit, column.description = COLUMNS[name]
+        _, unit, column.description = described[name]
         if name == "surface_brightness" and meta["SBLUNIT"] == "mag/pix":
             unit = units.mag / units.pix
         column.unit = calibration.unit if unit is INPUT else unit

@@ -41,6 +41,7 @@ class Params:
     snpermesh: bool = _general(False, flag, "one S/N threshold for each large mesh, not one for the image")
     noisesample: float | None = _general(0.4, optional(POSITIVE), "megapixels to take noise S/N values from")
     bridge: int = _general(4, STEPS, "detections join across blanks up to twice this wide")
+    corebridge: int = _general(24, STEPS, "bright cores join across blanks up to twice this wide", newer=True)
 
     keeppadding: bool = _detect(False, flag, "do not blank large constant regions")
     kernel: KernelSpec = _detect(2.0, checks.kernel, "smoothing: a Gaussian's FWHM, an array or a FITS file")
@@ -110,14 +111,19 @@ class Params:
     segquant: float = _segment(0.995, FRACTION, "quantile of the noise's clump S/N")
     clumpsnthresh: float | None = _segment(None, optional(number(0)), "use this clump threshold instead")
     clumpcontrast: float = _segment(0.02, number(0, 0.9), "a summit must also clear this fraction of its height")
+    clumppurity: float = _segment(0.6, number(0, 1), "a detection's clumps, if less pure, need more", newer=True)
     keepmaxnearriver: bool = _segment(False, flag, "keep clumps whose peak touches a river")
     gthresh: float = _segment(0.5, number(), "clumps grow down to this many sigma above the sky")
     minriverlength: int = _segment(15, integer(0), "grown clumps join only across a longer river")
+    sumrivers: bool = _segment(True, flag, "the rivers between two groups of clumps count as one", newer=True)
     riverbanks: int = _segment(1, one_of(1, 2), "banks of a river that count towards its length")
     objbordersn: float = _segment(1.0, number(), "grown clumps join across a river of higher S/N")
     grownclumps: bool = _segment(False, flag, "give the grown clumps as the clumps")
     noobjects: bool = _segment(False, flag, "stop at the clumps: each detection is one object")
 
+    sources: bool = _measure(True, flag, "make the table of sources part of every output", newer=True)
+    seeing: float | None = _measure(None, optional(number(0.5, 100)), "the PSF's FWHM, if not measured", newer=True)
+    sourcesigma: float = _measure(5.0, number(3), "significance of a source under its matched filter", newer=True)
     gain: float | None = _measure(None, optional(POSITIVE), "electrons a unit; adds source noise to the errors")
     upnum: int = _measure(0, integer(0, 100_000), "random placements for upper limits; 0 for none")
     upnsigma: float = _measure(1.0, POSITIVE, "upper limits are this many sigma")
@@ -138,13 +144,26 @@ class Params:
 
 FIELDS = {f.name: f.metadata for f in fields(Params) if f.metadata}
 
-UNRECORDED: dict[str, Any] = {"skymodel": "tiles", "skyscale": None}
+UNRECORDED: dict[str, Any] = {
+    "skymodel": "tiles",
+    "skyscale": None,
+    "sources": False,
+    "seeing": None,
+    "sourcesigma": 5.0,
+    "corebridge": 0,
+    "clumppurity": 0.0,
+    "sumrivers": False,
+}
 """For each parameter that is newer than version 0.1, the value that gives the behaviour from before it existed."""
 
 _NOISECHISEL = {
     "noisesample": None,
     "smoothmaps": False,
     "skymodel": "tiles",
+    "sources": False,
+    "corebridge": 0,
+    "clumppurity": 0.0,
+    "sumrivers": False,
     "scales": (),
     "peaksigma": None,
     "detsnfactor": 1.0,

@@ -7,6 +7,9 @@ import numpy as np
 from gpuchisel.backends.protocol import Backend, Labels, Mask
 from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.subtracted import Subtracted
+
+CORE_SIGMAS = 30.0
 
 
 def without(mask: Mask, other: Mask | None) -> Mask:
@@ -32,12 +35,18 @@ def filled(backend: Backend, mask: Mask, connectivity: int, walls: Mask, largest
     return mask | backend.select(gaps, holes)
 
 
-def bridged(job: Job, detected: Mask) -> Mask:
-    """The detected pixels, with the blanks that they enclose or that cut through them."""
+def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> Mask:
+    """The detected pixels, with the blanks that they enclose or that cut through them.
+
+    Given the image, far wider blanks count between very bright pixels: they are a star's masked core and trail.
+    """
     if not job.has_blanks:
         return detected
     backend, reach = job.backend, job.params.bridge
     closed = backend.erode(backend.dilate(detected, reach, 8), reach, 8)
+    if subtracted is not None and (far := job.params.corebridge):
+        cores = detected & backend.above(subtracted.image, subtracted.std, CORE_SIGMAS)
+        closed |= backend.erode(backend.dilate(cores, far, 8), far, 8) - backend.dilate(job.valid - detected, 2, 8)
     spanned = detected | (closed - job.valid)
     return ~reached(backend, ~spanned, job.valid | job.image_edge, 4)
 

@@ -65,6 +65,24 @@ def test_each_form_of_file_holds_what_the_run_found(pickled, form, kind, maps, t
     assert fits.getheader(tmp_path / "again.fits", "DETECTIONS")["CRVAL1"] == 150.1
 
 
+def test_a_file_of_format_1_gets_sources_when_asked(pickled):
+    for old in pickled["result"], gpuchisel.load(SAMPLES / "format-1-wcs-full.fits.gz"):
+        rows = old.sources[old.sources["object_id"] > 0]
+        assert set(rows["object_id"]) == set(old.catalog["id"])
+        assert rows["flux"][rows["primary"]].sum() == pytest.approx(old.catalog["flux"].sum(), rel=0.2)
+        assert np.isfinite(rows["ra"]).all()
+
+
+def test_a_file_of_format_2_opens_whole():
+    loaded = gpuchisel.load(SAMPLES / "format-2.fits.gz")
+    assert (loaded.params.skymodel, loaded.params.sources, loaded.seeing) == ("trend", True, 3.0)
+    assert_array_equal(np.bincount(loaded.objects.ravel())[1:], loaded.catalog["area"])
+    assert (loaded.diffuse.shape, loaded.sky_err.min() > 0) == (loaded.sky.shape, True)
+    assert_allclose(loaded.sources["flux"], [5e4, 2e5], rtol=0.1)  # as they were drawn
+    assert loaded.model.sum() == pytest.approx(2.5e5, rel=0.1)
+    assert (loaded.source_map[20, 25], loaded.source_map[60, 55]) == (1, 2)
+
+
 def test_a_pickle_is_whole_and_can_be_taken_further(pickled, tmp_path):
     result = pickled["result"]
     assert [type(pickled[name]).__name__.lower() for name in ("result", "segmentation", "detection", "mode")] == [

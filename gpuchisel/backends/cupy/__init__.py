@@ -10,6 +10,7 @@ import cupy
 
 from gpuchisel.backends.cupy.memory import Array, DeviceLabels, DeviceMask, Uploads, download, full
 from gpuchisel.backends.cupy.pixels import PixelOperations
+from gpuchisel.backends.cupy.profiles import ProfileOperations
 from gpuchisel.backends.cupy.regions import RegionOperations
 from gpuchisel.backends.cupy.sums import SumOperations
 from gpuchisel.backends.cupy.tiles import DeviceTiles, TileOperations
@@ -26,6 +27,7 @@ class CupyBackend(
     TileOperations,
     RegionOperations,
     SumOperations,
+    ProfileOperations,
     Operations[Array, DeviceMask, DeviceLabels, DeviceTiles],
 ):
     name = "cupy"

@@ -11,6 +11,8 @@ from gpuchisel.backends.cupy.launch import launch, padded
 from gpuchisel.backends.cupy.memory import Array, DeviceLabels, DeviceMask, download, empty, full, upload, zeros
 from gpuchisel.backends.protocol import ANNULI, Borders, Boxes, Moments, Statistic
 from gpuchisel.common.errors import GpuError
+from gpuchisel.host.arrays import nearest_pixels
+from gpuchisel.host.tiles import TileMap
 
 LOWEST = -(2**31)
 SLOTS_A_LABEL = 8  # connected labels make at most four pairs each, on average
@@ -24,6 +26,14 @@ def device_areas(labels: DeviceLabels) -> Array:
 
 class SumOperations:
     _map_or_image: Callable[[Any], tuple[Any, ...]]
+
+    def values_at(self, level: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if isinstance(level, TileMap):
+            return level.at(*nearest_pixels(level.shape, x, y))
+        return _gathered(level, x, y)
+
+    def labels_at(self, labels: DeviceLabels, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return _gathered(labels.pixels, x, y)
 
     def areas(self, labels: DeviceLabels) -> np.ndarray:
         return download(device_areas(labels))
@@ -112,6 +122,12 @@ class SumOperations:
             out,
         )
         return download(out)
+
+
+def _gathered(pixels: Array, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    indices, out = np.ravel_multi_index(nearest_pixels(pixels.shape, x, y), pixels.shape), empty(len(x), "u4")
+    launch("lookup.gather", out.size, pixels.view("u4"), upload(indices, "i4"), out.size, out)
+    return download(out).view(pixels.dtype)
 
 
 def _tally(kernel: str, labels: DeviceLabels, level: tuple[Any, ...], statistic: Statistic) -> np.ndarray:

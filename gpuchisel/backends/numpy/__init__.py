@@ -24,14 +24,26 @@ from gpuchisel.backends.numpy import (
     summits,
     tiles,
 )
+from gpuchisel.backends.numpy import profiles as profile_loops
 from gpuchisel.backends.numpy.bits import BitMask
 from gpuchisel.backends.numpy.runs import Runs
 from gpuchisel.backends.numpy.surfaces import Level
 from gpuchisel.backends.numpy.threads import Threads, usable_cores
 from gpuchisel.backends.numpy.tiles import Sorted
-from gpuchisel.backends.protocol import Borders, Boxes, Clipped, Moments, Operations, Statistic
-from gpuchisel.host.arrays import numbering, on_host
+from gpuchisel.backends.protocol import (
+    Borders,
+    Boxes,
+    Clipped,
+    Moments,
+    Operations,
+    Probes,
+    RingSums,
+    SourceSums,
+    Statistic,
+)
+from gpuchisel.host.arrays import nearest_pixels, numbering, on_host
 from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.profiles import Profiles
 from gpuchisel.host.tiles import Grid, Shape, TileMap
 
 Array = np.ndarray
@@ -148,6 +160,13 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
     def grow(self, seeds: Runs, into: BitMask, image: Array, connectivity: int) -> Runs:
         return grow.grow(self.threads, seeds, into, image, connectivity)
 
+    def values_at(self, level: TileMap | Array, x: Array, y: Array) -> Array:
+        rows, columns = nearest_pixels(level.shape, x, y)
+        return level.at(rows, columns) if isinstance(level, TileMap) else level[rows, columns]
+
+    def labels_at(self, labels: Runs, x: Array, y: Array) -> Array:
+        return runs.labels_at(labels, *nearest_pixels(labels.shape, x, y))
+
     def areas(self, labels: Runs) -> Array:
         return labels.areas
 
@@ -177,3 +196,14 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
 
     def shifted_sums(self, labels: Runs, image: Array, shifts: Array) -> Array:
         return measure.shifted_sums(self.threads, labels, image, shifts)
+
+    def draw_profiles(self, profiles: Profiles) -> Array:
+        return profile_loops.draw(self.threads, profiles, with_owners=False)[0]
+
+    def brightest_profiles(self, profiles: Profiles) -> Runs:
+        return self.import_labels(profile_loops.draw(self.threads, profiles, with_owners=True)[1], len(profiles))
+
+    def compare_profiles(
+        self, image: Array, model: Array | None, profiles: Profiles, probes: Probes, clip: float
+    ) -> tuple[RingSums, SourceSums]:
+        return profile_loops.compare(self.threads, image, model, profiles, probes, clip)

@@ -233,3 +233,12 @@ def _overlaps(a: np.ndarray, b: np.ndarray, out: np.ndarray, extremes: np.ndarra
                 used += 1
         i, j = i + a_ends_first, j + 1 - a_ends_first
     return used
+
+
+def labels_at(labels: Runs, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if not len(labels.runs):
+        return np.zeros(len(rows), np.int32)
+    width = labels.shape[1]
+    starts = labels.runs[:, ROW].astype(np.int64) * width + labels.runs[:, START]
+    found = labels.runs[np.searchsorted(starts, rows * width + columns, side="right") - 1]
+    return found[:, LABEL] * ((found[:, ROW] == rows) & (found[:, START] <= columns) & (columns < found[:, STOP]))

@@ -48,7 +48,6 @@ def detect(
             grown = backend.label(detected, 8)
             sn = signal_to_noise(job, grown, even, sky.noise_model(job))
             detected = backend.select(grown, sn > threshold.of(job, grown))
-        detections = backend.label(bridged(job, detected), 8)
     with timing("sky"):
         subtracted = _subtract_sky(
             job,
@@ -59,6 +58,8 @@ def detect(
             sky_tiles,
             thresholds.patches,
         )
+    with timing("growth"):
+        detections = backend.label(bridged(job, detected, subtracted), 8)
     return subtracted, in_reading_order(job, detections) if job.has_blanks else detections, threshold
 
 

@@ -14,6 +14,7 @@ LEAST_CORE_AREA = 25
 MOST_VALUES = 8
 COMMON = 0.25
 SATURATED_HEIGHT, SATURATED_SLOPES = 5.0, 0.1
+TRAIL_SLOPE, TRAIL_SHARE = 0.5, 0.05
 
 
 def find_padding(job: Job, image: Image, noise: float) -> Mask | None:
@@ -46,7 +47,10 @@ def find_padding(job: Job, image: Image, noise: float) -> Mask | None:
             continue
         regions = backend.label(reached(backend, near, backend.select(cores, alike), 4), 4)
         slopes = backend.reduce_rim(regions, image, "mean")
-        saturated = (value > SATURATED_HEIGHT * noise) & (slopes > SATURATED_SLOPES * value)
+        # A bleed trail has slopes only where it leaves its star.
+        trail = backend.reduce_rim(regions, image, "max") > TRAIL_SLOPE * value
+        trail &= backend.areas(regions) < TRAIL_SHARE * job.shape[0] * job.shape[1]
+        saturated = (value > SATURATED_HEIGHT * noise) & ((slopes > SATURATED_SLOPES * value) | trail)
         if not saturated.all():
             found = backend.select(regions, ~saturated)
             padding = found if padding is None else padding | found

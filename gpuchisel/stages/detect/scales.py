@@ -11,16 +11,11 @@ from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.morphology import without
+from gpuchisel.stages.wide_noise import REACH, dark_side, smoothed_at
 
-LEAST_BINNED_FWHM = 3.0
-REACH = 1.3  # in FWHMs, which is three sigma
 MARGIN = 2
 PEAK_BINNING, SURROUNDINGS_FWHM = 2, 8.0
 EASING_AN_OCTAVE = 0.15
-ONE_SIGMA_BELOW = 0.1587
-SAMPLES_A_SIDE = 48
-MOST_SAMPLES = 150_000
-LEAST_BEAMS = 30
 
 
 def confirmed_at_scales(
@@ -59,13 +54,8 @@ def sharp_peaks(job: Job, standardized: Image, sigmas: float) -> Mask | None:
 def _significant_at_scale(
     job: Job, standardized: Image, pixels: Mask, fwhm: float, diffuse: Mask | None
 ) -> Mask | None:
-    backend, factor = job.backend, 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
-    kernel = Kernel.gaussian(fwhm / factor, REACH)
-    if factor == 1:
-        smoothed = backend.convolve(standardized, kernel, job.whole, keep_noise=True, keep=pixels)
-    else:
-        binned = backend.shrink(standardized, pixels, factor, keep_noise=True)
-        smoothed = backend.convolve(binned, kernel, Grid.cut(binned.shape, binned.shape), keep_noise=True)
+    backend = job.backend
+    smoothed, factor, _ = smoothed_at(backend, standardized, pixels, fwhm)
     if factor == 1:
         sky = without(pixels, diffuse)
     else:
@@ -87,13 +77,5 @@ def _sigmas(job: Job, fwhm: float) -> float:
 def _significant_level(
     job: Job, smoothed: Image, fwhm: float, sigmas: float, known: Mask | None = None
 ) -> float | None:
-    """The noise is taken from below the median, where sources do not reach. None if there is too little of it."""
-    backend = job.backend
-    step = max(round(math.sqrt(smoothed.shape[0] * smoothed.shape[1] / MOST_SAMPLES)), 1)
-    side = SAMPLES_A_SIDE * max(step, 2)
-    known = backend.above(smoothed, BELOW_EVERYTHING) if known is None else known
-    tiles = backend.sort_tiles(smoothed, known, Grid.cut(smoothed.shape, (side, side)), step)
-    if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
-        return None
-    low, median = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))[:, tiles.counts >= tiles.counts.max() / 2]
-    return float(np.median(median) + sigmas * np.median(median - low))
+    noise = dark_side(job.backend, smoothed, fwhm, known)
+    return None if noise is None else float(noise[0] + sigmas * noise[1])

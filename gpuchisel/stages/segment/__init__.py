@@ -17,7 +17,7 @@ def segment(job: Job, subtracted: Subtracted, detections: Labels, kernel: Kernel
     params, timing = job.params, job.log.timing
     noise = NoiseModel(job, subtracted.sky, subtracted.std, subtracted.std_range)
     with timing("clumps"):
-        region = bridged(job, job.backend.select(detections))
+        region = bridged(job, job.backend.select(detections), subtracted)
         smoothed = smoothed_for_clumps(job, subtracted, kernel, region)
         threshold = clump_threshold(job, subtracted, smoothed, kernel, region, noise)
         clumps = true_clumps(job, subtracted, smoothed, region, noise, threshold)

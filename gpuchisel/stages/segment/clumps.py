@@ -7,6 +7,7 @@ import numpy as np
 from gpuchisel.backends.protocol import ABOVE_EVERYTHING, BELOW_EVERYTHING, Image, Labels, Mask
 from gpuchisel.host.arrays import numbering
 from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.tiles import TileMap
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, calibrate
 from gpuchisel.stages.subtracted import Subtracted
@@ -16,6 +17,7 @@ SATURATED_HEIGHT, SATURATED_FLATNESS = 10.0, 0.1  # in sigma
 WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 40, 1.05
 # or of a peak this many sigma of the smoothed noise over its highest river.
 WHITE_NOISE_CONTRAST = 2.9
+FALSE_CLUMPS_LEFT = 0.02  # in a detection
 
 
 def smoothed_for_clumps(job: Job, subtracted: Subtracted, kernel: Kernel, region: Mask) -> Image:
@@ -78,11 +80,34 @@ def true_clumps(
 def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, depth: float) -> Mask:
     """The tops of the peaks from which every path to a higher one first descends by `depth` sigma."""
     backend, kept = job.backend, 1 - job.params.clumpcontrast
-    floors = backend.standardize(smoothed, subtracted.std, over=1 / kept, times=depth / kept)
-    summits = backend.summits(smoothed, floors, region)
+
+    def clearing(std: Image | TileMap, within: Mask) -> Mask:
+        floors = backend.standardize(smoothed, std, over=1 / kept, times=depth / kept)
+        return backend.summits(smoothed, floors, within)
+
+    summits = clearing(subtracted.std, region)
     tops = backend.label(summits, 8)
+    if job.params.clumppurity and job.params.clumpsnthresh is None and job.params.segquant < 1:
+        detections = backend.label(region, 8)
+        factors = _factors_for_purity(job, backend.areas(detections), backend.hosts(tops, detections))
+        if (factors > 1).any():
+            inverses, doubtful = backend.standardize(smoothed, 0.0), backend.select(detections, factors > 1)
+            backend.paint(inverses, detections, 1 / factors)
+            summits = summits - doubtful | clearing(backend.standardize(subtracted.std, 0.0, inverses), doubtful)
+            tops = backend.label(summits, 8)
     backend.paint(smoothed, tops, np.full(tops.count, ABOVE_EVERYTHING))
     return summits
+
+
+def _factors_for_purity(job: Job, areas: np.ndarray, hosts: np.ndarray) -> np.ndarray:
+    """For each detection's threshold. Wide, smooth wings hold so many peaks of the noise that some always pass.
+
+    Where those would be too great a share of the clumps, the threshold moves out along a Gaussian's tail.
+    """
+    chance = 1 - job.params.segquant
+    false, beside_the_first = chance * areas / WHITE_NOISE_AREA, np.bincount(hosts, minlength=len(areas) + 1)[1:] - 1
+    impure = (beside_the_first > 0) & (false > (1 - job.params.clumppurity) * beside_the_first)
+    return np.sqrt(1 - impure * np.log(np.maximum(false / FALSE_CLUMPS_LEFT, 1)) / np.log(chance))
 
 
 def _flood(job: Job, smoothed: Image, within: Mask) -> Labels:

@@ -23,8 +23,19 @@ def joined_clumps(job: Job, subtracted: Subtracted, clumps: Labels, grown: Label
     params = job.params
     rivers = job.backend.borders(grown, subtracted.image)
     sn = noise.around(clumps).at(rivers.low - 1).over_sky(1.0, rivers.mean)
-    strong = (params.riverbanks * rivers.length > params.minriverlength) & (sn > params.objbordersn)
-    return job.backend.relabel(grown, linked_groups(grown.count, rivers.low[strong], rivers.high[strong]))
+    low, high, length = (each[sn > params.objbordersn] for each in (rivers.low, rivers.high, rivers.length))
+    joining = params.riverbanks * length > params.minriverlength
+    groups = linked_groups(grown.count, low[joining], high[joining])
+    # Where knots crowd, every river is short, but a knot's rivers with the disc around it add up to a long one.
+    while params.sumrivers:
+        ends = np.sort([groups[low - 1], groups[high - 1]], axis=0).astype(np.int64)
+        pair = np.unique(ends[0] * (grown.count + 1) + ends[1], return_inverse=True)[1]
+        more = (params.riverbanks * np.bincount(pair, length)[pair] > params.minriverlength) & (ends[0] != ends[1])
+        if not more.any():
+            break
+        joining |= more
+        groups = linked_groups(grown.count, low[joining], high[joining])
+    return job.backend.relabel(grown, groups)
 
 
 def covering(job: Job, seeds: Labels, smoothed: Image, region: Mask) -> Labels:

@@ -77,3 +77,25 @@ def test_grownclumps_and_noobjects(result):
     assert grown.clumps[np.isin(result.objects, alone["id"])].all()
     np.testing.assert_array_equal(unsplit.objects, result.detections)
     np.testing.assert_array_equal(unsplit.clumps, result.clumps)
+
+
+@pytest.mark.parametrize("peak", [1e10, 1e12])
+def test_the_noise_on_a_saturated_star_s_wings_makes_no_clumps(peak):
+    y, x = np.ogrid[-600:600, -600:600]
+    light = 1000 + peak * (1 + (y * y + x * x) / 9) ** -2.5
+    image = np.minimum(np.random.default_rng(2000).normal(light, np.sqrt(light)), 65535).astype("u2")
+
+    def clumps_of_the_star(**options):
+        result = gpuchisel.run(image, **options)
+        return result.catalog["n_clumps"][result.objects[600, 600] - 1]
+
+    assert clumps_of_the_star() == 1 < clumps_of_the_star(clumppurity=0)
+
+
+def test_a_star_s_masked_core_and_trail_do_not_split_it():
+    y, x = np.ogrid[-150:150, -150:150]
+    light = 1e6 * (1 + (y * y + x * x) / 9) ** -2.0
+    image = light + np.random.default_rng(2000).standard_normal(light.shape)
+    image[(light > 3000) | (np.abs(x) < 8 * (1 - np.abs(y) / 140))] = np.nan
+    objects = gpuchisel.run(image).objects
+    assert objects[150, 125] == objects[150, 175] > 0

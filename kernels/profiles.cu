@@ -1,0 +1,182 @@
+// Sources as elliptical profiles; host/profiles.py describes the rings, and backends/protocol.py the sums.
+// Work is cut into squares of 32 x 32 pixels, so that a giant galaxy spreads over many blocks.
+
+#include "common.cuh"
+
+constexpr int CELL = 32, THREADS = 256, WARPS = THREADS / WARP;
+
+// Where a pixel lies in one profile.
+struct Place {
+    float dx, dy;  // from the centre
+    float u, v;    // the same, in the frame where the ellipse is round
+    float place;   // in rings
+    int inner;     // the ring just inside it
+    float share;   // of the ring just outside
+    bool inside;
+    float slope, own;
+};
+
+struct Profile {
+    float x, y, a, b, c;
+    const float* values;
+    int rings;
+    float rings_a_pixel;
+
+    __device__ Profile(int number, const float* ellipses, const long long* starts, const float* all_values,
+                       float rings_a_pixel)
+        : values(all_values + starts[number]), rings(starts[number + 1] - starts[number]), rings_a_pixel(rings_a_pixel) {
+        const float* ellipse = ellipses + 5LL * number;
+        x = ellipse[0];
+        y = ellipse[1];
+        a = ellipse[2];
+        b = ellipse[3];
+        c = ellipse[4];
+    }
+
+    __device__ Place at(int row, int column) const {
+        Place found;
+        found.dx = column - x;
+        found.dy = row - y;
+        found.u = a * found.dx + b * found.dy;
+        found.v = b * found.dx + c * found.dy;
+        found.place = sqrtf(16 + sqrtf(found.u * found.u + found.v * found.v) * rings_a_pixel) - 4;
+        found.inner = (int)found.place;
+        found.share = found.place - found.inner;
+        found.inside = found.inner + 1 < rings;
+        found.slope = found.inside ? values[found.inner + 1] - values[found.inner] : 0.0f;
+        found.own = found.inside ? values[found.inner] + found.share * found.slope : 0.0f;
+        return found;
+    }
+};
+
+// One block a cell of the image. Each pixel adds the cell's profiles in their order, so no sum depends on the
+// schedule. With `find_owners`, `out` gets the brightest profile's number in place of the sum's bits.
+extern "C" __global__ void __launch_bounds__(THREADS)
+draw_profiles(const float* ellipses, const long long* starts, const float* values, float rings_a_pixel,
+              const long long* cell_starts, const int* members, int height, int width, int find_owners, int* out) {
+    constexpr int ROWS = CELL / WARPS;
+    Shape shape{height, width};
+    int cells_across = divided_up(width, CELL);
+    int top = blockIdx.x / cells_across * CELL + threadIdx.x / WARP * ROWS;
+    int x = blockIdx.x % cells_across * CELL + this_lane();
+
+    float light[ROWS] = {};
+    int owner[ROWS] = {};
+    for (long long member = cell_starts[blockIdx.x]; member < cell_starts[blockIdx.x + 1]; ++member) {
+        int number = members[member];
+        Profile profile(number, ellipses, starts, values, rings_a_pixel);
+#pragma unroll
+        for (int row = 0; row < ROWS; ++row) {
+            float own = profile.at(top + row, x).own;
+            if (!find_owners) {
+                light[row] += own;
+            } else if (own > light[row]) {
+                light[row] = own;
+                owner[row] = number + 1;
+            }
+        }
+    }
+#pragma unroll
+    for (int row = 0; row < ROWS; ++row)
+        if (shape.contains(top + row, x))
+            out[shape.index(top + row, x)] = find_owners ? owner[row] : __float_as_int(light[row]);
+}
+
+// In the order of `RingSums` and `SourceSums`.
+enum RingSum { AREA, WEIGHT, MISFIT, RING_SUMS };
+enum SourceSum { WINDOW, OTHERS, LIGHT, X, Y, XX, YY, XY, BLANK, STRETCH_COS, STRETCH_SIN, STRETCH_WEIGHT, SOURCE_SUMS };
+
+// A piece spans fewer rings than this, so each of them has a slot of its own at ring % SLOTS.
+constexpr int SLOTS = 64;
+
+struct RingSlots {
+    int ring[SLOTS];
+    double sums[SLOTS][RING_SUMS];
+
+    __device__ void add(int number, float part, float weight, float misfit) {
+        int slot = number % SLOTS;
+        ring[slot] = number;
+        atomicAdd(&sums[slot][AREA], (double)part);
+        atomicAdd(&sums[slot][WEIGHT], (double)(part * weight));
+        atomicAdd(&sums[slot][MISFIT], (double)(part * weight * misfit));
+    }
+};
+
+// One warp a piece, which is a row of (profile, top, bottom, left, right). `probes` has rows of (noise, floor,
+// window radius). With `alone`, there is no model, and each profile is compared by itself.
+extern "C" __global__ void __launch_bounds__(THREADS, 2)
+compare_profiles(const float* image, const float* model, int alone, int width, const float* ellipses,
+                 const long long* starts, const float* values, float rings_a_pixel, const float* probes, float clip,
+                 const int* pieces, int piece_count, double* ring_sums, double* source_sums) {
+    __shared__ RingSlots all_slots[WARPS];
+    if (this_warp() >= piece_count) return;
+    RingSlots& slots = all_slots[threadIdx.x / WARP];
+    for (int slot = this_lane(); slot < SLOTS; slot += WARP) {
+        slots.ring[slot] = -1;
+        for (int sum = 0; sum < RING_SUMS; ++sum) slots.sums[slot][sum] = 0;
+    }
+    __syncwarp();
+
+    const int* piece = pieces + 5 * this_warp();
+    int number = piece[0];
+    int top = piece[1], tall = piece[2] - top;
+    int left = piece[3], wide = piece[4] - left;
+    Profile profile(number, ellipses, starts, values, rings_a_pixel);
+    float noise = probes[3LL * number];
+    float floor = probes[3LL * number + 1];
+    float per_window = 1 / (probes[3LL * number + 2] * probes[3LL * number + 2]);
+
+    double sums[SOURCE_SUMS] = {};
+    for (int pixel = this_lane(); pixel < tall * wide; pixel += WARP) {
+        int y = top + pixel / wide;
+        int x = left + pixel % wide;
+        Place at = profile.at(y, x);
+        if (!at.inside) continue;
+        float seen = image[y * width + x];
+        float total = alone ? at.own : model[y * width + x];
+        float others = total - at.own;
+        float limit = clip * (noise + total * 0.125f);
+        float misfit = is_blank(seen) ? 0.0f : fminf(fmaxf(seen - total - floor, -limit), limit);
+        float crowding = others / (noise + at.own * 0.5f);
+        float weight = is_blank(seen) ? 0.0f : 1 / (1 + crowding * crowding);
+        slots.add(at.inner, 1 - at.share, weight, misfit);
+        slots.add(at.inner + 1, at.share, weight, misfit);
+
+        float window = 1 - (at.dx * at.dx + at.dy * at.dy) * per_window;
+        if (window > 0) {
+            window = (window * window) * (window * window);
+            float light = window * (at.own + misfit);
+            sums[WINDOW] += is_blank(seen) ? 0.0f : window;
+            sums[BLANK] += is_blank(seen) ? window : 0.0f;
+            sums[OTHERS] += window * others;
+            sums[LIGHT] += light;
+            sums[X] += light * at.dx;
+            sums[Y] += light * at.dy;
+            sums[XX] += light * at.dx * at.dx;
+            sums[YY] += light * at.dy * at.dy;
+            sums[XY] += light * at.dx * at.dy;
+        }
+
+        float squared = at.u * at.u + at.v * at.v;
+        if (at.slope != 0 && squared > 0) {
+            float scale = noise + at.own * 0.25f;
+            float fall = -at.slope * at.place * (8 + at.place) / (8 + 2 * at.place) / scale;
+            float pull = weight * fall * (misfit / scale) / squared;
+            sums[STRETCH_COS] += pull * (at.u * at.u - at.v * at.v);
+            sums[STRETCH_SIN] += pull * (2 * at.u * at.v);
+            sums[STRETCH_WEIGHT] += weight * fall * fall * 0.5f;
+        }
+    }
+    __syncwarp();
+
+    for (int slot = this_lane(); slot < SLOTS; slot += WARP) {
+        if (slots.ring[slot] < 0) continue;
+        double* totals = ring_sums + RING_SUMS * (starts[number] + slots.ring[slot]);
+        for (int sum = 0; sum < RING_SUMS; ++sum) atomicAdd(&totals[sum], slots.sums[slot][sum]);
+    }
+#pragma unroll
+    for (int sum = 0; sum < SOURCE_SUMS; ++sum) {
+        double total = over_warp(sums[sum], Plus());
+        if (this_lane() == 0) atomicAdd(&source_sums[(long long)SOURCE_SUMS * number + sum], total);
+    }
+}

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from gpuchisel.backends.protocol import Probes
+from gpuchisel.host.profiles import Profiles
+from tests.backends.conftest import SHAPES, Case
+from tests.reference import profiles as reference
+
+
+@pytest.fixture
+def cases(backend):
+    """The last is tall enough to be cut into bands."""
+    return [Case(backend, shape, seed) for seed, shape in enumerate([*SHAPES, (270, 40)])]
+
+
+def random_profiles(case, count=7):
+    """Tiny to larger than the image, round to flat, and some centred beyond the edge."""
+    rng, (height, width) = case.rng, case.shape
+    a, b = np.exp(rng.uniform(-0.8, 0.8, count)), rng.uniform(-0.6, 0.6, count)
+    centres = rng.uniform(-2, width + 1, count), rng.uniform(-2, height + 1, count)
+    rings = rng.permutation(np.geomspace(2, 50, count).astype(int))
+    profiles = Profiles.empty(
+        case.shape, rng.uniform(0.45, 1), np.column_stack([*centres, a, b, (1 + b * b) / a]), rings
+    )
+    falling = 1 - profiles.rings / (profiles.counts[profiles.owners] - 1)
+    return profiles.with_values(falling**2 * rng.uniform(5, 10, len(falling)))
+
+
+def test_drawing_gives_the_sum_and_the_brightest(backend, cases):
+    for case in cases:
+        profiles = random_profiles(case)
+        layers = reference.each_light(profiles)
+        np.testing.assert_allclose(case.image_array(backend.draw_profiles(profiles)), layers.sum(axis=0), atol=1e-4)
+        brightest = backend.brightest_profiles(profiles)
+        assert brightest.count == len(profiles)
+        np.testing.assert_array_equal(case.label_array(brightest), layers.argmax(axis=0))
+
+
+@pytest.mark.parametrize(("alone", "clip"), [(False, 1.5), (True, np.inf)])
+def test_comparing_gives_the_sums_that_the_protocol_defines(backend, cases, alone, clip):
+    for case in cases:
+        profiles = random_profiles(case)
+        model = reference.each_light(profiles).sum(axis=0).astype(np.float32)
+        image = model + 3 * case.random_image(blanks=0.1)
+        probes = Probes(*case.rng.uniform([[0.5], [-1], [1]], [[2], [1], [12]], (3, len(profiles))))
+        given = None if alone else case.image(model)
+        rings, sums = backend.compare_profiles(case.image(image), given, profiles, probes, clip)
+        for n, probe in enumerate(zip(*probes, strict=True)):
+            expected_rings, expected = reference.compare(image, None if alone else model, profiles, n, *probe, clip)
+            np.testing.assert_allclose(np.array(rings)[:, profiles.owners == n], expected_rings, 1e-4, 2e-3)
+            np.testing.assert_allclose(np.array(sums)[:, n], expected, 1e-3, 1e-5 * np.abs(expected).max() + 1e-6)
+
+
+def test_no_profiles_give_a_dark_image_and_no_sums(backend, cases):
+    case = cases[-2]
+    none = random_profiles(case).taken(np.zeros(0, int))
+    assert not case.image_array(backend.draw_profiles(none)).any()
+    assert not case.label_array(backend.brightest_profiles(none)).any()
+    rings, sums = backend.compare_profiles(case.image(case.random_image()), None, none, Probes(*np.ones((3, 0))), 1.0)
+    assert (len(rings.area), len(sums.light)) == (0, 0)
+
+
+def test_values_and_labels_at_the_nearest_pixels(backend, cases):
+    for case in cases:
+        image, (labels, count), grid = case.random_image(blanks=0.2), case.random_labels(), case.random_grid()
+        rows, columns = (case.rng.integers(side, size=30) for side in case.shape)
+        y, x = (each + case.rng.uniform(-0.49, 0.49, 30) for each in (rows, columns))
+        np.testing.assert_array_equal(backend.values_at(case.image(image), x, y), image[rows, columns])
+        np.testing.assert_array_equal(backend.labels_at(case.labels(labels, count), x, y), labels[rows, columns])
+        for smooth in False, True:
+            level = grid.map(case.rng.random(grid.shape), smooth=smooth)
+            whole = case.image_array(backend.standardize(level, 0.0))
+            np.testing.assert_allclose(backend.values_at(level, x, y), whole[rows, columns], atol=1e-6)

@@ -1,0 +1,50 @@
+"""Elliptical profiles, each worked out over the whole image in float64."""
+
+import numpy as np
+
+
+def geometry(profiles, number):
+    """Each pixel's offset from the centre, the same in the round frame, and the rings' radii and values."""
+    y, x = np.indices(profiles.shape)
+    x0, y0, a, b, c = profiles.ellipses[number].astype(float)
+    values = profiles.values[profiles.starts[number] : profiles.starts[number + 1]].astype(float)
+    dx, dy = x - x0, y - y0
+    return dx, dy, a * dx + b * dy, b * dx + c * dy, values
+
+
+def place(profiles, radius):
+    """Solves radius = spacing * t * (1 + t / 8)."""
+    return 4 * (np.sqrt(1 + radius / (2 * profiles.spacing)) - 1)
+
+
+def light(profiles, number):
+    *_, u, v, values = geometry(profiles, number)
+    return np.interp(place(profiles, np.hypot(u, v)), np.arange(len(values)), values, right=0)
+
+
+def each_light(profiles):
+    """With a dark layer first, so that an index is a profile's number."""
+    return np.array([np.zeros(profiles.shape), *(light(profiles, number) for number in range(len(profiles)))])
+
+
+def compare(image, model, profiles, number, noise, floor, radius, clip):
+    """One profile's ring sums and source sums."""
+    dx, dy, u, v, values = geometry(profiles, number)
+    r, own, blank = np.hypot(u, v), light(profiles, number), np.isnan(image)
+    t = place(profiles, r)
+    inside = t < len(values) - 1
+    model = own if model is None else model
+    others, limit = model - own, clip * (noise + model / 8)
+    misfit = np.nan_to_num(np.clip(image - model - floor, -limit, limit))
+    weight = inside * ~blank / (1 + (others / (noise + own / 2)) ** 2)
+    shares = [inside * np.clip(1 - np.abs(t - ring), 0, None) for ring in range(len(values))]
+    rings = [[np.sum(share * each) for share in shares] for each in (1, weight, weight * misfit)]
+
+    window = inside * np.clip(1 - (dx**2 + dy**2) / radius**2, 0, None) ** 4
+    seen = window * (own + misfit)
+    slope = np.diff(values)[np.minimum(t.astype(int), len(values) - 2)]
+    fall = -r * slope / (profiles.spacing * (1 + t / 4))
+    p, angle = weight * fall / (noise + own / 4) ** 2, np.arctan2(v, u)
+    sums = [window * ~blank, window * others, *(seen * each for each in (1, dx, dy, dx * dx, dy * dy, dx * dy))]
+    sums += [window * blank, p * misfit * np.cos(2 * angle), p * misfit * np.sin(2 * angle), p * fall / 2]
+    return np.array(rings), np.sum(sums, axis=(1, 2))

@@ -1,0 +1,43 @@
+"""The bounds that the source table is held to, on mock surveys and on real images."""
+
+import numpy as np
+import pytest
+
+import gpuchisel
+from bench import sources as bench
+
+
+def test_a_deep_field(shared):
+    score = bench.score(bench.ours, "deep", False, [2000])
+    assert score["all 10-inf good"] >= 0.90
+    assert score["all 5-7 found"] >= 0.55
+    assert score["unmatched"] <= 40
+    assert abs(score["alone 10-30 bias"]) <= 0.12
+    assert score["alone 10-30 offset"] <= 0.27
+    assert 0.8 <= score["alone 10-30 pull"] <= 1.3
+
+
+def test_a_cluster(shared):
+    score = bench.score(bench.ours, "cluster", False, [2000])
+    assert score["all 10-inf good"] >= 0.85
+    assert score["giant found"] == 1
+    assert abs(score["giant bias"]) <= 0.15
+
+
+def test_faint_stars_added_to_kids(shared):
+    _, bias, offset = bench.added_stars(shared.real_image("kids_r")[1000:2000, 1000:2000], 10, 2000)["elsewhere"]
+    assert abs(bias) < 0.12
+    assert offset < 0.35
+
+
+def test_stars_added_on_the_haloes_of_bright_stars(shared):
+    figures = bench.added_stars(shared.real_image("dragonfly"), 30, 2000, step=25)
+    assert figures["on haloes"][1] == pytest.approx(figures["elsewhere"][1], abs=0.15)
+
+
+def test_m51_is_one_source_and_one_object(shared):
+    result = gpuchisel.run(shared.image_path("m51"))
+    [nucleus], [distance] = bench.matched(result.sources, [(257, 258)])
+    assert distance < 2
+    assert nucleus["flux"] == pytest.approx(np.nansum(result.subtracted), rel=0.15)
+    assert len(np.unique(result.objects[150:380, 150:400])) == 1
