@@ -136,6 +136,15 @@ class Profiles:
         real = (light > 0) & (lit != lighting)
         return lit[real], lighting[real], light[real]
 
+    def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of those that rank higher, the one that gives each centre the most light, or -1; and that light."""
+        lit, lighting, light = self.overlaps()
+        order = np.argsort(light, kind="stable")
+        order = order[(rank[lighting] > rank[lit])[order]]
+        other, most = np.full(len(self), -1), np.zeros(len(self))
+        other[lit[order]], most[lit[order]] = lighting[order], light[order]
+        return other, most
+
 
 def _squares(
     top: np.ndarray, bottom: np.ndarray, left: np.ndarray, right: np.ndarray

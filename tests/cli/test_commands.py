@@ -42,7 +42,7 @@ def test_one_step_at_a_time(chisel, result):
     chisel("detect in.fits -o d.fits")
     chisel("segment d.fits -o s.fits")
     chisel("catalog s.fits -o c.fits")
-    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [6, 8, 10]
+    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [6, 8, 13]
     assert_same_tables(gpuchisel.load("c.fits").catalog, result.catalog)
     chisel("catalog s.fits in.fits -o band.ecsv --zeropoint 20")
     np.testing.assert_allclose(Table.read("band.ecsv")["mag"], result.catalog["mag"] + 20)
@@ -84,7 +84,7 @@ def test_check_writes_the_steps(chisel, folder):
 
 
 def test_demo(chisel, folder):
-    assert "sources are detected" in chisel("demo").out
+    assert "sources have a row" in chisel("demo").out
     assert len(gpuchisel.load("demo_chisel.fits").catalog) > 50
     assert (folder / "demo_chisel.png").stat().st_size > 10_000
 

@@ -15,7 +15,7 @@ def titles(figure):
 
 def test_the_overview_shares_its_axes(result):
     figure = result.plot()
-    assert titles(figure) == ["Image less the sky", "Detections", "Objects, with clumps darker", "Sky"]
+    assert titles(figure) == ["Sources", "Model", "Residual", "Detections", "Objects, with clumps darker", "Sky"]
     figure.axes[0].set_xlim(10, 20)
     assert figure.axes[3].get_xlim() == (10, 20)
 
@@ -53,7 +53,7 @@ def test_a_result_shows_itself_and_a_name_stays_text(tmp_path, result):
     assert f"{len(result.catalog)} objects" in repr(result)
     assert "numpy backend" in result._repr_html_()
     assert "&lt;b&gt;$x" in loaded._repr_html_()
-    assert len(titles(loaded.plot())) == 4
+    assert len(titles(loaded.plot())) == 6
 
 
 def test_the_example_notebook_runs(tmp_path):

@@ -24,6 +24,13 @@ def has_a_driver():
     return bool(find_library("cuda"))
 
 
+def _error_without_a_driver(kind, status):
+    """Its constructor would ask the driver for the error's name."""
+    error = kind.__new__(kind, f"CUDA error {status}")
+    error.status = status
+    return error
+
+
 @cache
 def installed():
     """The simulated runtime. It has no card until `simulated` plugs one in."""
@@ -32,7 +39,7 @@ def installed():
     os.environ["CUPY_ACCELERATORS"] = ""  # they are machine code, built into CuPy
     from cupy_backends.cuda.api import driver, runtime
 
-    rig = Runtime(runtime.CUDARuntimeError, driver.CUDADriverError)
+    rig = Runtime(runtime.CUDARuntimeError, partial(_error_without_a_driver, driver.CUDADriverError))
     functions = {name: _locked(getattr(rig, name)) for name in dir(rig) if callable(getattr(rig, name))}
     # CuPy sizes its tables by the first count that it gets, and later tests plug in more cards.
     functions["getDeviceCount"] = lambda: rig.getDeviceCount() and MOST_CARDS

@@ -26,7 +26,7 @@ WIDER_WINDOW_COST, AMPLE_SN = 0.25, 30.0
 EMBEDDED_SIGMAS, EMBEDDED_SHARE, EMBEDDED_WINDOW = 3.0, 0.25, 2.0
 PLATEAU = 1.0  # sigma a pixel
 SHARE_OF_THE_WAY = 0.8
-MODEL_ERROR = 0.03
+MODEL_ERROR = 0.015
 ROUNDNESS, FLATTEST = 0.15, 0.95  # the expected and the greatest shear, which is half the log of the axis ratio
 MOST_SHEAR_STEP = 0.3
 
