@@ -1,4 +1,4 @@
-"""The source table beside SExtractor's, on mock surveys and on stars added to real images. Takes five minutes."""
+"""The source table beside SExtractor's, on mock surveys and on stars added to real images. Takes a quarter of an hour."""
 
 import argparse
 import warnings
