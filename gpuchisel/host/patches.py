@@ -22,6 +22,7 @@ MISFIT, MISFIT_REACH = 0.07, 16  # layers follow a departure from the trend to a
 GAP_CAUTION, GAP_REACH, UNEVENNESS_WIDTH = 0.5, 4.0, 2.0
 MARGIN_TILES, MARGIN_RADII = 1.0, 0.5
 LEAST_ISLAND = 6
+BAND_LENGTH, BAND_EVENNESS = 0.8, 0.3
 LEAST_SKY = 0.25
 MOST_ROUNDS = 6
 SETTLED = 0.1
@@ -68,6 +69,11 @@ def surface_under_patches(
             stages = fitted(patches.cut)
         if changed <= SETTLED * np.count_nonzero(patches.cut):
             break
+    bands = _bands_along_a_side(patches.bright, samples, stages[-1])
+    if bands.any():
+        bright = patches.bright & ~bands
+        cut = _with_margins(bright | patches.dark, samples, patches.unevenness)
+        return fitted(cut), patches._replace(bright=bright, cut=cut, significance=patches.significance * bright)
     return stages, patches
 
 
@@ -183,6 +189,23 @@ def _enclosed(dark: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarr
     edge = spread(np.pad(np.where(outside, 4, 0), 1, constant_values=3))[1:-1, 1:-1] > 0
     darkest, at_edge = (highest_in(labels, count, np.where(used & where, -depth, -np.inf)) for where in (True, edge))
     return (at_edge < 0.8 * darkest)[labels] & dark
+
+
+def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) -> np.ndarray:
+    """What is about as bright as anywhere along a whole side of the image is the sky, turning upwards there."""
+    bands, used = np.zeros_like(bright), samples.weights > 0
+    if not bright.any():
+        return bands
+    (labels, _), excess = label_tiles(bright), samples.values - surface.level
+    rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
+    for axis, lines in (0, rows[:3]), (0, rows[-3:]), (1, columns[:3]), (1, columns[-3:]):
+        numbers, heights, seen = (np.moveaxis(each, axis, 0)[lines] for each in (labels, excess, used))
+        patch = bright & (labels == np.bincount(numbers[seen]).argmax())
+        throughout = all(third.any() for third in np.array_split(seen, 3, axis=1))
+        if throughout and np.moveaxis(patch, axis, 0)[lines][seen].mean() >= BAND_LENGTH:
+            even = np.quantile(heights[seen], 0.2) > BAND_EVENNESS * np.quantile(excess[patch & used], 0.98)
+            bands |= patch & even
+    return bands
 
 
 def _with_margins(found: np.ndarray, samples: Samples, unevenness: float) -> np.ndarray:

@@ -196,3 +196,12 @@ def test_a_patch_is_written_and_drawn(with_a_disc, tmp_path, compact):
         assert_same_tables(gpuchisel.measure(loaded), with_a_disc.catalog)
         assert loaded.plot().axes[0].get_legend().get_texts()[0].get_text() == "diffuse light"
         assert "Diffuse light" in [ax.get_title() for ax in with_a_disc.plot_steps().axes]
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_sky_that_turns_upwards_at_one_side_is_followed(turns):
+    y, x = np.indices((1000, 1000)) / 1000
+    sky = np.rot90(3 * x + 1.5 * y + 0.6 * np.sin(4 * y), turns)
+    found = gpuchisel.detect(sky + np.random.default_rng(2000 + turns).standard_normal(sky.shape))
+    assert np.sqrt(np.mean((found.sky - sky) ** 2)) < 0.04
+    assert not found.diffuse.any()
