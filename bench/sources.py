@@ -1,4 +1,4 @@
-"""The source table beside SExtractor's, on mock surveys and on stars added to real images. Takes a quarter of an hour."""
+"""The source table beside SExtractor's, on mock surveys and on stars added to real images. Takes 15 minutes."""
 
 import argparse
 import warnings
