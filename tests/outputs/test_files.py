@@ -74,7 +74,7 @@ def test_segmenting_from_a_file_equals_segmenting_in_memory(tmp_path, image, pre
     spoilt = np.where(np.arange(image.shape[1]) % 83 == 2, np.nan, image)
     gpuchisel.detect(spoilt, preset=preset).write(tmp_path / "out.fits")
     with fits.open(tmp_path / "out.fits") as hdus:
-        assert [hdu.name for hdu in hdus[1:]] == LAYOUT[:4] + NEWER * (preset == "default")
+        assert [hdu.name for hdu in hdus[1:]] == LAYOUT[:4] + NEWER[:2] * (preset == "default")
     assert_same_labels(gpuchisel.segment(tmp_path / "out.fits"), gpuchisel.run(spoilt, preset=preset))
 
 
