@@ -17,7 +17,7 @@ DISC_CONCENTRATION = 2.7  # the radius with 90% of the light over that with half
 NOT_A_STAR, RESOLVED, WIDE = 1.2, 1.5, 3.5  # half-light radii, over a star's
 KNOT_SIGMAS, KNOT_SHARE, KNOT_FLUX, RESOLVED_KNOT_FLUX = 0.7, 0.05, 0.07, 0.02
 OVER_A_CORE, CORE_FLUX = 1.5, 0.15  # in half-light radii, and over the parent's
-DISC_RADIUS, LIKE_FLUX, CROWDING = 2.5, 0.7, 2.0
+DISC_RADIUS, LIKE_FLUX, CROWDING = 2.5, 0.7, 3.0
 
 
 class OwnLight(NamedTuple):
