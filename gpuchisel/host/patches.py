@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from gpuchisel.host.statistics import ONE_SIGMA_BELOW
 from gpuchisel.host.surface import Samples, Stage, Stiffness, fit_surface
 from gpuchisel.host.tile_regions import highest_in, label_tiles, spread, with_holes_filled
 from gpuchisel.host.tiles import Grid
@@ -26,7 +27,6 @@ BAND_LENGTH, BAND_EVENNESS = 0.8, 0.3
 LEAST_SKY = 0.25
 MOST_ROUNDS = 6
 SETTLED = 0.1
-ONE_SIGMA_BELOW = 0.1587
 
 
 class Patches(NamedTuple):

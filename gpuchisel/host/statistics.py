@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+ONE_SIGMA_BELOW = 0.1587  # as a quantile of a normal distribution
+
 MOST_CLIP_ROUNDS = 50
 
 

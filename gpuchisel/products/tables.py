@@ -61,7 +61,8 @@ COLUMNS: dict[str, tuple[str, Any, str]] = {
     "flags": ("i2", None, "1 edge, 2 blanks, 4 shared detection, 8 flux not positive"),
 }
 
-SOURCE_COLUMNS = {name: COLUMNS[name] for name in list(COLUMNS)[:13]} | {
+_IN_EVERY_TABLE = "id x y x_image y_image ra dec area flux flux_err sn mag mag_err"
+SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
     "id": ("i4", None, "Label in source_map"),
     "x": ("f8", units.pix, "Windowed centre's column, from 0"),
     "y": ("f8", units.pix, "Windowed centre's row, from 0"),

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask
 from gpuchisel.host.kernel import Kernel
+from gpuchisel.host.statistics import ONE_SIGMA_BELOW
 from gpuchisel.host.tiles import Grid
 
 LEAST_BINNED_FWHM = 3.0
 REACH = 1.3  # in FWHMs, which is three sigma
-ONE_SIGMA_BELOW = 0.1587
 SAMPLES_A_SIDE = 48
 MOST_SAMPLES = 150_000
 LEAST_BEAMS = 30

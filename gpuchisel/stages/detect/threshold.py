@@ -11,13 +11,13 @@ from gpuchisel.host.interpolate import fill_tiles
 from gpuchisel.host.mode_search import GOOD_SYMMETRICITY, mirror_modes
 from gpuchisel.host.outliers import outlying_tiles
 from gpuchisel.host.patches import Patches
+from gpuchisel.host.statistics import ONE_SIGMA_BELOW
 from gpuchisel.host.tiles import TileMap
 from gpuchisel.stages.detect.trend import LEAST_STD, follow_trend, is_steep
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.morphology import opened
 
 EMPTIEST_FRACTION = 0.25
-ONE_SIGMA_BELOW = 0.1587
 
 
 class Thresholds(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -67,11 +68,11 @@ class Fit:
     def __len__(self) -> int:
         return len(self.profiles)
 
-    @property
+    @cached_property
     def centre(self) -> np.ndarray:
         return self.profiles.ellipses[:, 0].astype(np.float64) + 1j * self.profiles.ellipses[:, 1]
 
-    @property
+    @cached_property
     def peak(self) -> np.ndarray:
         """On its first ring out, which has more pixels than the centre."""
         return self.profiles.values[self.profiles.starts[:-1] + 1]
