@@ -13,6 +13,7 @@ from gpuchisel.common.version import __version__
 
 if _TYPE_CHECKING:
     from gpuchisel import mock
+    from gpuchisel.api.depth import completeness
     from gpuchisel.api.mode import Mode, mode
     from gpuchisel.api.results import Detection, Result, Segmentation
     from gpuchisel.api.steps import detect, load, measure, run, segment
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "Segmentation",
     "__version__",
+    "completeness",
     "detect",
     "load",
     "measure",
@@ -42,6 +44,7 @@ __all__ = [
 
 # Names are imported on first use, so that `gpuchisel --help` does not wait for Numba and astropy.
 _HOMES = {
+    "api.depth": ("completeness",),
     "api.mode": ("Mode", "mode"),
     "api.results": ("Detection", "Result", "Segmentation"),
     "api.steps": ("detect", "load", "measure", "run", "segment"),

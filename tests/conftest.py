@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import gpuchisel
 from bench import shared as shared_files
@@ -94,6 +95,27 @@ def image():
 @pytest.fixture(scope="session")
 def result(image):
     return gpuchisel.run(image, backend="numpy")
+
+
+def tan(**changes):
+    """A header with a plain WCS of 0.2 arcsec pixels, north up and east left."""
+    cards = {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "CRVAL1": 150.0,
+        "CRVAL2": 30.0,
+        "CRPIX1": 200.0,
+        "CRPIX2": 200.0,
+    }
+    cards |= {"CD1_1": -0.2 / 3600, "CD1_2": 0.0, "CD2_1": 0.0, "CD2_2": 0.2 / 3600} | changes
+    return fits.Header({keyword: value for keyword, value in cards.items() if value is not None})
+
+
+@pytest.fixture(scope="session")
+def deep(shared):
+    """One of the yardstick's deep fields, and its result."""
+    scene = shared.survey_scene("deep", 2000)
+    return scene, gpuchisel.run(scene.image, gain=1, zeropoint=shared.yardstick("survey").ZEROPOINT, backend="numpy")
 
 
 def assert_same_labels(found, expected):

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from gpuchisel.products.tables import COLUMNS, SOURCE_COLUMNS
+from gpuchisel.products.columns import COLUMNS, PROFILE_COLUMNS, source_columns
+from gpuchisel.products.depth import DEPTH_COLUMNS
 from gpuchisel.settings.params import FIELDS, PRESETS, make_params
 
 ROOT = Path(__file__).parents[1]
@@ -19,5 +20,5 @@ def test_the_docs_give_every_parameter_with_its_preset_values():
 def test_the_docs_define_every_column():
     page = (ROOT / "docs" / "catalogue.md").read_text()
     assert [name for name in COLUMNS if f"`{name}`" not in page] == []
-    page = (ROOT / "docs" / "sources.md").read_text()
-    assert [name for name in SOURCE_COLUMNS if f"`{name}`" not in page] == []
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("sources.md", "measuring.md")).replace("_g`", "`")
+    assert [name for name in source_columns((3,)) | PROFILE_COLUMNS | DEPTH_COLUMNS if f"`{name}`" not in page] == []

@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.source_tables import circles, given_sources, own_sources
 from gpuchisel.backends.protocol import Backend, Labels
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.arrays import is_on_device
 from gpuchisel.inputs.exposure import Exposure
-from gpuchisel.inputs.kernels import kernel_files, read_kernel
+from gpuchisel.inputs.kernels import kernel_files, read_kernel, segmentation_kernel
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
-from gpuchisel.products.source_model import SOURCE_TABLES, profile_tables
-from gpuchisel.products.tables import SOURCE_COLUMNS, make_table
+from gpuchisel.products.source_model import SOURCE_TABLES
+from gpuchisel.products.tables import make_table
 from gpuchisel.settings.options import Options
 from gpuchisel.stages.backend_maps import BackendMaps
 from gpuchisel.stages.detect import detect
@@ -29,7 +30,6 @@ from gpuchisel.stages.restore import restore_labels, restore_subtracted
 from gpuchisel.stages.run_log import RunLog
 from gpuchisel.stages.segment import segment
 from gpuchisel.stages.significance import Threshold
-from gpuchisel.stages.sources import find_sources
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -41,6 +41,8 @@ def detected(
     exposure: Exposure, options: Options, backend: Backend, warning: str | None, known: Labels | None = None
 ) -> Findings:
     params = options.params
+    if params.saturation is None and exposure.saturation is not None:
+        params = replace(params, saturation=exposure.saturation)
     log = RunLog(params.strict, options.keep_steps, list(exposure.notes))
     for sentence in filter(None, (*exposure.warnings, warning)):
         log.warn(sentence)
@@ -114,21 +116,21 @@ def resumed(earlier: Findings, options: Options, backend: Backend, warning: str 
 
 
 def segmented(findings: Findings) -> Findings:
-    held, params = _held(findings), findings.params
+    held, params = findings.held, findings.params
     held.job.log.forget("Clump S/N", timings=("clumps", "objects", "catalog"))
-    spec, hdu = (params.kernel, params.khdu) if params.segkernel is None else (params.segkernel, params.segkhdu)
-    clumps, objects, threshold = segment(held.job, held.subtracted, held.detections, read_kernel(spec, hdu))
+    clumps, objects, threshold = segment(held.job, held.subtracted, held.detections, segmentation_kernel(params))
     return _with_segments(findings, replace(held, clumps=clumps, objects=objects, object_ids=None), threshold)
 
 
 def measured(findings: Findings, with_sources: bool) -> Findings:
     """Detections that were never segmented are measured as they are."""
     if findings.last_step == "detect":
-        held = _held(findings)
+        held = findings.held
         findings = _with_segments(findings, _with_labels(held, held.detections, None, None), UNKNOWN_THRESHOLD)
     makers = dict.fromkeys(("catalog", "clump_catalog"), partial(_catalogs, findings))
     if with_sources:
-        makers |= dict.fromkeys(SOURCE_TABLES, partial(_sources, findings))
+        circles(findings)  # an angle without a WCS is refused now, not at first use
+        makers |= dict.fromkeys(SOURCE_TABLES, partial(own_sources, findings))
     return replace(findings, source_maps=None, last_step="measure", tables=Tables(dict(makers)))
 
 
@@ -141,12 +143,17 @@ def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Ba
         if given.detections is None
         else restore_labels(backend, given.detections)[0]
     )
-    held = _with_labels(replace(_held(findings), detections=detections), objects, ids, given.clumps)
-    return measured(_with_segments(findings, held, UNKNOWN_THRESHOLD), with_sources=False)
+    held = _with_labels(replace(findings.held, detections=detections), objects, ids, given.clumps)
+    own_detections = findings.held.detections
+    findings = measured(_with_segments(findings, held, UNKNOWN_THRESHOLD), with_sources=False)
+    if given.sources is not None:
+        maker = partial(given_sources, findings, own_detections, given)
+        findings.tables.makers |= dict.fromkeys(SOURCE_TABLES, maker)
+    return findings
 
 
 def _catalogs(findings: Findings) -> dict[str, Table]:
-    held = _held(findings)
+    held = findings.held
     job = held.job
     assert held.objects is not None and held.clumps is not None
     with job.log.timing("catalog"):
@@ -159,21 +166,6 @@ def _catalogs(findings: Findings) -> dict[str, Table]:
             name: make_table(columns, findings.calibration, job.params, findings.std_range.median)
             for name, columns in (("catalog", objects), ("clump_catalog", clumps))
         }
-
-
-def _sources(findings: Findings) -> dict[str, Table]:
-    held = _held(findings)
-    job = held.job
-    assert held.objects is not None and held.clumps is not None
-    job.log.forget("Seeing", timings=("sources",))
-    with job.log.timing("sources"):
-        with job.backend.active():
-            found = find_sources(job, held.subtracted, held.detections, held.objects, held.clumps)
-        if held.object_ids is not None:
-            found.columns["object_id"] = np.append(0, held.object_ids)[found.columns["object_id"]]
-        table = make_table(found.columns, findings.calibration, job.params, findings.std_range.median, SOURCE_COLUMNS)
-        table.meta["SEEING"] = found.seeing
-        return {"sources": table, **profile_tables(found.profiles, job.units.scale)}
 
 
 def _with_labels(held: BackendMaps, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None) -> BackendMaps:
@@ -198,11 +190,6 @@ def _with_segments(findings: Findings, held: BackendMaps, threshold: Threshold) 
         clump_sn_sample=threshold.sample,
         on_backend=held,
     )
-
-
-def _held(findings: Findings) -> BackendMaps:
-    assert findings.on_backend is not None  # `detected` and `resumed` both leave one
-    return findings.on_backend
 
 
 def _run_details(held: BackendMaps) -> dict[str, Any]:

@@ -11,10 +11,12 @@ import numpy as np
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.arrays import on_host
+from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.fitsfile import Address, hdu_name, open_fits
 from gpuchisel.inputs.planes import read_plane
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import Findings
+from gpuchisel.products.source_model import SOURCE_TABLES
 from gpuchisel.settings.params import Params
 
 
@@ -24,23 +26,35 @@ class GivenLabels(NamedTuple):
     detections: np.ndarray | None = None
     params: Params | None = None
     files: tuple[Path, ...] = ()
+    calibration: Calibration = Calibration()
+    sources: dict[str, Any] | None = None
+    """The tables of their sources, if those are to be measured too."""
 
 
-def read_labels(source: Any) -> GivenLabels:
-    if isinstance(source, str | os.PathLike) and _is_a_result(Address.parse(source)):
-        source = read_findings(source)
+def opened(source: Any) -> Any:
+    """A result's file becomes its findings."""
+    is_a_result = isinstance(source, str | os.PathLike) and _is_a_result(Address.parse(source))
+    return read_findings(source) if is_a_result else source
+
+
+def read_labels(source: Any, with_sources: bool = False) -> GivenLabels:
+    source = opened(source)
     if isinstance(source, Findings):
         maps = source.maps
         clumps = maps.on_host("clumps") if "clumps" in maps else None
-        params = replace(source.params, gain=None, seeing=None)  # another band has its own
-        return GivenLabels(maps.on_host(source.main_labels), clumps, maps.on_host("detections"), params, source.files)
+        params = replace(source.params, gain=None, seeing=None, saturation=None)  # another band has its own
+        labels = maps.on_host(source.main_labels), clumps, maps.on_host("detections")
+        sources = {name: source.tables[name] for name in SOURCE_TABLES} if with_sources else None
+        return GivenLabels(*labels, params, source.files, source.calibration, sources)
 
     plane = read_plane(source.data if hasattr(source, "labels") else source, "The label image")  # photutils' too
     values = on_host(plane.values)
     values = np.where(values > 0 if plane.masked is None else (values > 0) & ~plane.masked, values, 0)
     if values.max() > np.iinfo(np.int32).max or (values.dtype.kind == "f" and (values % 1).any()):
         raise ChiselError(f"{plane.name} is not a label image: its values must be whole numbers below 2^31.")
-    return GivenLabels(values.astype(np.int32), files=(plane.path.absolute(),) if plane.path else ())
+    return GivenLabels(
+        values.astype(np.int32), files=(plane.path.absolute(),) if plane.path else (), calibration=plane.calibration
+    )
 
 
 def _is_a_result(address: Address) -> bool:

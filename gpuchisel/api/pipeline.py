@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from gpuchisel.api.assemble import detected, forced, measured, resumed, segmented
 from gpuchisel.api.backend_choice import on_a_backend
-from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.given_labels import GivenLabels, opened, read_labels
+from gpuchisel.api.source_tables import photometer
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.host.arrays import card_of
+from gpuchisel.inputs.celestial import misalignment
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import Findings, Step
 from gpuchisel.products.source_model import SOURCE_TABLES
 from gpuchisel.settings.options import Options
+from gpuchisel.stages.sources.photometer import Photometer
+
+Outcome = TypeVar("Outcome")
+
+ALIGNED, NEARLY_ALIGNED = 0.2, 0.5  # pixels; two solutions for the same pixels differ a little
 
 
 def from_image(image: Any, options: Options, last_step: Step) -> Findings:
@@ -37,16 +45,29 @@ def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
     earlier = read_findings(source) if isinstance(source, str | os.PathLike) else source
     if not isinstance(earlier, Findings):
         raise UsageError(f"{step} needs a result of gpuchisel or its file, not {type(source).__name__} alone.")
+    if step == "segment":
+        return _continued(earlier, given, step, segmented)
+    return _continued(earlier, given, step, lambda findings: measured(findings, findings.params.sources))
+
+
+def remeasured(earlier: Findings, measure: Callable[[Photometer], Outcome]) -> Outcome:
+    """One more measurement of the sources that findings have, on their own pixels."""
+    tables, outcomes = {name: with_sources(earlier).tables[name] for name in SOURCE_TABLES}, []
+
+    def step(findings: Findings) -> Findings:
+        outcomes.append(measure(photometer(findings, tables)))
+        return findings
+
+    _continued(earlier, {}, "measure", step)
+    return outcomes[-1]
+
+
+def _continued(earlier: Findings, given: dict[str, Any], step: Step, then: Callable[[Findings], Findings]) -> Findings:
     options = Options.for_later_step(given, earlier.params, step)
     if earlier.on_backend is not None and not given.keys() & {"backend", "device"}:
         name, device = earlier.on_backend.job.backend.place
         options = replace(options, backend="auto" if earlier.may_fall_back and name == "cupy" else name, device=device)
-
-    def work(backend: Backend, warning: str | None) -> Findings:
-        findings = resumed(earlier, options, backend, warning)
-        return segmented(findings) if step == "segment" else measured(findings, options.params.sources)
-
-    return on_a_backend(options, earlier.name, earlier.shape, work)
+    return on_a_backend(options, earlier.name, earlier.shape, lambda *place: then(resumed(earlier, options, *place)))
 
 
 def with_sources(findings: Findings) -> Findings:
@@ -58,12 +79,31 @@ def with_sources(findings: Findings) -> Findings:
     return findings
 
 
+def labels_of(source: Any, table: str | None) -> GivenLabels:
+    """With their sources, if that table is wanted; or if none is named, and they have some."""
+    source = opened(source)
+    if table == "sources" and not isinstance(source, Findings):
+        raise UsageError("A label image has no sources; give a result of gpuchisel, or its file.")
+    if table == "sources":
+        return read_labels(with_sources(source), with_sources=True)
+    return read_labels(source, table is None and isinstance(source, Findings) and "sources" in source.tables)
+
+
 def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
     exposure = open_exposure(image, options)
     if exposure.shape != labels.objects.shape:
         mine, theirs = ("{} x {}".format(*shape) for shape in (exposure.shape, labels.objects.shape))
         raise ChiselError(f"{exposure.name} has the shape {mine}, but the labels have {theirs}; align them first.")
-    exposure, options = replace(exposure, files=exposure.files + labels.files), _beside(exposure, options)
+    offset, arcseconds = misalignment(labels.calibration.wcs, exposure.calibration.wcs, exposure.shape)
+    apart = (
+        f"{exposure.name} is not on the labels' pixels: by their WCSs, it is off by up to {abs(offset):.2f} pixels"
+        f" ({offset.real:+.2f} in x and {offset.imag:+.2f} in y; {arcseconds:.2f} arcsec)"
+    )
+    if abs(offset) > NEARLY_ALIGNED:
+        raise ChiselError(f"{apart}; resample it, or give it the labels' WCS if its own is wrong.")
+    warnings = (f"{apart}, so its fluxes may be too low.",) if abs(offset) > ALIGNED else ()
+    exposure = replace(exposure, files=exposure.files + labels.files, warnings=exposure.warnings + warnings)
+    options = _beside(exposure, options)
     return on_a_backend(options, exposure.name, exposure.shape, partial(forced, exposure, options, labels))
 
 

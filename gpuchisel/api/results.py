@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import os
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
 from gpuchisel.api.old_pickles import upgraded_state
-from gpuchisel.api.pipeline import with_sources
+from gpuchisel.api.pipeline import remeasured, with_sources
 from gpuchisel.common.errors import optional_module
-from gpuchisel.outputs import plots, summary
+from gpuchisel.outputs import plots, source_plots, summary
 from gpuchisel.outputs.write import WriteOptions, write_findings
+from gpuchisel.products.cutouts import stacked_psf
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import source_maps
+from gpuchisel.products.source_model import source_index, source_maps
+from gpuchisel.products.tables import profile_table
 from gpuchisel.settings import checks
 from gpuchisel.settings.params import Params
+from gpuchisel.stages.sources.radial import radial_profile
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -108,13 +112,18 @@ class Detection:
         overwrite: bool = False,
         compact: bool = False,
         rawoutput: bool = False,
+        table: str | None = None,
     ) -> None:
-        """Write a FITS file or, for a name ending in .ecsv, .csv, .vot, .xml or .reg, the catalogues.
+        """Write a FITS file or, for a name that ends like a table (.ecsv, .parquet, .ldac, .reg...), the catalogues.
 
+        ``table`` writes only the ``"sources"``, the ``"objects"`` or the ``"clumps"``.
         ``compact`` compresses the labels and keeps the sky as its tile grid. Like ``rawoutput``, it leaves out
         the input. No file is ever left half written, and an input is never overwritten.
         """
-        write_findings(self._findings, Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput))
+        path, options = Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput, table=table)
+        if options.needs_sources(path) and self._findings.last_step == "measure":
+            with_sources(self._findings)
+        write_findings(self._findings, path, options)
 
     def plot(self) -> Figure:
         """Draw the sources and their residual, the detections, the objects with their clumps, and the sky."""
@@ -166,8 +175,8 @@ class Segmentation(Detection):
         return self._findings.maps["objects"]
 
     def plot_object(self, id: int) -> Figure:
-        """Draw one object, with its outline and its clumps."""
-        return plots.one_object(self._findings, id)
+        """Draw one object with its clumps; and, if there are sources, their model, the residual and a profile."""
+        return source_plots.one_object(self._findings, id, partial(_profile, self._findings))
 
 
 class Result(Segmentation):
@@ -193,6 +202,19 @@ class Result(Segmentation):
         """The PSF's FWHM in pixels: measured from the image's stars, unless `seeing` gave it."""
         return self.sources.meta["SEEING"]
 
+    @cached_property
+    def psf(self) -> np.ndarray:
+        """The PSF as a small image that sums to 1, stacked from the image's own stars."""
+        return stacked_psf(with_sources(self._findings))
+
+    def profile(self, id: int) -> Table:
+        """One source's surface brightness in elliptical rings, out to where it is lost in the noise."""
+        return _profile(self._findings, id)
+
+    def plot_source(self, id: int) -> Figure:
+        """Draw one source, its model, the residual and its profile."""
+        return source_plots.one_source(self._findings, self.profile(id))
+
     @property
     def catalog(self) -> Table:
         """One row an object."""
@@ -202,6 +224,11 @@ class Result(Segmentation):
     def clump_catalog(self) -> Table:
         """One row a clump."""
         return self._findings.tables["clump_catalog"]
+
+
+def _profile(findings: Findings, number: int) -> Table:
+    index = source_index(with_sources(findings), number)
+    return profile_table(remeasured(findings, partial(radial_profile, source=index)), findings.calibration, index + 1)
 
 
 def result_of(findings: Findings) -> Any:

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from gpuchisel.api import pipeline
-from gpuchisel.api.given_labels import read_labels
+from gpuchisel.api.bands import measure_bands
 from gpuchisel.api.results import Detection, Result, Segmentation, findings_of, result_of
 from gpuchisel.common.errors import UsageError
 from gpuchisel.outputs.read import read_findings
+from gpuchisel.products.findings import TABLES
 from gpuchisel.settings import checks
 from gpuchisel.settings.options import Options
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-TABLES = {"objects": "catalog", "clumps": "clump_catalog", "sources": "sources"}
 
 
 def run(image: Any, **options: Any) -> Result:
@@ -84,26 +84,26 @@ def measure(
     ----------
     segmentation : Segmentation, path or array
         A result, a file from gpuchisel or Gnuastro's Segment, or any integer label image. Its ids are kept.
-    image : path, array or HDU, optional
-        An image on the same pixels. By default, the one that was segmented.
+    image : path, array, HDU or dict, optional
+        An image on the same pixels. By default, the one that was segmented. A dictionary of images by band, such
+        as ``{"g": "g.fits", "r": "r.fits"}``, gives one table, with the colour of each band against the next.
     clumps : bool
         The same as ``table="clumps"``.
     table : {"objects", "clumps", "sources"}
-        The table to return; by default, the objects. Sources are measured only on their own image.
+        The table to return; by default, the objects.
     **options
-        As for `run`.
+        As for `run`. With several bands, each may be a dictionary by band.
     """
     table = checks.checked("table", checks.one_of(*TABLES), table or ("clumps" if clumps else "objects"))
     if clumps and table != "clumps":
         raise UsageError(f"clumps=True and table={table!r} ask for different tables.")
-    if table == "sources":
-        if image is not None:
-            raise UsageError("Sources are measured only on their own image; run the other, or measure objects on it.")
-        options = options | {"sources": True}
+    if isinstance(image, Mapping):
+        return measure_bands(findings_of(segmentation), image, table, options)[0]
     if image is None:
+        options = options | ({"sources": True} if table == "sources" else {})
         findings = pipeline.from_earlier(findings_of(segmentation), options, "measure")
     else:
-        labels = read_labels(findings_of(segmentation))
+        labels = pipeline.labels_of(findings_of(segmentation), table)
         findings = pipeline.from_labels(labels, image, Options.parse(options, labels.params))
     return findings.tables[TABLES[table]]
 

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from gpuchisel.host.apertures import Apertures, ApertureSums
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.profiles import Profiles
 from gpuchisel.host.tiles import Grid, Shape, TileMap
@@ -379,6 +380,9 @@ class Operations(Protocol[I, M, L, S]):
         p = weight * fall / (s + own / 4) ** 2, they are of p * misfit * cos 2a, the same with sin 2a, and p * fall / 2,
         where a is the pixel's angle in the ellipse's round frame.
         """
+
+    def aperture_sums(self, image: I, model: I, profiles: Profiles, apertures: Apertures) -> ApertureSums:
+        """Weighted sums of the image, the model and each aperture's own profile; `host.apertures` defines them."""
 
 
 Backend: TypeAlias = Operations[Image, Mask, Labels, SortedTiles]

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask, Probes
+from gpuchisel.host.apertures import SHARP, Apertures
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.profiles import Profiles
 from gpuchisel.host.tiles import Grid, Shape
@@ -91,6 +92,11 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
         rings, sums = b.compare_profiles(image, b.draw_profiles(profiles), profiles, probes, 2.0)
         return np.concatenate([*rings, *sums])
 
+    def in_apertures(taper: np.ndarray) -> np.ndarray:
+        rows = np.column_stack([profiles.ellipses, probes.window, probes.floor]).astype(np.float32)
+        apertures = Apertures(np.arange(len(rows)), rows, profiles.boxes, taper)
+        return np.concatenate(b.aperture_sums(image, b.draw_profiles(profiles), profiles, apertures))
+
     yield "import_image", lambda: of_image(b.import_image(pixels.astype(np.float64), 1.0, 2.0))
     yield "convolve", lambda: of_image(b.convolve(image, kernel, whole, keep=b.above(smoothed, -0.5)))
     yield "standardize", lambda: of_image(b.standardize(image, level, level))
@@ -128,6 +134,7 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "draw_profiles", lambda: of_image(b.draw_profiles(profiles))
     yield "brightest_profiles", lambda: of_labels(b.brightest_profiles(profiles))
     yield "compare_profiles", compared
+    yield "aperture_sums", lambda: [in_apertures(SHARP), in_apertures(np.array([1, 0.8, 0.1], np.float32))]
 
 
 def _profiles(shape: Shape, rng: np.random.Generator) -> tuple[Profiles, Probes]:

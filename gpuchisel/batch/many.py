@@ -20,6 +20,8 @@ from gpuchisel.batch.work import process_overlapped
 from gpuchisel.common.atomic import check_target, make_folder
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
+from gpuchisel.outputs.merged import check_mergeable, is_merged, write_merged
+from gpuchisel.outputs.table_files import check_table_target
 from gpuchisel.outputs.write import WriteOptions
 from gpuchisel.settings.options import Options
 
@@ -35,6 +37,8 @@ def run_many(
     scheduler: str | None = None,
     client: Any = None,
     progress: bool = True,
+    table: str | None = None,
+    merged: Name | None = None,
     **options: Any,
 ) -> Table:
     """Run many images, writing ``NAME_chisel.fits`` for each and ``chisel_summary.ecsv`` for all.
@@ -61,6 +65,11 @@ def run_many(
         A client of an existing Dask cluster.
     progress : bool
         Report on standard error: a bar on a terminal, and otherwise a line a frame.
+    table : {"sources", "objects", "clumps"}, optional
+        Write only this table for each frame.
+    merged : path, optional
+        Also write every frame's rows to this one file, with a column ``frame``. They are those of `table`, or else
+        the sources, if those are made, or else the objects.
     **options
         As for `run`. ``hdu="all"`` takes each chip of a mosaic camera.
 
@@ -69,8 +78,9 @@ def run_many(
     astropy.table.Table
         One row a frame, in the order given.
     """
-    parsed = Options.parse(options)
-    batch = BatchOptions(parsed, WriteOptions(overwrite, compact, steps=parsed.keep_steps), resume=resume)
+    parsed = Options.parse(options | ({"sources": True} if table == "sources" else {}))
+    writing = WriteOptions(overwrite, compact, steps=parsed.keep_steps, table=table)
+    batch = BatchOptions(parsed, writing, resume=resume, merged=None if merged is None else Path(merged).expanduser())
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     if not all(isinstance(name, str | os.PathLike) for name in names):
         raise UsageError("run_many takes the names of files; for arrays, call run on each.")
@@ -82,7 +92,23 @@ def run_batch(names: list[Name], folder: Path, batch: BatchOptions, cluster: Clu
     make_folder(folder)
     # A summary describes the latest run, so each run replaces it.
     check_target(summary, overwrite=is_a_summary(summary) or batch.writing.overwrite)
-    return write_summary(process_frames(frames, batch, cluster, progress), summary)
+    if batch.merged is not None:
+        check_mergeable(batch.merged)
+        taken = [summary, *(path for frame in frames for path in (frame.source, frame.output))]
+        if os.path.realpath(batch.merged) in map(os.path.realpath, taken):
+            raise UsageError(f"{printable(batch.merged)} is one of the batch's own files; choose another name.")
+        check_table_target(batch.merged, _may_replace_merged(batch), ())
+    rows = process_frames(frames, batch, cluster, progress)
+    table = write_summary(rows, summary)
+    outputs = {frame.name: frame.output for frame, row in zip(frames, rows, strict=True) if row["output"]}
+    if batch.merged is not None and outputs:
+        which = batch.writing.table or ("sources" if batch.options.params.sources else "objects")
+        write_merged(outputs, which, batch.merged, _may_replace_merged(batch))
+    return table
+
+
+def _may_replace_merged(batch: BatchOptions) -> bool:
+    return batch.writing.overwrite or (batch.resume and batch.merged is not None and is_merged(batch.merged))
 
 
 def process_frames(frames: list[Frame], batch: BatchOptions, cluster: Cluster | None, progress: bool) -> list[Row]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from gpuchisel.api import pipeline
@@ -20,6 +21,7 @@ class BatchOptions:
     resume: bool = False
     labels: GivenLabels | None = None
     """Measured on each frame, in place of its own."""
+    merged: Path | None = None
 
     def compute(self, image: Any) -> Findings:
         if self.labels is None:

@@ -27,7 +27,14 @@ KEYWORD = "JOBHASH"
 def fingerprint(frame: Frame, batch: BatchOptions) -> str:
     """Covers the contents of every input, and all that can change the output. Times of files can mislead."""
     options = batch.options
-    form = batch.last_step, batch.labels is None, batch.writing.compact, batch.writing.raw, batch.writing.sky_only
+    form = (
+        batch.last_step,
+        batch.labels is None,
+        batch.writing.compact,
+        batch.writing.raw,
+        batch.writing.sky_only,
+        batch.writing.table,
+    )
     settings = __version__, options.params, frame.hdu, options.plane, options.mask_bits, options.zeropoint, form
     digest = hashlib.sha1(ascii(settings).encode(), usedforsecurity=False)
     files = [frame.source, *kernel_files(options.params)]

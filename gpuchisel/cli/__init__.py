@@ -58,6 +58,7 @@ def _options(args: Namespace) -> dict[str, Any]:
         options.setdefault("preset", "gnuastro")
     if getattr(args, "check", False):
         options["keep_steps"] = True
+    args.table = getattr(args, "table", None)
     args.output, args.quiet, args.rawoutput = (
         options.pop("output", None),
         options.pop("quiet", False),
@@ -76,9 +77,17 @@ def _imported(command: str) -> Callable[[Namespace, dict[str, Any]], int]:
         from gpuchisel.cli.selftest import selftest
 
         return selftest
+    if command == "completeness":
+        from gpuchisel.cli.depth import completeness
+
+        return completeness
+    if command == "catalog":
+        from gpuchisel.cli.catalog import catalog
+
+        return catalog
     from gpuchisel.cli import commands
 
-    return {"segment": commands.segment, "catalog": commands.catalog}.get(command, commands.run)
+    return commands.segment if command == "segment" else commands.run
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What each command does. Each returns its exit status."""
+"""The commands that run the steps, and what others share with them. Each returns its exit status."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from gpuchisel.api import pipeline
-from gpuchisel.api.given_labels import read_labels
 from gpuchisel.batch.cluster import Cluster
-from gpuchisel.batch.frames import EVERY_HDU, FITS_ENDING, default_output, expand, names_several, with_outputs
-from gpuchisel.batch.many import process_frames, run_batch
+from gpuchisel.batch.frames import EVERY_HDU, FITS_ENDING, default_output, names_several
+from gpuchisel.batch.many import run_batch
 from gpuchisel.batch.options import BatchOptions
 from gpuchisel.batch.summary import SUMMARY, Row
 from gpuchisel.cli.console import complain, say
@@ -24,6 +23,7 @@ from gpuchisel.inputs.fitsfile import Address
 from gpuchisel.outputs import catalogs
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.outputs.summary import as_text
+from gpuchisel.outputs.table_files import check_format
 from gpuchisel.outputs.write import WriteOptions, output_paths, write_findings
 from gpuchisel.products.findings import Findings, Step
 from gpuchisel.settings.options import Options
@@ -32,17 +32,18 @@ from gpuchisel.settings.options import Options
 def run(args: Namespace, options: dict[str, Any]) -> int:
     """Also serves `detect` and `sky`."""
     last_step: Step = "measure" if args.command == "run" else "detect"
-    parsed = Options.parse(options)
-    writing = replace(_writing(args, options), sources=parsed.params.sources)
-    batch = BatchOptions(parsed, writing, last_step, args.resume)
+    writing, merged = write_options(args, options), getattr(args, "merged", None)
+    parsed = Options.parse(options | wanted_sources(args, writing))
+    writing = replace(writing, sources=parsed.params.sources)
+    batch = BatchOptions(parsed, writing, last_step, args.resume, merged=merged and Path(merged).expanduser())
     first, cluster = args.images[0], Cluster.chosen(args.workers, args.scheduler)
     several = len(args.images) > 1 or names_several(first) or str(batch.options.hdu).lower() == EVERY_HDU
-    if not (several or args.resume or cluster):
-        return _one_output(args, batch.writing, [first], lambda: batch.compute(first))
+    if not (several or args.resume or cluster or merged):
+        return one_output(args, batch.writing, [first], lambda: batch.compute(first))
 
-    folder = _folder(args)
+    folder = output_folder(args)
     summary = run_batch(args.images, folder, batch, cluster, progress=not args.quiet)
-    status = _report_failures(summary)
+    status = report_failures(summary)
     counts = ", ".join(f"{sum(summary['status'] == status)} {status}" for status in ("done", "skipped", "failed"))
     say(args, f"{counts}; the summary is {printable(folder / SUMMARY)}")
     return status
@@ -56,52 +57,37 @@ def segment(args: Namespace, options: dict[str, Any]) -> int:
     def compute() -> Findings:
         return pipeline.from_earlier(read_findings(args.file, image), options, "segment")
 
-    return _one_output(args, _writing(args, options), [args.file], compute)
+    return one_output(args, write_options(args, options), [args.file], compute)
 
 
-def catalog(args: Namespace, options: dict[str, Any]) -> int:
-    writing = _writing(args, options)
-    if not args.images:
-        return _one_output(args, writing, [args.file], lambda: pipeline.from_earlier(args.file, options, "measure"))
-    labels = read_labels(args.file)
-    batch = BatchOptions(Options.parse(options, labels.params), writing, labels=labels)
-    if len(args.images) == 1:
-        return _one_output(args, writing, [*args.images, args.file], lambda: batch.compute(args.images[0]))
-
-    folder = _folder(args)
-    frames = with_outputs(expand(args.images, batch.options.hdu), folder)
-    make_folder(folder)
-    rows = process_frames(frames, batch, None, progress=False)
-    for row in rows:
-        if row["notes"]:  # there is no summary to hold them
-            complain("warning", f"{row['input']}: {row['notes']}")
-        if row["output"]:
-            say(args, f"{row['input']}: {row['objects']} objects; wrote {row['output']}")
-    return _report_failures(rows)
-
-
-def _writing(args: Namespace, options: dict[str, Any]) -> WriteOptions:
+def write_options(args: Namespace, options: dict[str, Any]) -> WriteOptions:
     steps = options.get("keep_steps", False)
     if steps:
         optional_module("matplotlib", "--check", "gpuchisel's plot extra")
-    return WriteOptions(args.overwrite, args.compact, args.rawoutput, steps, sky_only=args.command == "sky")
+    return WriteOptions(
+        args.overwrite, args.compact, args.rawoutput, steps, sky_only=args.command == "sky", table=args.table
+    )
 
 
-def _report_failures(rows: Iterable[Row]) -> int:
+def wanted_sources(args: Namespace, writing: WriteOptions) -> dict[str, bool]:
+    return {"sources": True} if writing.needs_sources(Path(args.output or ".")) else {}
+
+
+def report_failures(rows: Iterable[Row]) -> int:
     errors = [row["error"] for row in rows if row["status"] == "failed"]
     for error in errors:
         complain("error", error)
     return int(bool(errors))
 
 
-def _folder(args: Namespace) -> Path:
+def output_folder(args: Namespace) -> Path:
     folder = Path(args.output or ".").expanduser()
     if not folder.is_dir() and (catalogs.is_catalog(folder) or FITS_ENDING.search(folder.name)):
         raise UsageError(f"Here the output must be a folder, and {printable(folder)} names a file.")
     return folder
 
 
-def _one_output(args: Namespace, writing: WriteOptions, inputs: list[str], compute: Callable[[], Findings]) -> int:
+def one_output(args: Namespace, writing: WriteOptions, inputs: list[str], compute: Callable[[], Findings]) -> int:
     """The output is named after the first input, and is checked before any work is done."""
     target, sources = Path(args.output or ".").expanduser(), [Address.parse(name).path for name in inputs]
     if target.is_dir() or (args.output or "").endswith(("/", os.sep)):
@@ -109,6 +95,7 @@ def _one_output(args: Namespace, writing: WriteOptions, inputs: list[str], compu
         target = target / default_output(sources[0])
     if catalogs.is_catalog(target) and args.command not in ("run", "catalog"):
         raise UsageError(f"{printable(target)} names a catalogue, which `{args.command}` does not make.")
+    check_format(target)
     for path in output_paths(target, writing):
         check_target(path, writing.overwrite, sources)
 

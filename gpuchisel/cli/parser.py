@@ -17,12 +17,14 @@ COMMANDS = {
     "segment": "split the detections in a file into clumps and objects",
     "catalog": "measure labels, on their own image or on other bands",
     "sky": "write the sky, its deviation and the subtracted image",
+    "completeness": "add sources to an image, and measure how many are found",
     "demo": "run a built-in mock field, end to end",
     "selftest": "say which backend runs, and whether it agrees with the other",
 }
-OPERANDS = {"segment": "file", "catalog": "file [IMAGE...]", "demo": "", "selftest": ""}
+OPERANDS = {"segment": "file", "catalog": "file [[BAND=]IMAGE...]", "completeness": "IMAGE", "demo": "", "selftest": ""}
 STEPS = {
     "run": ("general", "detect", "segment", "measure"),
+    "completeness": ("general", "detect", "segment", "measure"),
     "detect": ("general", "detect"),
     "sky": ("general", "detect"),
     "segment": ("general", "segment"),
@@ -37,6 +39,11 @@ INPUT_OPTIONS = {
     "variance": "a file or [HDU] of variances",
     "rms": "a file or [HDU] of deviations",
     "zeropoint": "for magnitudes",
+}
+OUTPUTS = {
+    "run": "a FITS file, a table (.ecsv, .parquet, .ldac, .reg...) or a folder; by default NAME_chisel.fits, here",
+    "completeness": "a table; by default NAME_completeness.ecsv, here",
+    "demo": "the folder to write in",
 }
 OPTION = "option:"
 """Marks the arguments that `spellings.translate` reads."""
@@ -111,12 +118,19 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         _option(parser, command, "image", "the original image, if the file leaves it out")
     elif command == "catalog":
         parser.add_argument("file", help="an output of gpuchisel or of Gnuastro's Segment, or any label image")
-        parser.add_argument("images", nargs="*", metavar="IMAGE", help="bands to measure; by default, the file's own")
+        parser.add_argument(
+            "images", nargs="*", metavar="IMAGE", help="bands to measure, as in g=g.fits; by default, the file's own"
+        )
+    elif command == "completeness":
+        parser.add_argument("image", help="a FITS file")
+        parser.add_argument("--kind", default="stars", metavar="X", help="what to add: stars or galaxies")
+        parser.add_argument("--count", type=int, default=200, metavar="N", help="how many, at each magnitude")
+        parser.add_argument("--plot", metavar="FILE", help="also draw the curves, as PNG")
+        _option(parser, command, "magnitudes", "as in 24,24.5,25; by default, around the limit")
     elif command != "demo":
         parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS files, folders or @list.txt")
 
-    outputs = "the output file (.fits, .ecsv, .csv, .vot, .reg), or a folder; by default NAME_chisel.fits, here"
-    _option(parser, command, "output", "the folder to write in" if command == "demo" else outputs)
+    _option(parser, command, "output", OUTPUTS.get(command, OUTPUTS["run"]))
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     _option(parser, command, "quiet", "print only warnings and errors")
     _option(parser, command, "preset", ", ".join(PRESETS))
@@ -126,9 +140,12 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     if command == "demo":
         return
 
-    parser.add_argument("--compact", action="store_true", help="compress the labels, and keep the sky as its tile grid")
-    _option(parser, command, "rawoutput", "leave the input out of the output")
-    if command != "catalog":
+    if command != "completeness":
+        parser.add_argument("--compact", action="store_true", help="compress the labels, and keep the sky's tile grid")
+        _option(parser, command, "rawoutput", "leave the input out of the output")
+    if command in ("run", "catalog"):
+        parser.add_argument("--table", metavar="X", help="write only this table: sources, objects or clumps")
+    if command not in ("catalog", "completeness"):
         parser.add_argument("--check", action="store_true", help="also write every step, as FITS and PNG")
         parser.add_argument(
             "--config", action="append", default=[], metavar="FILE", help="a Gnuastro .conf file, or its -P output"
@@ -142,6 +159,8 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         group.add_argument("--resume", action="store_true", help="skip frames whose outputs are complete and current")
         group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
         group.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
+        if command == "run":
+            group.add_argument("--merged", metavar="FILE", help="also write one table of every frame's rows")
     _add_parameters(parser, command)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any
@@ -74,8 +76,22 @@ SPELLINGS["run"] = {
 }
 SPELLINGS["sky"], LETTERS["sky"] = SPELLINGS["detect"], LETTERS["detect"]
 
-NUMBERS = {"plane", "zeropoint", "threads", "device"}
+NUMBERS = {"plane", "zeropoint", "threads", "device", "magnitudes"}
 TEXTS = {"hdu", "mask", "mask_bits", "weight", "variance", "rms", "preset", "backend", "output", "image"}
+BY_BAND = {
+    "zeropoint",
+    "gain",
+    "seeing",
+    "saturation",
+    "hdu",
+    "plane",
+    "mask",
+    "mask_bits",
+    "weight",
+    "variance",
+    "rms",
+}
+"""For `catalog`, these may be given as in g=30,r=29.5."""
 SWITCHES = {name for name in FIELDS if isinstance(getattr(Params, name), bool)} | {
     "rawoutput",
     "quiet",
@@ -100,6 +116,12 @@ def translate(given: dict[str, str], command: str, where: str = "") -> dict[str,
             options |= {each: _value(each, part) for each, part in zip(ours.split(","), text.split(","), strict=True)}
         elif command == "detect" and ours in FIELDS and FIELDS[ours]["step"] in ("segment", "measure"):
             raise UsageError(f"{name}{where} does not apply to `gpuchisel detect`.")
+        elif (
+            command == "catalog"
+            and name in BY_BAND
+            and all(bands := [named_band(part) for part in re.split(r",(?=[\w.+-]+=)", text)])
+        ):
+            options[name] = {band: _value(name, value) for band, value in filter(None, bands)}
         elif name in spellings or name in {*FIELDS, *NUMBERS, *TEXTS, *SWITCHES}:
             options |= {each: _value(each, text) for each in ours.split("=")}
         else:
@@ -113,6 +135,12 @@ def translate(given: dict[str, str], command: str, where: str = "") -> dict[str,
     return options
 
 
+def named_band(text: str) -> tuple[str, str] | None:
+    """Text such as g=image.fits, taken apart, unless a file has that very name."""
+    match = re.fullmatch(r"([\w.+-]+)=(.+)", text, re.DOTALL)
+    return (match[1], match[2]) if match and not os.path.exists(text.partition("[")[0]) else None
+
+
 def _value(name: str, text: str) -> Any:
     """Text that is not what the option needs is passed on as it is, for the option's own rule to refuse."""
     word = text.strip().lower()
@@ -121,7 +149,7 @@ def _value(name: str, text: str) -> Any:
     if name in TEXTS or (name == "threads" and word == "0"):
         return None if name == "threads" else text
     if word == "none":
-        return {"kernel": 0.0, "segkernel": 0.0, "scales": ()}.get(name)
+        return {"apertures": (), "kernel": 0.0, "segkernel": 0.0, "scales": ()}.get(name)
     if name == "gthresh" and word == "nan":  # Segment's way to keep every clump a separate object
         return 1e30
     with suppress(ValueError, ZeroDivisionError, OverflowError):

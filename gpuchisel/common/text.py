@@ -9,6 +9,7 @@ from pathlib import Path
 
 from gpuchisel.common.errors import ChiselError
 
+SHORT_VALUE = 26  # fits one card under any keyword, even if it is all quotes
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -36,8 +37,11 @@ def read_lines(path: Path) -> list[str]:
 
 
 def to_card(text: str) -> str:
-    """Printable ASCII, which is all that FITS allows. & and ' are escaped because they steer long values."""
-    return text.encode("unicode_escape").decode().replace("&", r"\x26").replace("'", r"\x27")
+    """Printable ASCII, which is all that FITS allows. In a long value, & and ' steer, and are escaped too."""
+    plain = text.encode("unicode_escape").decode()
+    if len(plain) < SHORT_VALUE and not plain.endswith("&") and not re.search(r"'\s*/", plain):
+        return plain
+    return plain.replace("&", r"\x26").replace("'", r"\x27")
 
 
 def from_card(text: str) -> str:

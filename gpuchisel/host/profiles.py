@@ -91,11 +91,7 @@ class Profiles:
     @cached_property
     def boxes(self) -> np.ndarray:
         """int32 rows of (top, bottom, left, right), within the image. The ends are not included."""
-        x, y, a, b, c = self.ellipses.T.astype(np.float64)
-        radius = ring_radius(self.counts - 1, self.spacing) + 0.01
-        tall, wide = radius * np.hypot(a, b), radius * np.hypot(b, c)
-        sides = np.column_stack([np.ceil(y - tall), np.floor(y + tall) + 1, np.ceil(x - wide), np.floor(x + wide) + 1])
-        return np.clip(sides, 0, np.repeat(self.shape, 2)).astype(np.int32)
+        return boxes_around(self.ellipses, ring_radius(self.counts - 1, self.spacing) + 0.01, self.shape)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,21 +103,31 @@ class Profiles:
         starts = np.concatenate([[0], np.bincount(cell, minlength=down * across).cumsum()])
         return starts.astype(np.int64), owners[np.argsort(cell, kind="stable")].astype(np.int32)
 
-    def pieces(self) -> np.ndarray:
-        """Each box cut into squares of a cell's side: int32 rows of (profile, top, bottom, left, right)."""
-        top, bottom, left, right = self.boxes.T
-        nothing = np.zeros_like(top)
-        owners, rows, columns = _squares(nothing, -((top - bottom) // CELL), nothing, -((left - right) // CELL))
-        y, x = top[owners] + rows * CELL, left[owners] + columns * CELL
-        sides = y, np.minimum(y + CELL, bottom[owners]), x, np.minimum(x + CELL, right[owners])
-        return np.column_stack([owners, *sides]).astype(np.int32)
-
     def light_of(self, which: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """What each of those profiles gives at each of those places."""
         light = np.empty(len(which))
         places = np.asarray(which, np.int64), np.array(x, np.float64), np.array(y, np.float64)
         _light_of(self.ellipses, self.starts, self.values, self.rings_a_pixel, *places, light)
         return light
+
+    def along_radius(self, which: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """For each of those profiles, its values at a row of radii."""
+        x, y, a, b, _ = self.ellipses[which].T[..., None].astype(np.float64)
+        x, y, which = np.broadcast_arrays(x + radii / np.hypot(a, b), y, which[:, None])
+        return self.light_of(which.ravel(), x.ravel(), y.ravel()).reshape(x.shape)
+
+    def share_within(self, radii: np.ndarray) -> np.ndarray:
+        """For each profile, the share of its light within a row of radii."""
+        inner = np.maximum(np.arange(len(self.values)) - 1, 0)
+        r0, r1, v0, v1 = self.radii[inner], self.radii, self.values[inner], self.values
+        light = (self.rings > 0) * (r1 - r0) * (v0 * (2 * r0 + r1) + v1 * (r0 + 2 * r1))
+        enclosed = np.cumsum(light / np.maximum(self.total(light), 1e-300)[self.owners])
+        enclosed -= enclosed[self.starts[:-1]][self.owners]
+        # One search serves all: each profile takes half of the unit interval that starts at its index.
+        reach = ring_radius(self.counts - 1, self.spacing)
+        wanted = np.arange(len(self))[:, None] + np.minimum(radii / reach[:, None], 1) ** 2 / 2
+        known = self.owners + (self.radii / reach[self.owners]) ** 2 / 2
+        return np.interp(wanted, known, enclosed) if len(self) else wanted
 
     def overlaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair in which one's centre is lit by another: the first, the second, and that light."""
@@ -144,6 +150,29 @@ class Profiles:
         other, most = np.full(len(self), -1), np.zeros(len(self))
         other[lit[order]], most[lit[order]] = lighting[order], light[order]
         return other, most
+
+
+def boxes_around(ellipses: np.ndarray, radii: np.ndarray, shape: Shape, margin: float = 0.0) -> np.ndarray:
+    x, y, a, b, c = ellipses.T.astype(np.float64)
+    tall, wide = radii * np.hypot(a, b) + margin, radii * np.hypot(b, c) + margin
+    sides = np.column_stack([np.ceil(y - tall), np.floor(y + tall) + 1, np.ceil(x - wide), np.floor(x + wide) + 1])
+    return np.clip(sides, 0, np.repeat(shape, 2)).astype(np.int32)
+
+
+def cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape) -> np.ndarray:
+    (x, y, a, b, c), (height, width) = ellipses.T, shape
+    tall, wide = radii * np.hypot(a, b), radii * np.hypot(b, c)
+    return (np.minimum(y, height - 1 - y) + 0.5 < tall) | (np.minimum(x, width - 1 - x) + 0.5 < wide)
+
+
+def pieces_of(boxes: np.ndarray) -> np.ndarray:
+    """Each box cut into squares of a cell's side: int32 rows of (box, top, bottom, left, right)."""
+    top, bottom, left, right = boxes.T
+    nothing = np.zeros_like(top)
+    owners, rows, columns = _squares(nothing, -((top - bottom) // CELL), nothing, -((left - right) // CELL))
+    y, x = top[owners] + rows * CELL, left[owners] + columns * CELL
+    sides = y, np.minimum(y + CELL, bottom[owners]), x, np.minimum(x + CELL, right[owners])
+    return np.column_stack([owners, *sides]).astype(np.int32)
 
 
 def _squares(

@@ -48,3 +48,8 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
             np.clip((ordered <= (median + side * multiple * std)[:, None]).sum(axis=1), low, high) for side in (-1, 1)
         )
     return kept[0], kept[1]
+
+
+def robust_deviation(values: np.ndarray) -> float:
+    """From the median absolute deviation."""
+    return float(1.4826 * np.median(np.abs(values - np.median(values))))

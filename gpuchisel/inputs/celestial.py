@@ -1,18 +1,71 @@
-"""Converting galactic, ecliptic and old equatorial positions to ICRS."""
+"""From pixels to the sky: positions, directions, and whether two images share their pixels."""
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.wcs import WCS
-from astropy.wcs.utils import wcs_to_celestial_frame
 
 from gpuchisel.common.errors import warn
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
 
 FRAMES = {"GLON": "galactic", "SLON": "supergalactic", "ELON": "barycentricmeanecliptic"}
 
 
-def to_icrs(wcs: WCS, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray, str | None]:
+class Positions(NamedTuple):
+    """In degrees. ICRS and FK5 J2000 positions are left in their own frame; any other is converted to ICRS."""
+
+    ra: np.ndarray
+    dec: np.ndarray
+    frame: str | None
+
+    def offsets_to(self, other: Positions) -> np.ndarray:
+        """Complex, in arcseconds: east, and north as the imaginary part."""
+        turn, here, there = np.radians(other.ra - self.ra), np.radians(self.dec), np.radians(other.dec)
+        east = np.cos(there) * np.sin(turn)
+        north = np.sin(there - here) + 2 * np.sin(here) * np.cos(there) * np.sin(turn / 2) ** 2
+        distance = np.arctan2(
+            np.hypot(east, north), np.cos(there - here) - 2 * np.cos(here) * np.cos(there) * np.sin(turn / 2) ** 2
+        )
+        return 3600 * np.degrees(distance) * np.exp(1j * np.arctan2(north, east))
+
+
+def sky_positions(wcs: WCS | None, x: np.ndarray, y: np.ndarray) -> Positions:
+    if wcs is None or not wcs.has_celestial or not len(x):
+        return Positions(np.full(len(x), np.nan), np.full(len(x), np.nan), None)
+    world, about = wcs.all_pix2world(x, y, 0), wcs.wcs
+    if about.lngtyp == "RA" and (about.radesys == "ICRS" or (about.radesys, about.equinox) == ("FK5", 2000)):
+        return Positions(world[about.lng] % 360, world[about.lat], about.radesys)
+    return Positions(*_to_icrs(wcs, world[about.lng], world[about.lat]))
+
+
+def steps_on_the_sky(wcs: WCS | None, x: np.ndarray, y: np.ndarray, steps: np.ndarray | complex) -> np.ndarray:
+    """Steps in pixels, as x + iy, become `offsets_to`."""
+    return sky_positions(wcs, x, y).offsets_to(sky_positions(wcs, x + np.real(steps), y + np.imag(steps)))
+
+
+def pixel_matrix(wcs: WCS | None, shape: tuple[int, ...]) -> np.ndarray:
+    """At the image's centre: the arcseconds east and north, by row, of a step in x and in y, by column."""
+    steps = steps_on_the_sky(wcs, np.full(2, shape[1] / 2), np.full(2, shape[0] / 2), np.array([1, 1j]))
+    return np.array([steps.real, steps.imag])
+
+
+def misalignment(first: WCS | None, second: WCS | None, shape: tuple[int, ...]) -> tuple[complex, float]:
+    """Where they differ most: what the second's pixel lies from the first's, in its pixels and in arcseconds."""
+    y, x = (each.ravel() for each in np.meshgrid(*(np.linspace(0, side - 1, 3) for side in shape)))
+    offsets, matrix = sky_positions(first, x, y).offsets_to(sky_positions(second, x, y)), pixel_matrix(first, shape)
+    if np.isnan(offsets).all() or np.isnan(matrix).any():
+        return 0j, 0.0
+    worst = offsets[np.nanargmax(np.abs(offsets))]
+    return complex(*np.linalg.solve(matrix, [worst.real, worst.imag])), abs(worst)
+
+
+def _to_icrs(wcs: WCS, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray, str | None]:
+    from astropy.coordinates import SkyCoord  # slow to import
+    from astropy.wcs.utils import wcs_to_celestial_frame
+
     try:
         frame = FRAMES.get(wcs.wcs.lngtyp) or wcs_to_celestial_frame(wcs)
         position = SkyCoord(longitude, latitude, unit="deg", frame=frame).icrs

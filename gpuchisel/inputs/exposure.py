@@ -35,6 +35,8 @@ class Calibration:
     zeropoint_source: str = "none given, so 0"
     cards: tuple[tuple[str, Any], ...] = ()
     """The header cards that each output image inherits."""
+    observation: tuple[tuple[str, Any], ...] = ()
+    """The cards that say what was observed, and how."""
 
     def with_zeropoint(self, given: float | None) -> Calibration:
         return self if given is None else replace(self, zeropoint=given, zeropoint_source="given")
@@ -50,6 +52,8 @@ class Exposure:
     pedestal: float = 0.0
     """What was taken off integers too large for float64."""
     calibration: Calibration = field(default_factory=Calibration)
+    saturation: float | None = None
+    """As the header states it."""
     files: tuple[Path, ...] = ()
     """Every file that was read, so that none is overwritten."""
     notes: tuple[str, ...] = ()

@@ -34,6 +34,10 @@ UNIT_SPELLINGS = {
     r"beam": "beam",
     r"nanomagg(y|ies)": "nmgy",
 }
+OBSERVATION = (
+    *("OBJECT", "FILTER", "FILTER1", "FILTER2", "BAND", "EXPTIME", "DATE-OBS", "TIME-OBS", "MJD-OBS", "TIMESYS"),
+    *("AIRMASS", "OBSERVAT", "TELESCOP", "INSTRUME", "DETECTOR", "OBSERVER", "PROPID", "OBSID", "EXPNUM", "CCDNAME"),
+)
 AB_JANSKY = 8.9  # the AB magnitude of 1 Jy
 
 
@@ -54,7 +58,7 @@ def read_calibration(header: fits.Header, axes: tuple[int, int], hdus: Any = Non
     if isinstance(spelt, str) and spelt.strip():
         cards.append(("BUNIT", spelt))
     calibration = with_wcs(Calibration(unit=parse_unit(spelt), cards=tuple(cards)), wcs)
-    return with_zeropoint(calibration, sound), problem
+    return with_zeropoint(replace(calibration, observation=observation_of(sound)), sound), problem
 
 
 def calibration_of(wcs: Any, unit: Any, meta: Any) -> Calibration:
@@ -66,7 +70,22 @@ def calibration_of(wcs: Any, unit: Any, meta: Any) -> Calibration:
         cards = [] if wcs is None else list(wcs.to_header(relax=True).items())
     if unit is not None and str(unit):
         cards.append(("BUNIT", str(unit)))
-    return with_zeropoint(with_wcs(Calibration(unit=unit, cards=tuple(cards)), wcs), meta or {})
+    return with_zeropoint(
+        with_wcs(Calibration(unit=unit, cards=tuple(cards), observation=observation_of(meta or {})), wcs), meta or {}
+    )
+
+
+def observation_of(*headers: Any) -> tuple[tuple[str, Any], ...]:
+    """Of several headers, the first that has a card gives it."""
+    found = {
+        keyword: card(header, keyword) for header in reversed(headers) for keyword in OBSERVATION if keyword in header
+    }
+    return tuple((keyword, value) for keyword, value in found.items() if isinstance(value, str | int | float))
+
+
+def saturation_of(*headers: Any) -> float | None:
+    levels = (card(header, keyword) for header in headers for keyword in ("SATURATE", "SATLEVEL"))
+    return next((float(each) for each in levels if isinstance(each, int | float) and 0 < each < math.inf), None)
 
 
 def with_wcs(calibration: Calibration, wcs: WCS | None) -> Calibration:

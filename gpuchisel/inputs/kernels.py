@@ -30,3 +30,9 @@ def read_kernel(spec: KernelSpec, hdu: HduKey) -> Kernel:
 def kernel_files(params: Params) -> list[Path]:
     specs = params.kernel, params.widekernel, params.segkernel
     return [Address.parse(spec).path.absolute() for spec in specs if isinstance(spec, str) and spec not in MEASURED]
+
+
+def segmentation_kernel(params: Params) -> Kernel:
+    return read_kernel(
+        *((params.kernel, params.khdu) if params.segkernel is None else (params.segkernel, params.segkhdu))
+    )

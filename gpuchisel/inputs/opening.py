@@ -17,10 +17,10 @@ from gpuchisel.settings.options import NOISE_KINDS, Options
 UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
 
 
-def open_exposure(source: Any, options: Options) -> Exposure:
+def open_exposure(source: Any, options: Options, name: str = UNNAMED) -> Exposure:
     if isinstance(source, Exposure):
         return source
-    image = read_plane(source, UNNAMED, options.hdu, options.plane)
+    image = read_plane(source, name, options.hdu, options.plane)
     pixels, pedestal = _as_floats(image.values)
     planes, bad, noise = [image], image.masked, None
 
@@ -49,7 +49,9 @@ def open_exposure(source: Any, options: Options) -> Exposure:
     calibration = image.calibration.with_zeropoint(options.zeropoint)
     files = (*(plane.path.absolute() for plane in planes if plane.path), *kernel_files(options.params))
     notes = tuple(note for plane in planes for note in plane.notes)
-    return Exposure(pixels, image.name, bad, noise, pedestal, calibration, files, notes, image.warnings)
+    return Exposure(
+        pixels, image.name, bad, noise, pedestal, calibration, image.saturation, files, notes, image.warnings
+    )
 
 
 def _as_floats(values: Any) -> tuple[Any, float]:

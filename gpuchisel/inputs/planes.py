@@ -25,7 +25,7 @@ from gpuchisel.inputs.fitsfile import (
     open_fits,
     pixels_of,
 )
-from gpuchisel.inputs.header import calibration_of, read_calibration
+from gpuchisel.inputs.header import calibration_of, observation_of, read_calibration, saturation_of
 from gpuchisel.inputs.limits import check_size
 
 
@@ -36,6 +36,7 @@ class Plane:
     masked: np.ndarray | None = None
     uncertainty: Any = None
     calibration: Calibration = field(default_factory=Calibration)
+    saturation: float | None = None
     path: Path | None = None
     version: int | None = None
     notes: tuple[str, ...] = ()
@@ -79,10 +80,12 @@ def _from_hdu(hdu: Any, name: str, plane: int | None, hdus: fits.HDUList | None,
     index, axes = _plane_index(hdu.shape, name, plane)
     check_size(name, tuple(hdu.shape[-axis] for axis in reversed(axes)))
     calibration, problem = read_calibration(hdu.header, axes, hdus) if calibrated else (Calibration(), None)
+    headers = hdu.header, *([hdus[0].header] if hdus else [])
     found = _from_array(pixels_of(hdu, name)[index], name, None)
     return replace(
         found,
-        calibration=calibration,
+        calibration=replace(calibration, observation=observation_of(*headers)),
+        saturation=saturation_of(*headers),
         version=card(hdu.header, "EXTVER", 1),
         warnings=(f"{name} has a broken WCS ({problem}), so ra and dec are NaN.",) if problem else (),
     )
@@ -107,7 +110,8 @@ def _from_array(source: Any, name: str, plane: int | None) -> Plane:
     masked = np.broadcast_to(masked, values.shape)[index] != 0 if not callable(masked) and np.any(masked) else None
     values = values if values.ndim == 2 else values[index]
     check_size(name, values.shape, on_host=not is_on_device(values))
-    return Plane(values, name, masked, getattr(source, "uncertainty", None), calibration)
+    saturation = saturation_of(getattr(source, "meta", None) or {})
+    return Plane(values, name, masked, getattr(source, "uncertainty", None), calibration, saturation)
 
 
 def _plane_index(shape: tuple[int, ...], name: str, plane: int | None) -> tuple[tuple[Any, ...], tuple[int, int]]:

@@ -13,20 +13,25 @@ from gpuchisel.outputs.layout import FORMAT_KEYWORD
 from gpuchisel.products.findings import Findings
 from gpuchisel.settings.params import FIELDS, UNRECORDED, Params
 
+FIRST_CARDS: list[tuple[Any, ...]] = [
+    ("SIMPLE", True),
+    ("BITPIX", 8),
+    ("NAXIS", 0),
+    ("EXTEND", True),
+    ("LONGSTRN", "OGIP 1.0"),
+    (FORMAT_KEYWORD, FORMAT_VERSION, "gpuchisel's file format"),
+    ("CHISELV", __version__, "gpuchisel's version"),
+]
+
 
 def primary_cards(findings: Findings, extra: dict[str, Any]) -> list[tuple[Any, ...]]:
     return [
-        ("SIMPLE", True),
-        ("BITPIX", 8),
-        ("NAXIS", 0),
-        ("EXTEND", True),
-        ("LONGSTRN", "OGIP 1.0"),
-        (FORMAT_KEYWORD, FORMAT_VERSION, "gpuchisel's file format"),
-        ("CHISELV", __version__, "gpuchisel's version"),
+        *FIRST_CARDS,
         ("BACKEND", findings.backend),
         ("PRESET", findings.params.preset),
         ("INPUT", to_card(findings.name)),
         *(("INUNIT", value) for keyword, value in findings.calibration.cards if keyword == "BUNIT"),
+        *observation_cards(findings),
         ("SKYLEVEL", findings.sky_level, "Median sky"),
         *([] if (count := findings.primary_sources) is None else [("NSOURCES", count, "Primary sources")]),
         ("ZPSOURCE", to_card(findings.calibration.zeropoint_source)),
@@ -36,6 +41,10 @@ def primary_cards(findings: Findings, extra: dict[str, Any]) -> list[tuple[Any, 
         *((f"SOURCE{number}", to_card(str(path))) for number, path in enumerate(dict.fromkeys(findings.files), 1)),
         *extra.items(),
     ]
+
+
+def observation_cards(findings: Findings) -> list[tuple[str, Any]]:
+    return [(keyword, to_card(v) if isinstance(v, str) else v) for keyword, v in findings.calibration.observation]
 
 
 def recorded_params(header: fits.Header) -> Params:

@@ -19,10 +19,11 @@ from gpuchisel.host.arrays import on_host
 from gpuchisel.host.tiles import Grid, Shape
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits, pixels_of
-from gpuchisel.inputs.header import parse_unit, read_calibration
+from gpuchisel.inputs.header import observation_of, parse_unit, read_calibration
 from gpuchisel.inputs.limits import check_size
 from gpuchisel.inputs.planes import read_plane
 from gpuchisel.outputs.compact import read_grids
+from gpuchisel.outputs.fits_tables import read_table
 from gpuchisel.outputs.layout import (
     FORMAT_KEYWORD,
     LABEL_MAPS,
@@ -48,14 +49,17 @@ def read_findings(path: str | os.PathLike[str], image: Any = None) -> Findings:
         ours = FORMAT_KEYWORD in header
         found, grids = {key: hdus[hdu] for key, hdu in MAP_HDUS.items() if hdu in hdus}, read_grids(hdus)
         if not (found.keys() & LABEL_MAPS or (ours and (found or grids))):
+            if ours:
+                raise ChiselError(f"{name} holds a table alone; open it with astropy's Table.read.")
             raise ChiselError(f"{name} is not an output of gpuchisel, NoiseChisel or Segment: it has no labels.")
         findings = _from_headers(path, header, hdus)
         maps, calibration = _read_maps(found, grids, name, header)
+        calibration = replace(calibration, observation=_observation(header) or calibration.observation)
         if ours:
             calibration = replace(
                 calibration, zeropoint=header.get("ZEROPNT"), zeropoint_source=from_card(header["ZPSOURCE"])
             )
-        tables = {key: _read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus and ours}
+        tables = {key: read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus and ours}
 
     if image is not None:
         findings.files += _add_image(maps, image)
@@ -177,16 +181,9 @@ def _add_image(maps: dict[str, np.ndarray], image: Any) -> tuple[Path, ...]:
     return (plane.path.absolute(),) if plane.path else ()
 
 
-def _read_table(hdu: Any) -> Any:
-    from astropy.table import Table
-
-    table = Table.read(hdu, mask_invalid=False, unit_parse_strict="silent")
-    table.meta.pop("EXTNAME", None)
-    table = Table(table.as_array(), meta=table.meta)  # in native byte order, and free of the file
-    for number, column in enumerate(table.itercols(), 1):
-        column.unit = parse_unit(hdu.header.get(f"TUNIT{number}"))
-        column.description = from_card(table.meta.pop(f"TCOMM{number}", "")) or None
-    return table
+def _observation(header: fits.Header) -> tuple[tuple[str, Any], ...]:
+    escaped = FORMAT_KEYWORD in header
+    return tuple((key, from_card(v) if escaped and isinstance(v, str) else v) for key, v in observation_of(header))
 
 
 def _finite_sample(array: np.ndarray | None, otherwise: float) -> np.ndarray:

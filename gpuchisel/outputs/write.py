@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,21 +14,22 @@ import numpy as np
 from astropy.io import fits
 
 from gpuchisel.common.atomic import check_target, replacing
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
 from gpuchisel.outputs import catalogs, plots
 from gpuchisel.outputs.compact import grid_hdu
-from gpuchisel.outputs.hdus import header_bytes, write_hdu, write_image, write_table
+from gpuchisel.outputs.fits_tables import write_table
+from gpuchisel.outputs.hdus import header_bytes, write_hdu, write_image
 from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, ORDER, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
 from gpuchisel.outputs.primary_header import primary_cards
-from gpuchisel.products.findings import Findings
+from gpuchisel.outputs.table_files import endings, format_of, writing
+from gpuchisel.products.findings import TABLES, Findings
+from gpuchisel.settings import checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Writer = Callable[[IO[bytes]], object]
-
-_OPENERS: dict[str, Any] = {".gz": partial(gzip.open, compresslevel=1), ".bz2": bz2.open}
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,23 @@ class WriteOptions:
     sky_only: bool = False
     sources: bool = False
     """Whether there will be a table of sources, for what must know the names beforehand."""
+    table: str | None = None
+    """The one table to write, with no images."""
+
+    def __post_init__(self) -> None:
+        checks.checked("table", checks.optional(checks.one_of(*TABLES)), self.table)
+
+    def needs_sources(self, path: Path) -> bool:
+        return self.table == "sources" or format_of(path) == "ldac"
 
 
 def output_paths(path: Path, options: WriteOptions) -> list[Path]:
     """Every file that `write_findings` makes."""
-    main = [*catalogs.catalog_paths(path, options.sources).values()] if catalogs.is_catalog(path) else [path]
+    main = (
+        [*catalogs.catalog_paths(path, options.sources, options.table).values()]
+        if catalogs.is_catalog(path)
+        else [path]
+    )
     return [*main, *(_steps_paths(path) if options.steps else ())]
 
 
@@ -55,16 +66,18 @@ def write_findings(findings: Findings, path: Path, options: WriteOptions, extra:
     """The main file comes last, so that it stands only if everything does. `extra` holds more primary cards."""
     if options.steps:
         _write_steps(findings, path, options.overwrite)
-    if not catalogs.is_catalog(path):
-        return _write_fits(findings, path, options, extra or {})
-    if findings.last_step != "measure":
+    if (catalogs.is_catalog(path) or options.table) and findings.last_step != "measure":
         raise ChiselError(f"{printable(path)} names a catalogue, and a {findings.kind} has none; use run.")
-    catalogs.write_catalogs(findings, path, options.overwrite)
+    if format_of(path) == "ldac" and options.table not in (None, "sources"):
+        raise UsageError(f"{printable(path)} holds sources, not {options.table}.")
+    if catalogs.is_catalog(path):
+        return catalogs.write_catalogs(findings, path, options.overwrite, options.table)
+    _write_fits(findings, path, options, extra or {})
 
 
 def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str]) -> None:
     check_target(path, options.overwrite, findings.files)
-    names, opener = _names_to_write(findings, options), _OPENERS.get(path.suffix.lower(), open)
+    names = _names_to_write(findings, options)
 
     def writer(name: str) -> Writer:
         if name in TABLE_HDUS:
@@ -72,12 +85,14 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
         return _map_writer(findings, name, options.compact, "objects" in names)
 
     findings.tables.make_all()  # first, since measuring may add to the notes
-    with replacing(path, options.overwrite) as temporary, opener(temporary, "wb") as file:
+    with writing(path, options.overwrite) as file:
         file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names), **extra})))
         _write_behind(file, map(writer, names))
 
 
 def _names_to_write(findings: Findings, options: WriteOptions) -> list[str]:
+    if options.table:
+        return [TABLES[options.table]]
     left_out = {"subtracted"} if options.compact or options.raw else set()
     if options.sky_only:
         left_out |= {"detections"}
@@ -88,14 +103,14 @@ def _names_to_write(findings: Findings, options: WriteOptions) -> list[str]:
 
 
 def _steps_paths(output: Path) -> tuple[Path, Path]:
-    stem = Path(output.name.removesuffix(".gz").removesuffix(".bz2")).stem
+    stem = endings(output)[0]
     return output.with_name(f"{stem}_steps.fits"), output.with_name(f"{stem}_steps.png")
 
 
 def _write_steps(findings: Findings, output: Path, overwrite: bool) -> None:
     data, picture = _steps_paths(output)
     check_target(data, overwrite, findings.files)
-    with replacing(data, overwrite) as temporary, temporary.open("wb") as file:
+    with writing(data, overwrite) as file:
         file.write(header_bytes(primary_cards(findings, {})))
         wcs = [each for each in findings.calibration.cards if each[0] != "BUNIT"]
         for name, array in findings.steps.items():
@@ -111,11 +126,11 @@ def write_figure(figure: Figure, path: Path, overwrite: bool) -> None:
 def _write_behind(file: IO[bytes], writers: Iterable[Writer]) -> None:
     """Write each HDU in another thread while this one, which the backend knows, makes the next."""
     with ThreadPoolExecutor(1, "gpuchisel-disk") as disk:
-        writing: Future[object] = disk.submit(file.flush)
+        pending: Future[object] = disk.submit(file.flush)
         for write in writers:
-            writing.result()
-            writing = disk.submit(write, file)
-        writing.result()
+            pending.result()
+            pending = disk.submit(write, file)
+        pending.result()
 
 
 def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: bool) -> Writer:
@@ -134,7 +149,7 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
 
     if (compact or name not in MAP_HDUS) and findings.sky_grids is not None and name in findings.sky_grids.maps:
         hdu = grid_hdu(findings.sky_grids, name)
-        hdu.header.extend(each for each in cards if each[0] in (*STD_KEYWORDS, "BUNIT"))
+        hdu.header.extend(each for each in cards if each[0] in STD_KEYWORDS)
         return partial(write_hdu, hdu=hdu)
     array = maps.on_host(name)
     if name == "clumps":

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 Step = Literal["detect", "segment", "measure"]
 
+TABLES = {"objects": "catalog", "clumps": "clump_catalog", "sources": "sources"}
+"""What users call each table, and its name here."""
+
 
 def no_sample() -> np.ndarray:
     return np.empty(0, np.float32)
@@ -96,8 +99,13 @@ class Findings:
         return {"detect": "Detection", "segment": "Segmentation", "measure": "Result"}[self.last_step]
 
     @property
+    def held(self) -> BackendMaps:
+        assert self.on_backend is not None  # every step leaves one for the next
+        return self.on_backend
+
+    @property
     def primary_sources(self) -> int | None:
-        if "sources" not in self.tables:
+        if "sources" not in self.tables or "primary" not in self.tables["sources"].colnames:
             return self.counts.get("sources")
         return int(np.count_nonzero(self.tables["sources"]["primary"]))
 

@@ -1,8 +1,9 @@
-"""The sources' profiles as two small tables, from which their images are drawn."""
+"""The sources' model as three small tables, from which they are drawn and measured again."""
 
 from __future__ import annotations
 
 import math
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,30 +11,69 @@ from astropy.table import Table
 
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import Backend
-from gpuchisel.common.errors import GpuError
+from gpuchisel.common.errors import ChiselError, GpuError
 from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.tiles import Shape
 from gpuchisel.products.findings import Findings
 from gpuchisel.products.maps import Maps
+from gpuchisel.stages.sources.model import PER_SOURCE, SourceModel
+from gpuchisel.stages.sources.noise import Correlation
+from gpuchisel.stages.sources.psf import RADII, Psf
 
-SOURCE_TABLES = ("sources", "source_ellipses", "source_rings")
+SOURCE_TABLES = ("sources", "source_ellipses", "source_rings", "source_psf")
 ELLIPSE_COLUMNS = ("x", "y", "a", "b", "c")
+IN_WORKING_UNITS = ("floor", "noise")
 
 
-def profile_tables(profiles: Profiles, scale: float) -> dict[str, Table]:
+def model_tables(model: SourceModel, scale: float) -> dict[str, Table]:
     """`scale` is a power of two."""
+    profiles, psf = model.profiles, model.psf
     ellipses = Table(profiles.ellipses, names=ELLIPSE_COLUMNS, meta={"SPACING": profiles.spacing.hex()})
     ellipses["rings"] = profiles.counts.astype(np.int32)
-    rings = Table({"value": profiles.values}, meta={"LOG2UNIT": round(math.log2(scale))})
-    return {"source_ellipses": ellipses, "source_rings": rings}
+    for name in PER_SOURCE:
+        values = getattr(model, name)
+        ellipses[name] = values.astype({"b": "?", "i": "i4", "f": "f4"}[values.dtype.kind])
+    about = {"FWHM": psf.fwhm, "ORIGIN": psf.origin}
+    for number, (width, factor) in enumerate(zip(*model.correlation, strict=True), 1):
+        about |= {f"WIDTH{number}": width, f"NOISE{number}": factor}
+    return {
+        "source_ellipses": ellipses,
+        "source_rings": Table({"value": profiles.values}, meta={"LOG2UNIT": round(math.log2(scale))}),
+        "source_psf": Table({"radius": RADII, "growth": psf.growth, "profile": psf.profile}, meta=about),
+    }
+
+
+def source_model(tables: Any, shape: Shape, scale: float | None = None) -> tuple[SourceModel, float]:
+    """In working units of that scale, or else of the one that it was made in; and that scale."""
+    ellipses, rings, star = (tables[name] for name in SOURCE_TABLES[1:])
+    own_scale = 2.0 ** rings.meta["LOG2UNIT"]
+    factor = own_scale / (scale or own_scale)
+    rows = np.column_stack([ellipses[name] for name in ELLIPSE_COLUMNS])
+    empty = Profiles.empty(shape, float.fromhex(ellipses.meta["SPACING"]), rows, ellipses["rings"])
+    arrays = {
+        name: np.array(ellipses[name], float if ellipses[name].dtype.kind == "f" else None) for name in PER_SOURCE
+    }
+    widths, factors = ([v for key, v in star.meta.items() if key.startswith(stem)] for stem in ("WIDTH", "NOISE"))
+    return SourceModel(
+        profiles=empty.with_values(np.array(rings["value"]) * factor),
+        psf=Psf(star.meta["FWHM"], np.array(star["growth"]), np.array(star["profile"]), star.meta["ORIGIN"]),
+        correlation=Correlation(tuple(widths), tuple(factors)),
+        **arrays | {name: arrays[name] * factor for name in IN_WORKING_UNITS},
+    ), scale or own_scale
+
+
+def source_index(findings: Findings, number: Any) -> int:
+    count = len(findings.tables["source_ellipses"])
+    if not isinstance(number, Integral) or not 1 <= int(number) <= count:
+        raise ChiselError(f"There is no source {number}; the highest id is {count}.")
+    return int(number) - 1
 
 
 def source_maps(findings: Findings) -> Maps:
     """`model` and `source_map`."""
     if findings.source_maps is None:
-        ellipses, rings = findings.tables["source_ellipses"], findings.tables["source_rings"]
-        rows = np.column_stack([ellipses[name] for name in ELLIPSE_COLUMNS])
-        empty = Profiles.empty(findings.shape, float.fromhex(ellipses.meta["SPACING"]), rows, ellipses["rings"])
-        profiles, scale = empty.with_values(np.array(rings["value"])), 2.0 ** rings.meta["LOG2UNIT"]
+        model, scale = source_model(findings.tables, findings.shape)
+        profiles = model.profiles
         backend = findings.on_backend.job.backend if findings.on_backend else cpu_backend()
 
         def make(name: str, to_host: bool) -> Any:

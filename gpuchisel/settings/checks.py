@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
 from gpuchisel.common.errors import UsageError
 
 Rule = Callable[[Any], Any]
+
+ARCSECONDS = {"mas": 1e-3, "arcsec": 1.0, '"': 1.0, "arcmin": 60.0, "'": 60.0, "deg": 3600.0, "rad": 648_000 / math.pi}
 
 
 class InvalidValue(Exception):
@@ -82,6 +86,25 @@ def clipping_end(value: Any) -> float:
     if tolerance > 1 and not tolerance.is_integer():
         raise InvalidValue("a fraction below 1, or a whole number of rounds")
     return tolerance
+
+
+def radii(value: Any) -> tuple[float | str, ...]:
+    """Pixels as numbers, and angles as text in arcseconds, which a header can record."""
+    if isinstance(value, str):
+        value = value.split(",")
+    is_one = not isinstance(value, Iterable) or getattr(value, "shape", None) == ()
+    return tuple(map(_radius, [value] if is_one else value))
+
+
+def _radius(value: Any) -> float | str:
+    match = re.fullmatch(r"\s*([-+.\deE]+)\s*(\D*?)\s*", str(value))
+    with suppress(ValueError):
+        if match and 0 < (size := float(match[1])) < math.inf:
+            if match[2] in ("", "pix", "px"):
+                return size
+            if match[2] in ARCSECONDS:
+                return f"{size * ARCSECONDS[match[2]]:.12g}arcsec"
+    raise InvalidValue("radii above 0, in pixels or in mas, arcsec, arcmin or deg")
 
 
 def hdu(value: Any) -> int | str:

@@ -88,7 +88,7 @@ class Options:
 
 _FOR_SEGMENTATION = {"kernel": "segkernel", "khdu": "segkhdu"}
 _ANY_STEP = {"backend", "threads", "device", "keep_steps", "zeropoint", "strict"}
-_OF_THE_INPUT = {"skysubtracted", "gain", "bridge", "corebridge", "seeing"}
+_OF_THE_INPUT = {"skysubtracted", "gain", "bridge", "corebridge", "seeing", "saturation", "apertures"}
 _TILING = {
     *("smeshsize", "lmeshsize", "nch1", "nch2", "lastmeshfrac", "numnearest", "interponlyblank", "interpmetric"),
     *("fullconvolution", "fullinterpolation", "fullsmooth"),

@@ -124,6 +124,8 @@ class Params:
     sources: bool = _measure(True, flag, "make the table of sources part of every output", newer=True)
     seeing: float | None = _measure(None, optional(number(0.5, 100)), "the PSF's FWHM, if not measured", newer=True)
     sourcesigma: float = _measure(5.0, number(3), "significance of a source under its matched filter", newer=True)
+    apertures: tuple[float | str, ...] = _measure((), checks.radii, "radii, in pixels or as in 1arcsec", newer=True)
+    saturation: float | None = _measure(None, optional(number()), "flag pixels at this level", newer=True)
     gain: float | None = _measure(None, optional(POSITIVE), "electrons a unit; adds source noise to the errors")
     upnum: int = _measure(0, integer(0, 100_000), "random placements for upper limits; 0 for none")
     upnsigma: float = _measure(1.0, POSITIVE, "upper limits are this many sigma")
@@ -150,6 +152,8 @@ UNRECORDED: dict[str, Any] = {
     "sources": False,
     "seeing": None,
     "sourcesigma": 5.0,
+    "apertures": (),
+    "saturation": None,
     "corebridge": 0,
     "clumppurity": 0.0,
     "sumrivers": False,
@@ -249,6 +253,8 @@ def make_params(
             raise UsageError(f"There is no preset {preset!r}; choose from {', '.join(PRESETS)}.")
         base = Params(preset=preset, **PRESETS[preset])
     params = replace(base, **overrides)
+    if params.apertures and "sources" not in overrides:  # they are columns of that table
+        params = replace(params, sources=True)
     for name, (condition, holds) in _ACTS_ONLY_WITH.items():
         if getattr(params, name) not in (getattr(base, name), getattr(Params, name)) and not holds(params):
             warn(f"{name} has no effect here, since it acts only with {condition}; choose another preset, or set that.")

@@ -55,6 +55,11 @@ class Job:
         return self.backend.above(self.whole.walls(), 0.5)
 
     @property
+    def variance_a_count(self) -> float:
+        """What a working unit of light adds to a pixel's variance; 0 if no gain is known."""
+        return 1 / (self.params.gain * self.units.scale) if self.params.gain else 0.0
+
+    @property
     def nothing(self) -> Mask:
         return self.valid - self.valid
 

@@ -58,11 +58,6 @@ def test_table_formats_put_the_sources_beside_the_objects(result, tmp_path):
     assert_same_tables(Table.read(tmp_path / "cat_sources.ecsv"), result.sources)
 
 
-def test_sources_are_refused_on_another_image(result, image):
-    with pytest.raises(gpuchisel.ChiselError, match="only on their own image"):
-        gpuchisel.measure(result, image, table="sources")
-
-
 def crowd(count):
     rng = np.random.default_rng(count)
     stars = [mock.Star(*rng.uniform(5, 125, 2), flux=rng.uniform(5e3, 5e4)) for _ in range(count)]
@@ -70,10 +65,17 @@ def crowd(count):
 
 
 def test_a_gpu_gives_the_same_rows(cuda):
-    on_cpu, on_gpu = (gpuchisel.run(crowd(12), backend=backend) for backend in ("numpy", "cupy"))
+    on_cpu, on_gpu = (
+        gpuchisel.run(crowd(12), backend=backend, apertures=4, saturation=2e4) for backend in ("numpy", "cupy")
+    )
     assert len(on_cpu.sources) > 8
     assert_same_tables(on_gpu.sources, on_cpu.sources, rtol=1e-4)
     np.testing.assert_allclose(on_gpu.model, on_cpu.model, 1e-4, 1e-2)
+    assert_same_tables(on_gpu.profile(3), on_cpu.profile(3), rtol=1e-4)
+    first, second = (
+        gpuchisel.measure(on_cpu, {"g": crowd(12)}, table="sources", backend=backend) for backend in ("numpy", "cupy")
+    )
+    assert_same_tables(second, first, rtol=1e-3)
 
 
 @pytest.mark.emulated

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from gpuchisel.backends.protocol import Probes
-from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.apertures import SHARP, Apertures
+from gpuchisel.host.profiles import Profiles, boxes_around
 from tests.backends.conftest import SHAPES, Case
 from tests.reference import profiles as reference
 
@@ -49,6 +50,22 @@ def test_comparing_gives_the_sums_that_the_protocol_defines(backend, cases, alon
             expected_rings, expected = reference.compare(image, None if alone else model, profiles, n, *probe, clip)
             np.testing.assert_allclose(np.array(rings)[:, profiles.owners == n], expected_rings, 1e-4, 2e-3)
             np.testing.assert_allclose(np.array(sums)[:, n], expected, 1e-3, 1e-5 * np.abs(expected).max() + 1e-6)
+
+
+@pytest.mark.parametrize("taper", [SHARP, np.float32([0.5, 1, -0.3, 0.2])])
+def test_apertures_give_the_sums_that_the_protocol_defines(backend, cases, taper):
+    for case in cases:
+        profiles, ellipses = random_profiles(case), random_profiles(case).ellipses
+        model = reference.each_light(profiles).sum(axis=0).astype(np.float32)
+        image, radii = model + 3 * case.random_image(blanks=0.1), np.geomspace(0.2, 20, len(ellipses))
+        ellipses[1], radii[1] = (0.5, 0.5, 1, 0, 1), 1.0  # on a pixel's corner, and through others
+        rows = np.column_stack([ellipses, radii, case.rng.uniform(-1, 1, len(radii))]).astype(np.float32)
+        boxes = boxes_around(ellipses, radii, case.shape, 0.5)
+        apertures = Apertures(case.rng.permutation(len(radii)), rows, boxes, taper)
+        sums = np.array(backend.aperture_sums(case.image(image), case.image(model), profiles, apertures))
+        for n in range(len(radii)):
+            expected = reference.aperture_sums(image, model, profiles, apertures, n)
+            np.testing.assert_allclose(sums[:, n], expected, 1e-4, 2e-3)
 
 
 def test_no_profiles_give_a_dark_image_and_no_sums(backend, cases):

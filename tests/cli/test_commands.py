@@ -42,7 +42,7 @@ def test_one_step_at_a_time(chisel, result):
     chisel("detect in.fits -o d.fits")
     chisel("segment d.fits -o s.fits")
     chisel("catalog s.fits -o c.fits")
-    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [6, 8, 13]
+    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [6, 8, 14]
     assert_same_tables(gpuchisel.load("c.fits").catalog, result.catalog)
     chisel("catalog s.fits in.fits -o band.ecsv --zeropoint 20")
     np.testing.assert_allclose(Table.read("band.ecsv")["mag"], result.catalog["mag"] + 20)

@@ -17,7 +17,7 @@ from tests.conftest import assert_same_labels, assert_same_tables
 from tests.inputs.test_files import TANGENT, with_header
 
 LAYOUT = ["INPUT-NO-SKY", "DETECTIONS", "SKY", "SKY_STD", "CLUMPS", "OBJECTS", "CATALOG", "CLUMP_CATALOG"]
-NEWER = ["DIFFUSE", "SKY_ERR_GRID", "SOURCES", "SOURCE_ELLIPSES", "SOURCE_RINGS"]
+NEWER = ["DIFFUSE", "SKY_ERR_GRID", "SOURCES", "SOURCE_ELLIPSES", "SOURCE_RINGS", "SOURCE_PSF"]
 
 
 def test_the_layout_and_gnuastros_conventions(tmp_path, result):

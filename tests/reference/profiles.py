@@ -48,3 +48,30 @@ def compare(image, model, profiles, number, noise, floor, radius, clip):
     sums = [window * ~blank, window * others, *(seen * each for each in (1, dx, dy, dx * dx, dy * dy, dx * dy))]
     sums += [window * blank, p * misfit * np.cos(2 * angle), p * misfit * np.sin(2 * angle), p * fall / 2]
     return np.array(rings), np.sum(sums, axis=(1, 2))
+
+
+def covered(shape, x, y, a, b, c, radius, slices=2000):
+    """The share of each pixel within an ellipse, from the lengths of its chords along thin rows."""
+    dy = ((np.arange(shape[0] * slices) + 0.5) / slices - 0.5 - y).reshape(shape[0], slices, 1)
+    xx, xy, yy = a * a + b * b, b * (a + c), b * b + c * c
+    half = np.sqrt(np.maximum((xy * dy) ** 2 - xx * (yy * dy**2 - radius**2), 0)) / xx
+    middle, columns, share = x - xy * dy / xx, np.arange(shape[1]), np.zeros(shape)
+    for row in np.flatnonzero(half.any(axis=(1, 2))):
+        ends = (np.clip(middle[row] + side * half[row], columns - 0.5, columns + 0.5) for side in (1, -1))
+        share[row] = np.subtract(*ends).mean(axis=0)
+    return share
+
+
+def aperture_sums(image, model, profiles, apertures, number):
+    x0, y0, a, b, c, radius, floor = apertures.rows[number].astype(float)
+    if len(apertures.taper):
+        y, x = np.indices(image.shape)
+        r = np.hypot(a * (x - x0) + b * (y - y0), b * (x - x0) + c * (y - y0))
+        weight = np.interp(r, np.linspace(0, radius, len(apertures.taper)), apertures.taper, right=0)
+    else:
+        weight = covered(image.shape, x0, y0, a, b, c, radius)
+    own, blank = light(profiles, apertures.sources[number]), np.isnan(image)
+    known, hidden = weight * ~blank, weight * blank
+    residual = np.nan_to_num(image - model - floor)
+    sums = known, hidden, known**2, known * residual, known * own, hidden * own, known**2 * own, known * (model - own)
+    return np.sum(sums, axis=(1, 2))

@@ -81,6 +81,7 @@ def test_a_file_of_format_2_opens_whole():
     assert_allclose(loaded.sources["flux"], [5e4, 2e5], rtol=0.1)  # as they were drawn
     assert loaded.model.sum() == pytest.approx(2.5e5, rel=0.1)
     assert (loaded.source_map[20, 25], loaded.source_map[60, 55]) == (1, 2)
+    assert loaded.profile(2)["flux"][-1] == pytest.approx(2e5, rel=0.1)
 
 
 def test_a_pickle_is_whole_and_can_be_taken_further(pickled, tmp_path):

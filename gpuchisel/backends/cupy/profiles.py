@@ -9,7 +9,8 @@ import numpy as np
 from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch
 from gpuchisel.backends.cupy.memory import Array, DeviceLabels, download, empty, upload, zeros
 from gpuchisel.backends.protocol import Probes, RingSums, SourceSums
-from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.apertures import Apertures, ApertureSums
+from gpuchisel.host.profiles import Profiles, pieces_of
 
 
 class ProfileOperations:
@@ -22,7 +23,7 @@ class ProfileOperations:
     def compare_profiles(
         self, image: Array, model: Array | None, profiles: Profiles, probes: Probes, clip: float
     ) -> tuple[RingSums, SourceSums]:
-        pieces, split = profiles.pieces(), len(profiles.values) * len(RingSums._fields)
+        pieces, split = pieces_of(profiles.boxes), len(profiles.values) * len(RingSums._fields)
         sums = zeros(split + len(profiles) * len(SourceSums._fields), "f8")  # one array, so one wait
         pixels = image, model, model is None, image.shape[1]
         looks = upload(np.column_stack(probes), "f4"), clip, upload(pieces, "i4"), len(pieces)
@@ -32,6 +33,15 @@ class ProfileOperations:
         return RingSums(*rings.reshape(-1, len(RingSums._fields)).T), SourceSums(
             *sources.reshape(-1, len(SourceSums._fields)).T
         )
+
+    def aperture_sums(self, image: Array, model: Array, profiles: Profiles, apertures: Apertures) -> ApertureSums:
+        pieces = pieces_of(apertures.boxes)
+        sums = empty((len(pieces), len(ApertureSums._fields)), "f8")
+        tables = upload(apertures.sources, "i4"), upload(apertures.rows, "f4"), upload(apertures.taper, "f4")
+        looks = *tables, len(apertures.taper), upload(pieces, "i4"), len(pieces)
+        pixels = image, model, image.shape[1]
+        launch("apertures.aperture_sums", len(pieces) * WARP, *pixels, *_uploaded(profiles), *looks, sums)
+        return ApertureSums.of_pieces(pieces, download(sums), len(apertures.rows))
 
 
 def _uploaded(profiles: Profiles) -> tuple[Any, ...]:

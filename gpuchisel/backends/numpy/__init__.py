@@ -25,6 +25,7 @@ from gpuchisel.backends.numpy import (
     tiles,
 )
 from gpuchisel.backends.numpy import profiles as profile_loops
+from gpuchisel.backends.numpy.apertures import aperture_sums
 from gpuchisel.backends.numpy.bits import BitMask
 from gpuchisel.backends.numpy.runs import Runs
 from gpuchisel.backends.numpy.surfaces import Level
@@ -41,6 +42,7 @@ from gpuchisel.backends.protocol import (
     SourceSums,
     Statistic,
 )
+from gpuchisel.host.apertures import Apertures, ApertureSums
 from gpuchisel.host.arrays import nearest_pixels, numbering, on_host
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.profiles import Profiles
@@ -207,3 +209,6 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         self, image: Array, model: Array | None, profiles: Profiles, probes: Probes, clip: float
     ) -> tuple[RingSums, SourceSums]:
         return profile_loops.compare(self.threads, image, model, profiles, probes, clip)
+
+    def aperture_sums(self, image: Array, model: Array, profiles: Profiles, apertures: Apertures) -> ApertureSums:
+        return aperture_sums(self.threads, image, model, profiles, apertures)

@@ -24,7 +24,7 @@ def draw(threads: Threads, profiles: Profiles, with_owners: bool) -> tuple[np.nd
     light = buffers.empty(profiles.shape)
     owners = buffers.empty(profiles.shape, np.int32) if with_owners else np.empty((0, 0), np.int32)
     spans = [(top, min(top + ROWS_A_TASK, len(light))) for top in range(0, len(light), ROWS_A_TASK)]
-    threads.run(_draw, spans, _arrays(profiles), profiles.boxes, light, owners)
+    threads.run(_draw, spans, arrays_of(profiles), profiles.boxes, light, owners)
     return light, owners
 
 
@@ -48,7 +48,7 @@ def compare(
         image,
         image if model is None else model,
         model is None,
-        _arrays(banded),
+        arrays_of(banded),
         tasks,
         np.column_stack(probes).astype(F),
         F(clip),
@@ -64,7 +64,7 @@ def compare(
     )
 
 
-def _arrays(profiles: Profiles) -> Arrays:
+def arrays_of(profiles: Profiles) -> Arrays:
     return profiles.ellipses, profiles.starts, profiles.values, profiles.rings_a_pixel
 
 

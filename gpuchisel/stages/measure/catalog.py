@@ -7,11 +7,12 @@ import numpy as np
 from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.measure.placements import empirical_errors
+from gpuchisel.stages.saturation import saturated_pixels
 from gpuchisel.stages.subtracted import Subtracted
 
 Columns = dict[str, np.ndarray]
 
-TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX = 1, 2, 4, 8
+TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX, SATURATED = 1, 2, 4, 8, 256
 
 
 def catalog(
@@ -34,17 +35,19 @@ def catalog(
     of_clumps["object_id"] = host
     of_clumps["river_level"] = backend.reduce_rim(clumps, subtracted.image, "mean") * np.float64(job.units.scale)
     of_clumps["flux_above_river"] = of_clumps["flux"] - of_clumps["area"] * of_clumps["river_level"]
+    if (saturated := saturated_pixels(job, subtracted)) is not None:
+        of_objects["flags"] |= SATURATED * backend.touching(objects, saturated)
+        of_clumps["flags"] |= SATURATED * backend.touching(clumps, saturated)
     return of_objects, of_clumps
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a bad object gets NaN and a flag
 def _measure(job: Job, subtracted: Subtracted, labels: Labels, detected: Mask | None) -> Columns:
     """Empirical errors are measured if `detected` says where the sky is not."""
-    backend, gain, (offset, scale) = job.backend, job.params.gain, job.units
+    backend, per_count, (offset, scale) = job.backend, job.variance_a_count, job.units
     boxes = backend.boxes(labels)
     sums = backend.moments(labels, subtracted.image, subtracted.std, boxes)
     flux = np.where(sums.area > 0, sums.flux * scale, np.nan)
-    per_count = 1 / (gain * scale) if gain else 0.0
     columns = {
         "area": sums.area,
         "flux": flux,

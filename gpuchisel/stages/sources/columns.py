@@ -1,63 +1,96 @@
-"""The columns of the source table, as plain arrays in the input's units."""
+"""From a fit to the sources' model and their table's columns, which are plain arrays in the input's units."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from gpuchisel.host.profiles import Profiles, ring_radius
+from gpuchisel.host.profiles import Profiles, cross_the_edge, ring_radius
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.family import OwnLight, family
-from gpuchisel.stages.sources.fit import WINDOW_RADIUS, Evidence, Fit, Setting, centroid_gain, centroid_step
-from gpuchisel.stages.sources.seeing import GROWTH_RADII, Psf
+from gpuchisel.stages.sources.fit import (
+    WINDOW_RADIUS,
+    Evidence,
+    Fit,
+    Setting,
+    centroid_gain,
+    centroid_step,
+    half_widths,
+)
+from gpuchisel.stages.sources.model import SourceModel
+from gpuchisel.stages.sources.photometer import Photometer
+from gpuchisel.stages.sources.photometry import Circle, Columns, photometry
+from gpuchisel.stages.sources.psf import Psf
+from gpuchisel.stages.sources.sizes import growth_curves, kron_radius
 from gpuchisel.stages.subtracted import Subtracted
 
-EDGE, BLANKS, BLENDED, NON_POSITIVE_FLUX, PART, BLANK_CORE, UNFINISHED, UNSETTLED = (1 << bit for bit in range(8))
 APERTURE_NOISE = 1.15  # the aperture's own size follows the noise
-BLENDED_SHARE, BLANK_CORE_SHARE = 0.1, 0.1
 SETTLED_PIXELS, SETTLED_SIGMAS = 0.1, 2.0
+NARROW = 0.8
+SHARES = (20, 50, 80, 90)
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a bad source gets NaN and a flag
-def source_columns(
-    job: Job, subtracted: Subtracted, setting: Setting, psf: Psf, fit: Fit, evidence: Evidence, detections: np.ndarray
-) -> dict[str, np.ndarray]:
+def described(
+    job: Job,
+    subtracted: Subtracted,
+    setting: Setting,
+    psf: Psf,
+    fit: Fit,
+    evidence: Evidence,
+    detections: np.ndarray,
+    circles: list[Circle],
+) -> tuple[SourceModel, Columns]:
     rings, sums, scale, centre = evidence.rings, evidence.sums, job.units.scale, fit.centre
     areas = evidence.areas * (rings.rings < fit.profiles.counts[rings.owners] - 1)
     area, seen = rings.total(areas), rings.total(areas * rings.values)
     radius = ring_radius(fit.profiles.counts - 1.5, rings.spacing)
     half_light, most_light = (_radius_holding(fit.profiles, share) for share in (0.5, 0.9))
-
-    # A source loses at least as much beyond its aperture as a star does, and a larger one loses more.
-    star_radius = float(np.interp(0.5, psf.growth, GROWTH_RADII)) * psf.fwhm
-    enclosed = np.interp(radius / psf.fwhm * np.sqrt(np.fmin(star_radius / half_light, 1)), GROWTH_RADII, psf.growth)
-    variance = area * (APERTURE_NOISE * evidence.noise * setting.correlation.within(radius)) ** 2
-    variance += setting.per_count * np.maximum(seen, 0)
-    if subtracted.sky_error is not None:
-        variance += (area * job.backend.values_at(subtracted.sky_error, centre.real, centre.imag)) ** 2
+    enclosed = psf.enclosed(radius, half_light)
     own_flux = np.where(area > 0, seen / enclosed, np.nan)
-    kin = family(setting, fit, OwnLight(own_flux, half_light, most_light / half_light, detections), star_radius)
-    flux, variance = kin.with_parts(own_flux), kin.with_parts(variance / enclosed**2)
+    kin = family(setting, fit, OwnLight(own_flux, half_light, most_light / half_light, detections), psf.half_light)
 
+    model = SourceModel(
+        profiles=fit.profiles,
+        psf=psf,
+        correlation=setting.correlation,
+        **kin._asdict(),
+        central=fit.central,
+        floor=fit.floor,
+        noise=evidence.noise,
+        window=fit.window,
+        aperture=radius,
+        half_light=half_light,
+        kron=radius,  # these two are measured next
+        petrosian=radius,
+    )
+    meter, growth = Photometer(job, subtracted, model), growth_curves(model, own_flux)
+    model = replace(model, kron=kron_radius(meter), petrosian=growth.petrosian_radius())
+
+    variance = area * (APERTURE_NOISE * evidence.noise * setting.correlation.within(radius)) ** 2
+    variance += setting.per_count * np.maximum(seen, 0) + (area * meter.sky_error) ** 2
+    flux, variance = kin.with_parts(own_flux), kin.with_parts(variance / enclosed**2)
     position_error, stretch = _position_error(setting, fit, evidence), np.exp(np.abs(fit.shear))
-    blend = np.maximum(sums.others, 0) / (np.maximum(sums.others, 0) + np.maximum(sums.light, 0))
     unsettled = np.abs(centroid_step(fit, sums)) > SETTLED_PIXELS + SETTLED_SIGMAS * position_error
-    flags = {
-        EDGE: _reaches_the_edge(fit, radius),
-        BLANKS: sums.blank > 0,
-        BLENDED: blend > BLENDED_SHARE,
-        NON_POSITIVE_FLUX: ~(flux > 0),
-        PART: kin.is_part,
-        BLANK_CORE: sums.blank > BLANK_CORE_SHARE * (sums.blank + sums.window),
-        UNFINISHED: evidence.cut_short,
-        UNSETTLED: unsettled | ~(sums.light > 0),
+    raised = window_flags(evidence) | {
+        flags.EDGE: cross_the_edge(fit.profiles.ellipses, radius, job.shape),
+        flags.NOT_POSITIVE: ~(flux > 0),
+        flags.PART: kin.is_part,
+        flags.CUT_SHORT: evidence.cut_short,
+        flags.ADRIFT: unsettled | ~(sums.light > 0),
     }
-    return {
+    measured = photometry(meter, model, circles, flags.combined(raised))
+    # A source that is as wide as a star was hit, or has a damaged core, but it is real.
+    only_a_hit = (measured["flags"] & flags.SHARP > 0) & (half_light / stretch < NARROW * psf.half_light)
+    return model, measured | {
         "x": centre.real,
         "y": centre.imag,
         "area": np.rint(area),
         "flux": flux * scale,
         "flux_err": np.sqrt(variance) * scale,
-        "primary": ~kin.is_part,
+        "primary": ~(kin.is_part | only_a_hit),
         "parent_id": kin.parent + 1,
         "detection_id": detections,
         "peak_sn": fit.sn,
@@ -69,10 +102,28 @@ def source_columns(
         "axis_ratio": stretch**-2,
         "position_angle": np.degrees(np.angle(fit.shear)) / 2,
         "aperture_radius": radius,
-        "blend_fraction": blend,
+        "blend_fraction": _blend(evidence),
         "background": fit.floor * scale,
-        "flags": sum(bit * raised for bit, raised in flags.items()) + np.zeros(len(fit), int),
+        "fwhm": 2 * half_widths(fit.profiles),
+        **{f"radius_{share}": growth.radius_holding(share / 100) for share in SHARES},
+        "kron_radius": model.kron,
+        "petro_radius": model.petrosian,
     }
+
+
+def window_flags(evidence: Evidence) -> dict[int, np.ndarray]:
+    sums = evidence.sums
+    return {
+        flags.BLANKS: sums.blank > 0,
+        flags.BLENDED: _blend(evidence) > flags.BLENDED_SHARE,
+        flags.BLANK_CORE: sums.blank > flags.BLANK_CORE_SHARE * (sums.blank + sums.window),
+    }
+
+
+@np.errstate(invalid="ignore")
+def _blend(evidence: Evidence) -> np.ndarray:
+    others = np.maximum(evidence.sums.others, 0)
+    return others / (others + np.maximum(evidence.sums.light, 0))
 
 
 def _position_error(setting: Setting, fit: Fit, evidence: Evidence) -> np.ndarray:
@@ -84,12 +135,6 @@ def _position_error(setting: Setting, fit: Fit, evidence: Evidence) -> np.ndarra
         * np.sqrt(noise**2 * lever + photons)
         / np.where(sums.light > 0, sums.light, np.nan)
     )
-
-
-def _reaches_the_edge(fit: Fit, radius: np.ndarray) -> np.ndarray:
-    (x, y, a, b, c), (height, width) = fit.profiles.ellipses.T, fit.profiles.shape
-    tall, wide = radius * np.hypot(a, b), radius * np.hypot(b, c)
-    return (np.minimum(y, height - 1 - y) + 0.5 < tall) | (np.minimum(x, width - 1 - x) + 0.5 < wide)
 
 
 def _radius_holding(profiles: Profiles, share: float) -> np.ndarray:

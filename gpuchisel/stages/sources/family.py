@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.host.arrays import rank_within
 from gpuchisel.stages.sources.fit import AMPLE_SN, Fit, Setting, half_widths
 from gpuchisel.stages.sources.streaks import bleed_trails, spikes
 
@@ -34,14 +35,28 @@ class Family(NamedTuple):
     """An index, or -1."""
     is_part: np.ndarray
 
+    def wholes_and_parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each source beside each of its parts, and of theirs. A parent is brighter, so there are no circles."""
+        parts = [np.flatnonzero(self.is_part)]
+        wholes = [self.parent[parts[0]]]
+        while len(parts[-1]):
+            further = self.is_part[wholes[-1]]
+            parts.append(parts[-1][further])
+            wholes.append(self.parent[wholes[-1][further]])
+        order = np.argsort(np.concatenate(wholes), kind="stable")
+        return np.concatenate(wholes)[order], np.concatenate(parts)[order]
+
+    def parts_of(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each part of each of those sources: the source's place among them, and the part."""
+        wholes, parts = self.wholes_and_parts()
+        first, last = (np.searchsorted(wholes, which, side) for side in ("left", "right"))
+        places = np.repeat(np.arange(len(which)), last - first)
+        return places, parts[first[places] + rank_within(places) - 1]
+
     def with_parts(self, values: np.ndarray) -> np.ndarray:
-        """Each value, plus those of its parts and of theirs. A parent is brighter, so there are no circles."""
-        totals, giving = values.copy(), np.flatnonzero(self.is_part & np.isfinite(values))
-        taking = self.parent[giving]
-        while len(giving):
-            totals += np.bincount(taking, values[giving], len(values))
-            giving, taking = giving[self.is_part[taking]], self.parent[taking[self.is_part[taking]]]
-        return totals
+        """Each value, plus those of its parts."""
+        wholes, parts = self.wholes_and_parts()
+        return values + np.bincount(wholes, np.nan_to_num(values[parts]), len(values))
 
 
 def repeated(fit: Fit, seeing: float) -> np.ndarray:

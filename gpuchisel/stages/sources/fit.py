@@ -28,6 +28,7 @@ EMBEDDED_SIGMAS, EMBEDDED_SHARE, EMBEDDED_WINDOW = 3.0, 0.25, 2.0
 PLATEAU = 1.0  # sigma a pixel
 SHARE_OF_THE_WAY = 0.8
 MODEL_ERROR = 0.015
+CLIP = 4.0  # sigmas, once the model is close
 ROUNDNESS, FLATTEST = 0.15, 0.95  # the expected and the greatest shear, which is half the log of the axis ratio
 MOST_SHEAR_STEP = 0.3
 
@@ -124,10 +125,29 @@ def first_fit(seeds: Seeds, shape: Shape, setting: Setting) -> Fit:
     )
 
 
-def refit(setting: Setting, fit: Fit, clip: float, alone: bool = False, move: bool = True) -> tuple[Fit, Evidence]:
-    """One round. Residuals are clipped at `clip` sigma, and sources that are `alone` ignore each other."""
+def fit_from(profiles: Profiles, noise: np.ndarray, window: np.ndarray, central: np.ndarray) -> Fit:
+    """A start from profiles that were fitted elsewhere."""
+    x, y, a, b, c = profiles.ellipses.T.astype(np.float64)
+    stretch = (c - a) / 2 - 1j * b
+    shear = stretch * np.arcsinh(np.abs(stretch)) / np.maximum(np.abs(stretch), 1e-30)
+    search = STEP**1.5 * ring_radius(profiles.counts - 1, profiles.spacing)
+    return Fit(profiles, shear, x + 1j * y, noise, np.zeros(len(x)), window, search, np.full(len(x), np.inf), central)
+
+
+def recentred(fit: Fit) -> Fit:
+    """Back where each was first seen."""
+    return replace(fit, profiles=replace(fit.profiles, ellipses=_ellipses(fit.origin, fit.shear)))
+
+
+def refit(
+    setting: Setting, fit: Fit, clip: float, alone: bool = False, move: bool = True, reach: np.ndarray | float = 0.0
+) -> tuple[Fit, Evidence]:
+    """One round. Residuals are clipped at `clip` sigma, and sources that are `alone` ignore each other.
+
+    No profile ends before `reach`, unless a brighter source stops it.
+    """
     backend, everyone, spacing = setting.backend, np.arange(len(fit)), fit.profiles.spacing
-    least_reach = LEAST_REACH * FWHM_IN_SIGMAS * fit.window / POINT_WINDOW
+    least_reach = np.maximum(LEAST_REACH * FWHM_IN_SIGMAS * fit.window / POINT_WINDOW, np.asarray(reach) / STEP)
     search = np.maximum(fit.search, STEP**2 * least_reach)
     probed = fit.profiles.taken(everyone, np.maximum(_rings_to(search, spacing), fit.profiles.counts))
     model = None if alone else backend.draw_profiles(fit.profiles)

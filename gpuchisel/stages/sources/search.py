@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Image, Mask
+from gpuchisel.backends.protocol import Image, Labels, Mask
 from gpuchisel.host.kernel import FWHM_IN_SIGMAS
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.sources.fit import Fit, Setting
@@ -12,6 +12,7 @@ from gpuchisel.stages.sources.seeds import Seeds, peaks_of
 from gpuchisel.stages.subtracted import Subtracted
 from gpuchisel.stages.wide_noise import Smoothed, dark_side, smoothed_at
 
+WIDE_FILTERS = (2.5, 6.0, 15.0)  # over the width for a point
 MODEL_DOUBT = 0.08  # a new source must stand above this share of the light that it lies on
 FAINT = 1.5  # sigma a pixel
 SEED_MARGIN = 0.35  # sigmas; a seed is then fitted, which finds its true peak between the pixels
@@ -26,14 +27,16 @@ def unexplained(job: Job, subtracted: Subtracted, fit: Fit) -> tuple[Image, Mask
     return left, job.valid - backend.above(model, subtracted.std, FAINT)
 
 
-def calibrated(job: Job, setting: Setting, left: Image, sky: Mask, width: float) -> Setting:
-    """With the noise under a Gaussian of that sigma, if there is enough sky to measure it."""
-    smoothed = smoothed_at(job.backend, left, sky, FWHM_IN_SIGMAS * width)
-    noise = dark_side(job.backend, smoothed.image, FWHM_IN_SIGMAS * width / smoothed.factor)
-    if noise is None:
-        return setting
-    factor = float(np.clip(noise[1] / _white_noise(smoothed), 1, MOST_CORRELATION))
-    return setting._replace(correlation=setting.correlation.with_width(width, factor))
+def calibrated(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit, detections: Labels) -> Setting:
+    """With the noise under each filter, where there is enough sky to measure it."""
+    backend, correlation = job.backend, setting.correlation
+    left, sky = unexplained(job, subtracted, fit)[0], job.valid - backend.select(detections)
+    for width in (each * setting.point_window for each in (1, *WIDE_FILTERS)):
+        smoothed = smoothed_at(backend, left, sky, FWHM_IN_SIGMAS * width)
+        if (noise := dark_side(backend, smoothed.image, FWHM_IN_SIGMAS * width / smoothed.factor)) is not None:
+            factor = float(np.clip(noise[1] / _white_noise(smoothed), 1, MOST_CORRELATION))
+            correlation = correlation.with_width(width, factor)
+    return setting._replace(correlation=correlation)
 
 
 def matched_seeds(

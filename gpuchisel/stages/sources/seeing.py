@@ -1,39 +1,56 @@
-"""The PSF's width and its curve of growth, from the image's own stars."""
+"""The PSF's width and its profile, from the image's own stars."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.host.profiles import Profiles
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.saturation import saturated_pixels
+from gpuchisel.stages.sources.artefacts import sharpness
 from gpuchisel.stages.sources.fit import Setting, first_fit, half_widths, refit
+from gpuchisel.stages.sources.noise import Correlation
+from gpuchisel.stages.sources.psf import RADII, Psf
 from gpuchisel.stages.sources.seeds import Seeds
+from gpuchisel.stages.subtracted import Subtracted
 
-USUAL_SEEING = 3.0
+USUAL_SEEING, USUAL_UNEVENNESS = 3.0, 0.01
 WIDEST_GUESS = 10.0  # a few sources that are wider are likelier galaxies or saturated than a sign of the seeing
 LEAST_HEIGHTS = (20.0, 8.0)  # of a star's peak, in sigma; the second if the first gives too few
 MOST_STARS, LEAST_STARS = 1000, 5
 LEAST_FWHM = 1.15  # what is sharper is a cosmic ray or a hot pixel
+SHARPEST_STAR = 0.15  # the pixels beside its peak, over the peak; 0.2 for the least FWHM
 LOCUS_WIDTH, LOCUS_SHARE = 0.05, 0.4
-ROUNDS = 4
-GROWTH_RADII = np.linspace(0, 4, 33)  # in FWHMs
-USUAL_GROWTH = 1 - (1 + 4 * (2 ** (1 / 3) - 1) * GROWTH_RADII**2) ** -2  # a Moffat profile with beta 3
+ROUNDS, FINE_STEPS = 4, 8
 
 
-class Psf(NamedTuple):
-    fwhm: float
-    growth: np.ndarray
-    """The share of a star's light within each of GROWTH_RADII."""
-    measured: bool
+def setting_for(job: Job, subtracted: Subtracted, seeds: Seeds) -> tuple[Setting, Psf]:
+    """Its noise is white until it is calibrated."""
+    unevenness = _sky_unevenness(job, subtracted, seeds)
+    setting = Setting(job.backend, subtracted.image, USUAL_SEEING, Correlation(), job.variance_a_count, unevenness)
+    psf = _measure_psf(job, subtracted, setting, seeds)
+    return setting._replace(seeing=psf.fwhm), psf
 
 
-def measure_psf(job: Job, setting: Setting, seeds: Seeds) -> Psf:
+def _sky_unevenness(job: Job, subtracted: Subtracted, seeds: Seeds) -> float:
+    """In sigma a pixel."""
+    if subtracted.sky_error is None or not len(seeds.x):
+        return USUAL_UNEVENNESS
+    typical = np.median(job.backend.values_at(subtracted.sky_error, seeds.x, seeds.y) / seeds.noise)
+    return float(np.clip(1.5 * typical, USUAL_UNEVENNESS / 3, 3 * USUAL_UNEVENNESS))
+
+
+def _measure_psf(job: Job, subtracted: Subtracted, setting: Setting, seeds: Seeds) -> Psf:
     """Stars are the sharpest sources, and are all alike, so their widths crowd together at the low end."""
     given = job.params.seeing
+    seeds = seeds.taken((seeds.height > min(LEAST_HEIGHTS) * seeds.noise) & (seeds.floor < seeds.height / 10))
+    peak, beside = sharpness(job, subtracted, seeds.x, seeds.y)
+    sound = ~(beside < SHARPEST_STAR * peak)
+    if (saturated := saturated_pixels(job, subtracted)) is not None:
+        spoilt = job.backend.label(job.backend.dilate(saturated, 2, 8), 8)
+        sound &= job.backend.labels_at(spoilt, seeds.x, seeds.y) == 0
     for least in LEAST_HEIGHTS:
-        bright = np.flatnonzero((seeds.height > least * seeds.noise) & (seeds.floor < seeds.height / 10))
+        bright = np.flatnonzero(sound & (seeds.height > least * seeds.noise))
         if len(bright) >= 4 * LEAST_STARS:
             break
     if not len(bright):
@@ -54,7 +71,7 @@ def measure_psf(job: Job, setting: Setting, seeds: Seeds) -> Psf:
     if np.count_nonzero(stars) < LEAST_STARS:
         return _without_stars(job, float(np.quantile(widths[usable], 0.1)))
     fwhm = given or float(np.median(widths[stars]))
-    return Psf(fwhm, _growth(fit.profiles.taken(np.flatnonzero(stars)), fwhm), True)
+    return _typical(fit.profiles.taken(np.flatnonzero(stars)), fwhm)
 
 
 def _locus(widths: np.ndarray) -> float:
@@ -67,17 +84,18 @@ def _locus(widths: np.ndarray) -> float:
     return float(np.exp(middle))
 
 
-def _growth(stars: Profiles, fwhm: float) -> np.ndarray:
+def _typical(stars: Profiles, fwhm: float) -> Psf:
     """From the brightest third, whose profiles reach furthest."""
     chosen = np.argsort(-stars.values[stars.starts[:-1]], kind="stable")[: max(len(stars) // 3, LEAST_STARS)]
-    stars = stars.taken(chosen)
-    edges = np.linspace(0, GROWTH_RADII[-1], 8 * (len(GROWTH_RADII) - 1) + 1) * fwhm
-    radii, which = np.tile((edges[1:] + edges[:-1]) / 2, len(stars)), np.repeat(np.arange(len(stars)), len(edges) - 1)
-    x, y, a, b, _ = stars.ellipses[which].T
-    light = (stars.light_of(which, x + radii / np.hypot(a, b), y) * radii).reshape(len(stars), -1)
-    enclosed = np.pad(light.cumsum(axis=1), ((0, 0), (1, 0)))[:, ::8]
-    typical = np.median(enclosed / np.maximum(enclosed[:, 8:9], 1e-30), axis=0)
-    return typical / typical[-1]
+    step = RADII[1] / FINE_STEPS
+    radii = np.arange(step / 2, RADII[-1], step)
+    light = stars.along_radius(chosen, radii * fwhm) * 2 * np.pi * radii * step
+    enclosed = np.pad(light.cumsum(axis=1), ((0, 0), (1, 0)))[:, ::FINE_STEPS]
+    in_core = np.maximum(enclosed[:, RADII == 1], 1e-30)
+    growth, profile = (
+        np.median(each / in_core, axis=0) for each in (enclosed, stars.along_radius(chosen, RADII * fwhm))
+    )
+    return Psf(fwhm, growth / growth[-1], profile / growth[-1], "stars")
 
 
 def _without_stars(job: Job, sharpest: float = np.inf) -> Psf:
@@ -87,4 +105,4 @@ def _without_stars(job: Job, sharpest: float = np.inf) -> Psf:
             f"Seeing: fewer than {LEAST_STARS} sources look like stars, so a FWHM of {guess:.1f} pixels was assumed; "
             "give seeing."
         )
-    return Psf(job.params.seeing or guess, USUAL_GROWTH, False)
+    return Psf.usual(job.params.seeing or guess, "given" if job.params.seeing else "guessed")

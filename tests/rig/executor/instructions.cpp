@@ -401,6 +401,7 @@ void define_all() {
     Convertible::each([](auto to) { Convertible::each([=](auto from) { define_conversion(to, from); }); });
     StoredIntegers::each([](auto type) { define_transfers(type); });
     Types<U32, S32, U64, S64, Float<false>, Double>::each([](auto type) { define_atomics(type); });
+    define<Double, Double>("cvt.sat.f64.f64", [](double a) { return a > 0 ? std::fmin(a, 1.0) : 0.0; });
     define_moves();
     define_spaces();
     define_meetings();

@@ -1,0 +1,84 @@
+"""`gpuchisel catalog`."""
+
+from __future__ import annotations
+
+import os
+import re
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpuchisel.api import pipeline
+from gpuchisel.api.bands import measure_bands
+from gpuchisel.api.given_labels import opened
+from gpuchisel.batch.frames import FITS_ENDING, expand, with_outputs
+from gpuchisel.batch.many import process_frames
+from gpuchisel.batch.options import BatchOptions
+from gpuchisel.cli.commands import one_output, output_folder, report_failures, wanted_sources, write_options
+from gpuchisel.cli.console import complain, say
+from gpuchisel.cli.spellings import named_band
+from gpuchisel.common.atomic import make_folder
+from gpuchisel.common.errors import UsageError
+from gpuchisel.common.text import printable
+from gpuchisel.inputs.fitsfile import Address
+from gpuchisel.outputs.catalogs import is_catalog
+from gpuchisel.outputs.layout import TABLE_HDUS
+from gpuchisel.outputs.table_files import check_table_target, write_lone_table
+from gpuchisel.products.findings import TABLES, Findings
+from gpuchisel.settings.options import Options
+
+
+def catalog(args: Namespace, options: dict[str, Any]) -> int:
+    writing = write_options(args, options)
+    sources = wanted_sources(args, writing)
+    if not args.images:
+        return one_output(
+            args, writing, [args.file], lambda: pipeline.from_earlier(args.file, options | sources, "measure")
+        )
+    output = Path(args.output or ".").expanduser()
+    names_a_file = not output.is_dir() and bool(is_catalog(output) or FITS_ENDING.search(output.name))
+    if any(map(named_band, args.images)) or (len(args.images) > 1 and names_a_file):
+        return _joined(args, options, output, names_a_file)
+
+    unwanted = "objects" if options.get("sources") is False else None
+    labels = pipeline.labels_of(args.file, "sources" if sources else args.table or unwanted)
+    writing = replace(writing, sources=labels.sources is not None)
+    batch = BatchOptions(Options.parse(options, labels.params), writing, labels=labels)
+    if len(args.images) == 1:
+        return one_output(args, writing, [*args.images, args.file], lambda: batch.compute(args.images[0]))
+
+    folder = output_folder(args)
+    frames = with_outputs(expand(args.images, batch.options.hdu), folder)
+    make_folder(folder)
+    rows = process_frames(frames, batch, None, progress=False)
+    for row in rows:
+        if row["notes"]:  # there is no summary to hold them
+            complain("warning", f"{row['input']}: {row['notes']}")
+        if row["output"]:
+            say(args, f"{row['input']}: {row['objects']} objects; wrote {row['output']}")
+    return report_failures(rows)
+
+
+def _joined(args: Namespace, options: dict[str, Any], output: Path, names_a_file: bool) -> int:
+    """A band that is not named takes its file's name."""
+    images = dict(named_band(each) or (_stem(each), each) for each in args.images)
+    if len(images) < len(args.images):
+        raise UsageError("Two bands have the same name; name each, as in g=first.fits r=second.fits.")
+    if isinstance(zeropoints := options.get("zeropoint"), tuple) and len(zeropoints) == len(images):
+        options["zeropoint"] = dict(zip(images, zeropoints, strict=True))
+    if not names_a_file and (output.is_dir() or args.output.endswith(("/", os.sep))):
+        make_folder(output)
+        output = output / f"{_stem(args.file)}_bands.fits"
+    check_table_target(output, args.overwrite, [Address.parse(each).path for each in (args.file, *images.values())])
+
+    source = opened(args.file)
+    which = args.table or ("sources" if isinstance(source, Findings) and "sources" in source.tables else "objects")
+    table, files = measure_bands(source, images, which, options)
+    write_lone_table(table, TABLE_HDUS[TABLES[which]], output, args.overwrite, files)
+    say(args, f"{len(table)} {which} in {', '.join(images)}; wrote {printable(output)}")
+    return 0
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[^\w.+-]", "_", FITS_ENDING.sub("", Address.parse(name).path.name), flags=re.ASCII)

@@ -1,0 +1,48 @@
+"""Elliptical apertures, sharp or tapered, and the sums over them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+SHARP = np.zeros(0, np.float32)
+
+
+class Apertures(NamedTuple):
+    sources: np.ndarray
+    """The index of the profile that each counts as its own."""
+    rows: np.ndarray
+    """float32 (x, y, a, b, c, radius, floor), with the ellipse as in `Profiles`."""
+    boxes: np.ndarray
+    """Only pixels in these count; as in `Profiles`."""
+    taper: np.ndarray = SHARP
+    """float32 weights at even steps from the centre to the radius, to be joined by straight lines.
+
+    With none, a pixel's weight is the exact share of its square that lies in the ellipse.
+    """
+
+
+class ApertureSums(NamedTuple):
+    """Of each pixel's weight, times what is named. `own` is the aperture's profile, and `model` all of them."""
+
+    known: np.ndarray
+    """1, where it is not blank."""
+    blank: np.ndarray
+    squared: np.ndarray
+    """The weight again, where it is not blank."""
+    residual: np.ndarray
+    """image - model - floor, where it is not blank."""
+    own: np.ndarray
+    """Where it is not blank."""
+    hidden: np.ndarray
+    """own, where it is blank."""
+    own_squared: np.ndarray
+    """own times the weight, where it is not blank."""
+    others: np.ndarray
+    """model - own, where it is not blank."""
+
+    @classmethod
+    def of_pieces(cls, pieces: np.ndarray, sums: np.ndarray, count: int) -> ApertureSums:
+        """From a row of sums a piece. They are added in their order, so no schedule changes a total."""
+        return cls(*(np.bincount(pieces[:, 0], each, count).astype(np.float64) for each in sums.T))

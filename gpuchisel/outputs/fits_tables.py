@@ -1,0 +1,186 @@
+"""Tables to FITS and back, with whatever a user has added to them."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+from typing import IO, Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Column, MaskedColumn, Table
+
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import from_card, reason, to_card
+from gpuchisel.inputs.fitsfile import quietly
+from gpuchisel.inputs.header import parse_unit
+from gpuchisel.outputs.hdus import BLOCK, extension_header, header_bytes
+
+FORMATS = {"f4": "E", "f8": "D", "i2": "I", "i4": "J", "i8": "K", "b1": "L"}
+STRUCTURAL = re.compile(
+    r"XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|THEAP|EXTNAME|SIMPLE|END|COMMENT|HISTORY|CONTINUE|LONGSTRN"
+    r"|T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|DISP|DIM|COMM)\d+"
+)
+REST = "MORE"
+"""The card that holds, as YAML, what FITS has no place for."""
+
+
+def write_table(file: IO[bytes], name: str, table: Table) -> None:
+    if not all(map(_is_plain, table.itercols())):
+        return _write_any_table(file, name, table)
+    rows = table_rows(table)
+    file.write(table_header(name, table, len(rows)))
+    file.write(rows.tobytes() + bytes(-rows.nbytes % BLOCK))
+
+
+def table_rows(table: Table) -> np.ndarray:
+    """For plain columns, which is several times faster than astropy."""
+    rows = np.empty(len(table), [(name, c.dtype.newbyteorder(">"), c.shape[1:]) for name, c in table.columns.items()])
+    for name, column in table.columns.items():
+        rows[name] = column
+        if column.dtype == bool:
+            rows[name].view(np.uint8)[:] = np.where(column, ord("T"), ord("F"))
+    return rows
+
+
+def table_header(name: str, table: Table, length: int) -> bytes:
+    cards: list[tuple[Any, ...]] = [("TFIELDS", len(table.columns)), ("EXTNAME", name)]
+    for number, column in enumerate(table.itercols(), 1):
+        code = f"{column.itemsize}A" if column.dtype.kind == "S" else FORMATS[column.dtype.str[1:]]
+        about = {"TTYPE": column.name, "TFORM": code, "TCOMM": column.description, "TUNIT": unit_text(column.unit)}
+        if shape := column.shape[1:]:
+            about |= {"TFORM": f"{math.prod(shape)}{code}", "TDIM": f"({','.join(map(str, shape[::-1]))})"}
+        cards += [(f"{stem}{number}", to_card(text)) for stem, text in about.items() if text]
+    width = table_rows(table[:0]).itemsize
+    return extension_header("BINTABLE", 8, (length, width), cards + _meta_cards(table.meta, {}))
+
+
+def read_table(hdu: Any) -> Table:
+    rest = _yaml().load(from_card(hdu.header[REST])) if REST in hdu.header else {}
+    table = Table.read(hdu, mask_invalid=False, unit_parse_strict="silent", astropy_native=False)
+    if "columns" not in rest:  # in native byte order, and free of the file
+        table = Table(table.as_array(), meta=table.meta)
+    comments = {hdu.header[f"TTYPE{n}"]: n for n in range(1, hdu.header["TFIELDS"] + 1)}
+    table = table.copy()
+    for name, number in comments.items():
+        description = from_card(table.meta.pop(f"TCOMM{number}", "")) or None
+        if isinstance(table.columns.get(name), Column) and "columns" not in rest:
+            table[name].unit, table[name].description = parse_unit(hdu.header.get(f"TUNIT{number}")), description
+    for name, kind in rest.get("columns", {}).items():
+        table[name] = _restored(table[name], kind)
+    for name, original in rest.get("names", {}).items():
+        table.rename_column(name, original)
+    twins = {str(key).upper() for key in rest.get("meta", {})}
+    kept = {key: value for key, value in table.meta.items() if key not in ("EXTNAME", "LONGSTRN", REST, *twins)}
+    table.meta = {key: from_card(v) if isinstance(v, str) else v for key, v in kept.items()} | rest.get("meta", {})
+    return table
+
+
+def unit_text(unit: Any) -> str:
+    """As FITS spells it, if FITS can."""
+    try:
+        return "" if unit is None else unit.to_string("fits")
+    except (ValueError, TypeError):
+        return str(unit)
+
+
+def _is_plain(column: Any) -> bool:
+    plain = type(column) is Column and column.dtype.str[1:] in FORMATS and not column.meta and not column.format
+    return plain and column.ndim == 1 and re.fullmatch(r"\w{1,68}", column.name, re.ASCII) is not None
+
+
+def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
+    """By astropy, which keeps masks, quantities, times and coordinates, after what it would refuse is recoded."""
+    stored = Table(table, copy=False)
+    rest: dict[str, Any] = {"columns": {}, "names": {}}
+    stored.meta = {}
+    for number, (label, column) in enumerate(table.columns.items(), 1):
+        if isinstance(column, Column) and (kind := _recoding(column)):
+            stored.replace_column(label, _recoded(column, kind), copy=False)
+        if not re.fullmatch(r"[!-&(-~]([ -&(-~]{0,58}[!-&(-~])?", label):
+            stored.rename_column(label, f"column_{number}")
+            rest["names"][f"column_{number}"] = label
+        if isinstance(column, Column) and kind:
+            rest["columns"][stored.colnames[number - 1]] = kind
+    buffer = io.BytesIO()
+    try:
+        with quietly():
+            stored.write(buffer, format="fits", serialize_method={MaskedColumn: "data_mask", _time(): "jd1_jd2"})
+    except (TypeError, ValueError, fits.VerifyError) as error:
+        raise ChiselError(f"The table {name} has a column that FITS cannot hold ({reason(error)}).") from error
+    buffer.seek(BLOCK)
+    header = fits.Header.fromfile(buffer).tostring(endcard=False, padding=False)
+    file.write(header_bytes([("EXTNAME", name), *_meta_cards(table.meta, rest)], start=header))
+    file.write(buffer.read())
+
+
+def _recoding(column: Column) -> str | None:
+    if column.dtype.kind == "O":
+        return "yaml"
+    return column.dtype.str if column.dtype.kind in "UMm" or column.dtype.str[1:] in ("i1", "f2") else None
+
+
+def _recoded(column: Column, kind: str) -> Column:
+    values = np.asarray(column)
+    if kind == "yaml":
+        values = np.array([_dumped(each) for each in values], str)
+    if values.dtype.kind in "UM":
+        values = np.char.encode(values.astype(str), "utf-8")
+    else:
+        values = values.astype("f4" if values.dtype.kind == "f" else "i8")
+    return _like(column, values)
+
+
+def _restored(column: Column, kind: str) -> Column:
+    values = np.asarray(column)
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8")
+    if kind != "yaml":
+        return _like(column, values.astype(kind))
+    objects = np.empty(len(values), object)
+    for row, text in enumerate(values):
+        objects[row] = _yaml().load(str(text))
+    return _like(column, objects)
+
+
+def _like(column: Column, values: np.ndarray) -> Column:
+    about = {"name": column.name, "unit": column.unit, "description": column.description, "meta": column.meta}
+    return (
+        MaskedColumn(values, mask=column.mask, **about) if isinstance(column, MaskedColumn) else Column(values, **about)
+    )
+
+
+def _meta_cards(meta: dict[Any, Any], rest: dict[str, Any]) -> list[tuple[Any, ...]]:
+    cards, others = {}, {}
+    for key, value in meta.items():
+        keyword, plain = str(key).upper(), value.item() if isinstance(value, np.generic) else value
+        fits_a_card = isinstance(plain, str | int) or (isinstance(plain, float) and math.isfinite(plain))
+        fits_a_card &= bool(re.fullmatch(r"[A-Z\d_-]{1,8}", keyword)) and not STRUCTURAL.fullmatch(keyword)
+        if fits_a_card and keyword != REST and (key == keyword or keyword not in meta):
+            cards[keyword] = to_card(plain) if isinstance(plain, str) else plain
+        if key not in cards or (key == keyword and any(str(other).upper() == key != other for other in meta)):
+            others[key] = value
+    rest = rest | ({"meta": others} if others else {})
+    return [*cards.items(), *([(REST, to_card(_dumped(rest)))] if rest else [])]
+
+
+def _dumped(value: Any) -> str:
+    try:
+        return _yaml().dump(value, default_flow_style=True, width=2**30).removesuffix("...\n").strip()
+    except Exception as error:  # YAML's own errors have no common base with Python's
+        raise ChiselError(
+            f"A table holds a {type(value).__name__} that cannot be written ({reason(error)})."
+        ) from error
+
+
+def _yaml() -> Any:
+    from astropy.io.misc import yaml  # slow to import
+
+    return yaml
+
+
+def _time() -> type:
+    from astropy.time import Time
+
+    return Time

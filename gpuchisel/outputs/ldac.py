@@ -1,0 +1,89 @@
+"""The primary sources as a FITS_LDAC catalogue, under the names that SCAMP and PSFEx look for."""
+
+from __future__ import annotations
+
+from typing import IO, Any
+
+import numpy as np
+from astropy.table import Column, Table
+
+from gpuchisel.outputs.fits_tables import table_header, table_rows
+from gpuchisel.outputs.hdus import BLOCK, extension_header, header_bytes
+from gpuchisel.outputs.primary_header import observation_cards, primary_cards
+from gpuchisel.products.cutouts import Cutter
+from gpuchisel.products.findings import Findings
+from gpuchisel.stages.sources import flags
+
+LEAST_SIDE, SIDE_IN_FWHMS = 35, 10
+MISSING = -1e30
+PIXELS_AT_ONCE = 2_000_000
+SEXTRACTOR_FLAGS = {flags.BLENDED: 1, flags.SATURATED: 4, flags.EDGE: 8, flags.BLANK_CORE: 16, flags.ADRIFT: 32}
+
+
+def write_ldac(file: IO[bytes], findings: Findings) -> None:
+    table, cutter = findings.tables["sources"], Cutter(findings)
+    rows = table[table["primary"] & (table["flux"] > 0) & np.isfinite(table["x_err"])]
+    side = max(round(SIDE_IN_FWHMS * cutter.model.psf.fwhm) | 1, LEAST_SIDE)
+
+    def part(chosen: Table) -> Table:
+        squares = np.nan_to_num(cutter.squares(np.asarray(chosen["id"]) - 1, side), nan=MISSING)
+        return Table([*_columns(chosen), Column(squares, "VIGNET", "f4")], copy=False)
+
+    file.write(header_bytes(primary_cards(findings, {})))
+    _write_image_header(file, findings)
+    file.write(table_header("LDAC_OBJECTS", part(rows[:0]), len(rows)))
+    step, written = max(PIXELS_AT_ONCE // side**2, 1), 0
+    for first in range(0, len(rows), step):
+        written += file.write(table_rows(part(rows[first : first + step])).tobytes())
+    file.write(bytes(-written % BLOCK))
+
+
+def _write_image_header(file: IO[bytes], findings: Findings) -> None:
+    (height, width), params = findings.shape, findings.params
+    cards: list[tuple[Any, ...]] = [
+        ("SIMPLE", True),
+        ("BITPIX", -32),
+        ("NAXIS", 2),
+        ("NAXIS1", width),
+        ("NAXIS2", height),
+    ]
+    cards += (dict(observation_cards(findings)) | dict(findings.calibration.cards)).items()
+    cards += [
+        ("SEXBKGND", findings.sky_level),
+        ("SEXBKDEV", findings.std_range.median),
+        ("SEXGAIN", params.gain or 0.0),
+    ]
+    if params.saturation is not None:
+        cards.append(("SEXSATLV", params.saturation))
+    text = header_bytes(cards).rstrip()
+    text += b" " * (-len(text) % 80)
+    about = [("TFIELDS", 1), ("TTYPE1", "Field Header Card"), ("TFORM1", f"{len(text)}A")]
+    about += [("TDIM1", f"(80, {len(text) // 80})"), ("EXTNAME", "LDAC_IMHEAD")]
+    file.write(extension_header("BINTABLE", 8, (1, len(text)), about) + text + bytes(-len(text) % BLOCK))
+
+
+def _columns(rows: Table) -> list[Column]:
+    """FLUX_APER, by which PSFEx scales its stars, is the first aperture if there is one, and otherwise the total."""
+    aperture = "flux_aper_1" if "flux_aper_1" in rows.colnames else "flux"
+    raised = sum(theirs * (rows["flags"] & ours > 0) for ours, theirs in SEXTRACTOR_FLAGS.items())
+    zeros, axes = np.zeros(len(rows)), {"X": "x", "Y": "y"}
+    columns = {
+        "NUMBER": ("i4", rows["id"]),
+        **{f"{axis}{kind}_IMAGE": ("f8", rows[f"{n}_image"]) for kind in ("", "WIN") for axis, n in axes.items()},
+        "ERRAWIN_IMAGE": ("f4", rows["x_err"]),
+        "ERRBWIN_IMAGE": ("f4", rows["y_err"]),
+        "ERRTHETAWIN_IMAGE": ("f4", zeros),
+        "ALPHAWIN_J2000": ("f8", rows["ra"]),
+        "DELTAWIN_J2000": ("f8", rows["dec"]),
+        "FLUX_AUTO": ("f4", rows["flux_kron"]),
+        "FLUXERR_AUTO": ("f4", rows["flux_kron_err"]),
+        "FLUX_APER": ("f4", rows[aperture]),
+        "FLUXERR_APER": ("f4", rows[f"{aperture}_err"]),
+        "FLUX_RADIUS": ("f4", rows["radius_50"]),
+        "FWHM_IMAGE": ("f4", rows["fwhm"]),
+        "ELONGATION": ("f4", 1 / rows["axis_ratio"]),
+        "SNR_WIN": ("f4", rows["peak_sn"]),
+        "CLASS_STAR": ("f4", np.nan_to_num(np.asarray(rows["star_score"]), nan=0.5)),
+        "FLAGS": ("i2", raised + zeros),
+    }
+    return [Column(np.asarray(values), name, dtype) for name, (dtype, values) in columns.items()]

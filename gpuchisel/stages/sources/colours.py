@@ -1,0 +1,69 @@
+"""Fluxes whose ratios are colours: each band's is of the same part of the source, whatever its seeing.
+
+A band is weighted so that its weight, blurred by its own PSF, is the same Gaussian blurred by the worst PSF. The sums
+are linear in the pixels, so they hold at the faint end. Kuijken (2008) does the same for Gaussian PSFs.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.host.kernel import FWHM_IN_SIGMAS
+from gpuchisel.stages.sources.flags import BLENDED, EDGE, NOT_POSITIVE
+from gpuchisel.stages.sources.model import SourceModel
+from gpuchisel.stages.sources.photometer import Flux, Photometer
+from gpuchisel.stages.sources.photometry import Columns, flux_columns
+from gpuchisel.stages.sources.psf import RADII, Psf
+
+LEAST_WIDTH = 1.2  # of the Gaussian, in sigmas of the worst PSF
+WIDTH_STEP, MOST_STEPS = 2**0.5, 12
+REACH, SAMPLES = 4.0, 65
+WIDE_RADII = (3.5, 5.0)  # of that circle and of the annulus around it, in FWHMs of the worst PSF
+MOST_STARS, STAR_SCATTER, USUAL_LOSS, ROUNDS = 300, 0.01, 0.04, 8
+LEAST_RESPONSE = 0.02  # a PSF is not undone at frequencies where it passes less
+
+
+def matched_fluxes(meter: Photometer, reference: SourceModel, worst: Psf, stars: np.ndarray) -> Columns:
+    """Scaled so that a star's is its total. `worst` is the widest PSF, and `stars` are sound in every band."""
+    least = LEAST_WIDTH * worst.fwhm / FWHM_IN_SIGMAS
+    size = np.sqrt(np.fmax(reference.half_light**2 - reference.psf.half_light**2, 0))
+    steps = np.rint(np.log(np.fmax(size / least, 1)) / np.log(WIDTH_STEP)).clip(0, MOST_STEPS)
+
+    value, error, flags = np.empty(len(steps)), np.empty(len(steps)), np.zeros(len(steps), int)
+    for step in np.unique(steps):
+        which = np.flatnonzero(steps == step)
+        radius, taper = _weight(least * WIDTH_STEP**step, meter.model.psf, worst)
+        value[which], error[which], flags[which] = meter.flux(radius, taper=taper, which=which)
+    return flux_columns(meter, "flux_matched", Flux(value, error, flags).over(_share(meter, value, worst, stars)))
+
+
+def _share(meter: Photometer, matched: np.ndarray, worst: Psf, stars: np.ndarray) -> float:
+    """Of a star's light within one wide circle for all bands: each PSF's own model ends at a different radius."""
+    stars = stars[np.argsort(-matched[stars], kind="stable")[:MOST_STARS]]
+    inner, outer = (meter.flux(each * worst.fwhm, which=stars) for each in WIDE_RADII)
+    background = (outer.value - inner.value) / ((WIDE_RADII[1] / WIDE_RADII[0]) ** 2 - 1)
+    usable = (outer.flags & (EDGE | BLENDED | NOT_POSITIVE) == 0) & (matched[stars] > 0)
+    ratios, errors = ((each / matched[stars])[usable] for each in (inner.value - background, outer.error))
+    ratio, weights = 1.0, 1 / (errors**2 + STAR_SCATTER**2)
+    for _ in range(ROUNDS):  # a mean that outliers hardly move, and that stays near 1 if the stars say little
+        trusted = weights / (1 + weights * (ratios - ratio) ** 2 / 4)
+        ratio = (trusted @ ratios + USUAL_LOSS**-2) / (trusted.sum() + USUAL_LOSS**-2)
+    return 1 / ratio
+
+
+def _weight(width: float, own: Psf, worst: Psf) -> tuple[float, np.ndarray]:
+    """Its radius and its taper, by Hankel transforms."""
+    from scipy.special import j0
+
+    radii = np.linspace(0, REACH * np.hypot(width, worst.fwhm / 2), SAMPLES)
+    frequencies = (np.arange(4 * SAMPLES) + 0.5) * 5 / width / (4 * SAMPLES)
+
+    def response(psf: Psf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        middles = np.linspace(0, RADII[-1] * psf.fwhm, 2 * 128 + 1)[1::2]
+        light = psf.at(middles) * middles / np.sum(psf.at(middles) * middles)
+        return j0(np.outer(frequencies, middles)) @ light, middles, light
+
+    (mine, middles, light), (theirs, *_) = response(own), response(worst)
+    ratio = (mine * theirs + LEAST_RESPONSE**2) / (mine**2 + LEAST_RESPONSE**2)
+    taper = j0(np.outer(radii, frequencies)) @ (np.exp(-((frequencies * width) ** 2) / 2) * ratio * frequencies)
+    return float(radii[-1]), taper / (np.interp(middles, radii, taper, right=0) @ light)

@@ -1,0 +1,120 @@
+"""Fluxes in apertures, each with its neighbours' light taken away and its own parts' kept."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Image
+from gpuchisel.host.apertures import SHARP, Apertures, ApertureSums
+from gpuchisel.host.profiles import boxes_around, cross_the_edge
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.sources import flags
+from gpuchisel.stages.sources.fit import MODEL_ERROR
+from gpuchisel.stages.sources.model import SourceModel
+from gpuchisel.stages.subtracted import Subtracted
+
+ROUND = (1.0, 0.0, 1.0)
+LEAST_RADIUS = 1e-3
+
+
+class Flux(NamedTuple):
+    value: np.ndarray
+    error: np.ndarray
+    flags: np.ndarray
+
+    def over(self, share: np.ndarray | float) -> Flux:
+        return Flux(self.value / share, self.error / share, self.flags)
+
+
+@dataclass(frozen=True)
+class Photometer:
+    """All in working units. A `shape` is an ellipse's (a, b, c): one for all sources, or a row for each."""
+
+    job: Job
+    subtracted: Subtracted
+    model: SourceModel
+
+    @cached_property
+    def drawn(self) -> Image:
+        return self.job.backend.draw_profiles(self.model.profiles)
+
+    @cached_property
+    def sky_error(self) -> np.ndarray:
+        level, model = self.subtracted.sky_error, self.model
+        return np.zeros(len(model)) if level is None else self.job.backend.values_at(level, model.x, model.y)
+
+    def sums(
+        self,
+        radius: np.ndarray | float,
+        shape: np.ndarray | tuple[float, ...] = ROUND,
+        taper: np.ndarray = SHARP,
+        which: np.ndarray | None = None,
+        alone: bool = False,
+    ) -> ApertureSums:
+        """For `which` sources, or all. One that is `alone` stands on its floor, and has its parts as neighbours."""
+        model, which = self.model, self._chosen(which)
+        ellipses, radii = self._ellipses(shape, which), np.broadcast_to(np.fmax(radius, LEAST_RADIUS), len(which))
+        floors = model.floor if alone else model.local_background
+        rows = np.column_stack([ellipses, radii, floors[which]]).astype(np.float32)
+        boxes = boxes_around(ellipses, radii, self.job.shape, margin=0.5)
+
+        # A part's light is found by laying the same aperture on it, as far as it reaches.
+        places, parts = (which[:0], which[:0]) if alone else model.family.parts_of(which)
+        shared = model.profiles.boxes[parts].clip(boxes[places][:, [0, 0, 2, 2]], boxes[places][:, [1, 1, 3, 3]])
+        apertures = Apertures(
+            np.append(which, parts),
+            np.vstack([rows, rows[places]]),
+            np.vstack([boxes, shared]),
+            taper.astype(np.float32),
+        )
+        found = self.job.backend.aperture_sums(self.subtracted.image, self.drawn, model.profiles, apertures)
+        sums = ApertureSums(*(each[: len(which)] for each in found))
+        kin = ApertureSums(*(np.bincount(places, each[len(which) :], len(which)) for each in found))
+        return sums._replace(
+            own=sums.own + kin.own,
+            hidden=sums.hidden + kin.hidden,
+            own_squared=sums.own_squared + kin.own_squared,
+            others=sums.others - kin.own,
+        )
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def flux(
+        self,
+        radius: np.ndarray | float,
+        shape: np.ndarray | tuple[float, ...] = ROUND,
+        taper: np.ndarray = SHARP,
+        which: np.ndarray | None = None,
+        alone: bool = False,
+    ) -> Flux:
+        """Blanks take the light of the source's profile, which was fitted to the rest."""
+        sums, which = self.sums(radius, shape, taper, which, alone), self._chosen(which)
+        value = np.where((sums.known > 0) & (radius > 0), sums.residual + sums.own + sums.hidden, np.nan)
+        error = self.error(sums, which) * (sums.known + sums.blank) / sums.known
+        raised = {
+            flags.EDGE: cross_the_edge(self._ellipses(shape, which), np.asarray(radius), self.job.shape),
+            flags.BLANKS: sums.blank > 0,
+            flags.BLENDED: sums.others > flags.BLENDED_SHARE * (sums.others + np.maximum(value, 0)),
+            flags.NOT_POSITIVE: ~(value > 0),
+        }
+        return Flux(value, np.where(np.isnan(value), np.nan, error), flags.combined(raised))
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def error(self, sums: ApertureSums, which: np.ndarray | None = None) -> np.ndarray:
+        """Of the weighted sum over the pixels that are not blank."""
+        which, per_count = self._chosen(which), self.job.variance_a_count
+        radius = np.fmax(np.abs(sums.known) / np.sqrt(np.pi * sums.squared), self.model.psf.fwhm / 2)
+        variance = sums.squared * (self.model.noise[which] * self.model.correlation.within(radius)) ** 2
+        variance += per_count * sums.own_squared + (self.sky_error[which] * sums.known) ** 2
+        return np.sqrt(variance + (MODEL_ERROR * sums.others) ** 2)
+
+    def _chosen(self, which: np.ndarray | None) -> np.ndarray:
+        return np.arange(len(self.model)) if which is None else which
+
+    def _ellipses(self, shape: np.ndarray | tuple[float, ...], which: np.ndarray) -> np.ndarray:
+        return np.column_stack([self.model.profiles.ellipses[:, :2], np.broadcast_to(shape, (len(self.model), 3))])[
+            which
+        ]

@@ -1,0 +1,77 @@
+"""Radii: those that hold shares of the light, Petrosian's (1976) and Kron's (1980)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.stages.sources.model import SourceModel
+from gpuchisel.stages.sources.photometer import Photometer
+
+PETROSIAN_RATIO, PETROSIAN_ANNULUS = 0.2, 1.25  # as in the SDSS
+STEPS_AN_ANNULUS = 2
+RADII = PETROSIAN_ANNULUS ** (np.arange(-20, 32) / STEPS_AN_ANNULUS)  # in half-light radii
+PART_WIDTH = 3.0  # in its own half-light radii
+ISOPHOTE, KRON_REACH, LEAST_KRON = 1.5, 6.0, 1.4  # in sigma; and, as in SExtractor, in that isophote's RMS radii
+
+
+class Growth(NamedTuple):
+    """A row for each source."""
+
+    radii: np.ndarray
+    light: np.ndarray
+    """The share of its total, with its parts, within each radius."""
+
+    def radius_holding(self, share: float) -> np.ndarray:
+        return _first_crossing(self.radii, self.light - share)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def petrosian_radius(self) -> np.ndarray:
+        """Where the surface brightness has fallen to a fifth of the mean within."""
+        step, area = STEPS_AN_ANNULUS, PETROSIAN_ANNULUS**2 - PETROSIAN_ANNULUS**-2
+        ratio = (self.light[:, 2 * step :] - self.light[:, : -2 * step]) / area / self.light[:, step:-step]
+        return _first_crossing(self.radii[:, step:-step], PETROSIAN_RATIO - ratio)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def growth_curves(model: SourceModel, own_flux: np.ndarray) -> Growth:
+    """From the profiles. Beyond its aperture, a source gains the light that its total was raised by."""
+    half_light, weight = model.half_light[:, None], np.nan_to_num(own_flux).clip(1e-30)
+    radii = np.maximum(half_light, 1e-3) * RADII
+    light = model.profiles.share_within(radii) * weight[:, None]
+    light *= model.psf.enclosed(np.maximum(radii, model.aperture[:, None]), half_light)
+
+    wholes, parts = model.family.wholes_and_parts()
+    x, y, a, b, c = model.profiles.ellipses[wholes].T
+    dx, dy = model.x[parts] - x, model.y[parts] - y
+    distance, size, reach = np.hypot(a * dx + b * dy, b * dx + c * dy)[:, None], half_light[parts], radii[wholes]
+    inside = np.minimum(0.5 + (reach - distance) / (PART_WIDTH * size), reach**2 / (reach**2 + size**2)).clip(0)
+    np.add.at(light, wholes, np.nan_to_num(inside) * weight[parts, None])
+    return Growth(radii, light / model.family.with_parts(weight)[:, None])
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def kron_radius(meter: Photometer) -> np.ndarray:
+    """The mean radius of the light."""
+    model, profiles = meter.model, meter.model.profiles
+    isophote = np.minimum(ISOPHOTE * model.noise, profiles.values[profiles.starts[:-1]] / 4)
+    ring_areas = profiles.radii * (1 + profiles.rings / 4)
+    light = profiles.values * ring_areas * (profiles.values > isophote[profiles.owners])
+    spread = np.fmax(
+        np.sqrt(profiles.total(light * profiles.radii**2) / (2 * profiles.total(light))), model.psf.fwhm / 3
+    )
+    moment, total = (
+        meter.flux(KRON_REACH * spread, profiles.ellipses[:, 2:], np.array(taper)).value for taper in ([0, 1], [1, 1])
+    )
+    return spread * np.clip(np.where(total > 0, KRON_REACH * moment / total, 0), LEAST_KRON, KRON_REACH)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _first_crossing(radii: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Where each row first rises through 0; NaN if it never does."""
+    rising = (values[:, :-1] < 0) & (values[:, 1:] >= 0)
+    rows, step = np.arange(len(radii)), rising.argmax(axis=1)
+    before, after = values[rows, step], values[rows, step + 1]
+    found = radii[rows, step] * (RADII[1] / RADII[0]) ** np.clip(before / (before - after), 0, 1)
+    return np.where(rising.any(axis=1), found, np.nan)

@@ -1,0 +1,105 @@
+// Sums over elliptical apertures, sharp or tapered; host/apertures.py defines them.
+
+#include "common.cuh"
+#include "rings.cuh"
+
+constexpr int THREADS = 256;
+
+__device__ inline double clamped(double share) { return fmin(fmax(share, 0.0), 1.0); }
+
+// Twice the signed area that a circle about 0 shares with the triangle of 0, (u, v) and (u + du, v + dv).
+// The terms of a pixel's four sides nearly cancel, so this is in double precision.
+__device__ inline double wedge(double u, double v, double du, double dv, double radius) {
+    double length = du * du + dv * dv;
+    double along = u * du + v * dv;
+    double cross = u * dv - v * du;
+    double root = sqrt(fmax(radius * radius * length - cross * cross, 0.0));
+    double enters = clamped((-along - root) / length);
+    double leaves = clamped((root - along) / length);
+
+    // The side lies outside the circle before it enters and after it leaves. Each stretch turns by some angle.
+    double start = u * u + v * v;
+    double cos1 = enters > 0 ? start + enters * along : 1.0;
+    double sin1 = enters * cross;
+    double cos2 = leaves < 1 ? start + (1 + leaves) * along + leaves * length : 1.0;
+    double sin2 = (1 - leaves) * cross;
+    double turn = atan2(sin1 * cos2 + cos1 * sin2, cos1 * cos2 - sin1 * sin2);
+    return radius * radius * turn + (leaves - enters) * cross;
+}
+
+// In the ellipse's round frame, a pixel is a parallelogram about (u, v) with the sides (a, b) and (b, c).
+__device__ inline double overlap(double u, double v, double a, double b, double c, double radius) {
+    u -= (a + b) / 2;
+    v -= (b + c) / 2;
+    double area = 0, du = a, dv = b;
+#pragma unroll 1
+    for (int side = 0; side < 4; ++side) {
+        area += wedge(u, v, du, dv, radius);
+        u += du;
+        v += dv;
+        double sign = side == 0 ? 1.0 : -1.0;
+        du = sign * (side % 2 ? a : b);
+        dv = sign * (side % 2 ? b : c);
+    }
+    return area / (2 * (a * c - b * b));
+}
+
+// In the order of `ApertureSums`.
+enum Sum { KNOWN, BLANK, SQUARED, RESIDUAL, OWN, HIDDEN, OWN_SQUARED, OTHERS, SUMS };
+
+// One warp a piece, which is a row of (aperture, top, bottom, left, right) and gets its own row of sums.
+// `apertures` has rows of (x, y, a, b, c, radius, floor).
+extern "C" __global__ void __launch_bounds__(THREADS, 2)
+aperture_sums(const float* image, const float* model, int width, const float* ellipses, const long long* starts,
+              const float* values, float rings_a_pixel, const int* sources, const float* apertures,
+              const float* taper, int taper_length, const int* pieces, int piece_count, double* piece_sums) {
+    if (this_warp() >= piece_count) return;
+    const int* piece = pieces + 5 * this_warp();
+    int top = piece[1], tall = piece[2] - top;
+    int left = piece[3], wide = piece[4] - left;
+    Profile profile(sources[piece[0]], ellipses, starts, values, rings_a_pixel);
+
+    const float* row = apertures + 7LL * piece[0];
+    float a = row[2], b = row[3], c = row[4];
+    float radius = row[5], floor = row[6];
+    float long_u = a + fabsf(b), long_v = c + fabsf(b);
+    float corner = taper_length ? 0.0f : sqrtf(long_u * long_u + long_v * long_v) * 0.5f;
+    float steps_a_pixel = (taper_length - 1) / radius;
+
+    double sums[SUMS] = {};
+    for (int pixel = this_lane(); pixel < tall * wide; pixel += WARP) {
+        int y = top + pixel / wide;
+        int x = left + pixel % wide;
+        float dx = x - row[0], dy = y - row[1];
+        float u = a * dx + b * dy, v = b * dx + c * dy;
+        float distance = sqrtf(u * u + v * v);
+        if (distance >= radius + corner) continue;
+
+        float weight = 1;
+        if (taper_length) {
+            int step = min((int)(distance * steps_a_pixel), taper_length - 2);
+            weight = between(taper[step], taper[step + 1], distance * steps_a_pixel - step);
+        } else if (distance > radius - corner) {
+            weight = overlap(u, v, a, b, c, radius);
+        }
+
+        float own = profile.at(y, x).own;
+        float seen = image[y * width + x], drawn = model[y * width + x];
+        if (is_blank(seen)) {
+            sums[BLANK] += weight;
+            sums[HIDDEN] += weight * own;
+            continue;
+        }
+        sums[KNOWN] += weight;
+        sums[SQUARED] += weight * weight;
+        sums[RESIDUAL] += weight * (seen - drawn - floor);
+        sums[OWN] += weight * own;
+        sums[OWN_SQUARED] += weight * weight * own;
+        sums[OTHERS] += weight * (drawn - own);
+    }
+#pragma unroll
+    for (int sum = 0; sum < SUMS; ++sum) {
+        double total = over_warp(sums[sum], Plus());
+        if (this_lane() == 0) piece_sums[SUMS * this_warp() + sum] = total;
+    }
+}
