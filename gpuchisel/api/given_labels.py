@@ -53,7 +53,9 @@ def read_labels(source: Any, with_sources: bool = False) -> GivenLabels:
     if values.max() > np.iinfo(np.int32).max or (values.dtype.kind == "f" and (values % 1).any()):
         raise ChiselError(f"{plane.name} is not a label image: its values must be whole numbers below 2^31.")
     return GivenLabels(
-        values.astype(np.int32), files=(plane.path.absolute(),) if plane.path else (), calibration=plane.calibration
+        values.astype(np.int32),
+        files=(plane.path.absolute(),) if plane.path else (),
+        calibration=Calibration(plane.astrometry.wcs),
     )
 
 

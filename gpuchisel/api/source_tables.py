@@ -19,6 +19,7 @@ from gpuchisel.products.source_model import model_tables, source_model
 from gpuchisel.products.tables import make_table
 from gpuchisel.stages.run_log import RunLog
 from gpuchisel.stages.segment import segment
+from gpuchisel.stages.source_noise import for_models
 from gpuchisel.stages.sources import find_sources
 from gpuchisel.stages.sources.forced import forced_sources
 from gpuchisel.stages.sources.model import SourceModel
@@ -66,7 +67,8 @@ def given_sources(findings: Findings, own_detections: Labels, given: GivenLabels
 def photometer(findings: Findings, tables: dict[str, Table]) -> Photometer:
     """For the findings' image, and the sources that those tables describe."""
     held = findings.held
-    return Photometer(held.job, held.subtracted, source_model(tables, findings.shape, held.job.units.scale)[0])
+    job, subtracted = for_models(held.job, held.subtracted, held.detections)
+    return Photometer(job, subtracted, source_model(tables, findings.shape, held.job.units.scale)[0])
 
 
 def circles(findings: Findings) -> list[Circle]:

@@ -39,6 +39,8 @@ def run(image: Any, **options: Any) -> Result:
         One map of the relative noise. Pixels where it is not positive are blank.
     zeropoint : float, optional
         For magnitudes. By default, what the header states beyond doubt, or else 0.
+    wcs : WCS, header or path, optional
+        In place of the header's: any astropy-style WCS, gwcs included, or a FITS or .head file that holds one.
     preset : {"default", "paper", "gnuastro"}
     backend : {"auto", "cupy", "numpy"}
     threads, device : int, optional

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable, read_lines
 from gpuchisel.host.kernel import MEASURED
-from gpuchisel.inputs.fitsfile import Address, HduKey, open_fits, science_images
+from gpuchisel.inputs.fitsfile import Address, HduKey, ends_early, open_fits, science_images
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
 Name = str | os.PathLike[str]
@@ -81,7 +81,7 @@ def with_absolute_paths(options: Options) -> Options:
         is_file = isinstance(name, str | os.PathLike) and name not in MEASURED and Address.parse(name).path != Path()
         return os.path.abspath(os.path.expanduser(name)) if is_file else name
 
-    maps = {kind: absolute(getattr(options, kind)) for kind in ("mask", *NOISE_KINDS)}
+    maps = {kind: absolute(getattr(options, kind)) for kind in ("mask", "wcs", *NOISE_KINDS)}
     kernels = {kind: absolute(getattr(options.params, kind)) for kind in ("kernel", "widekernel", "segkernel")}
     return replace(options, params=replace(options.params, **kernels), **maps)
 
@@ -128,6 +128,7 @@ def _listed(path: Path) -> list[str]:
 def _chips(path: Path) -> list[HduKey]:
     try:
         with open_fits(path) as hdus:
-            return [*science_images(hdus)] or [None]
+            lost = [len(hdus)] if ends_early(hdus) else []  # asking for it names the damage
+            return [*science_images(hdus), *lost] or [None]
     except ChiselError:
         return [None]  # it fails again in its turn, and is listed with its cause

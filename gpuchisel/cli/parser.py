@@ -38,6 +38,7 @@ INPUT_OPTIONS = {
     "weight": "a file or [HDU] of inverse variances",
     "variance": "a file or [HDU] of variances",
     "rms": "a file or [HDU] of deviations",
+    "wcs": "a FITS or .head file whose WCS replaces the image's",
     "zeropoint": "for magnitudes",
 }
 OUTPUTS = {

@@ -77,8 +77,9 @@ SPELLINGS["run"] = {
 SPELLINGS["sky"], LETTERS["sky"] = SPELLINGS["detect"], LETTERS["detect"]
 
 NUMBERS = {"plane", "zeropoint", "threads", "device", "magnitudes"}
-TEXTS = {"hdu", "mask", "mask_bits", "weight", "variance", "rms", "preset", "backend", "output", "image"}
+TEXTS = {"hdu", "mask", "mask_bits", "weight", "variance", "rms", "preset", "backend", "output", "image", "wcs"}
 BY_BAND = {
+    "wcs",
     "zeropoint",
     "gain",
     "seeing",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -33,8 +33,10 @@ class Positions(NamedTuple):
 
 
 def sky_positions(wcs: WCS | None, x: np.ndarray, y: np.ndarray) -> Positions:
-    if wcs is None or not wcs.has_celestial or not len(x):
+    if wcs is None or not getattr(wcs, "has_celestial", True) or not len(x):
         return Positions(np.full(len(x), np.nan), np.full(len(x), np.nan), None)
+    if not hasattr(wcs, "all_pix2world"):
+        return _of_any_wcs(wcs, x, y)
     world, about = wcs.all_pix2world(x, y, 0), wcs.wcs
     if about.lngtyp == "RA" and (about.radesys == "ICRS" or (about.radesys, about.equinox) == ("FK5", 2000)):
         return Positions(world[about.lng] % 360, world[about.lat], about.radesys)
@@ -62,14 +64,25 @@ def misalignment(first: WCS | None, second: WCS | None, shape: tuple[int, ...]) 
     return complex(*np.linalg.solve(matrix, [worst.real, worst.imag])), abs(worst)
 
 
+def _of_any_wcs(wcs: Any, x: np.ndarray, y: np.ndarray) -> Positions:
+    from astropy.coordinates import SkyCoord
+    from astropy.wcs.wcsapi import HighLevelWCSWrapper
+
+    world = HighLevelWCSWrapper(wcs).pixel_to_world(np.asarray(x, float), np.asarray(y, float))
+    position = next(
+        each for each in (world if isinstance(world, list | tuple) else [world]) if isinstance(each, SkyCoord)
+    )
+    return Positions(position.icrs.ra.deg, position.icrs.dec.deg, "ICRS")
+
+
 def _to_icrs(wcs: WCS, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray, str | None]:
-    from astropy.coordinates import SkyCoord  # slow to import
+    from astropy.coordinates import ConvertError, SkyCoord  # slow to import
     from astropy.wcs.utils import wcs_to_celestial_frame
 
     try:
         frame = FRAMES.get(wcs.wcs.lngtyp) or wcs_to_celestial_frame(wcs)
         position = SkyCoord(longitude, latitude, unit="deg", frame=frame).icrs
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, ConvertError):
         warn(
             f"The WCS's frame ({wcs.wcs.lngtyp} {wcs.wcs.radesys}) cannot be converted to ICRS, so ra and dec are NaN."
         )

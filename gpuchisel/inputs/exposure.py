@@ -32,7 +32,7 @@ class Calibration:
     """In square arcseconds."""
     unit: UnitBase | None = None
     zeropoint: float | None = None
-    zeropoint_source: str = "none given, so 0"
+    zeropoint_source: str = "none given, so 0: magnitudes are instrumental"
     cards: tuple[tuple[str, Any], ...] = ()
     """The header cards that each output image inherits."""
     observation: tuple[tuple[str, Any], ...] = ()

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import os
 import re
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable, reason
-from gpuchisel.inputs.limits import check_size
+from gpuchisel.inputs.structure import BLOCK, checked_stream, is_cube
 
 HduKey = int | str | tuple[str, int] | None
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
+READERS = ("astropy.io.fits", "gzip", "bz2", "_compression", "compression")
 
 
 class Address(NamedTuple):
@@ -76,13 +74,15 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def open_fits(path: Path) -> Iterator[fits.HDUList]:
-    """Whatever goes wrong with the file, here or in the block, leaves as a `ChiselError`."""
+    """What goes wrong with the file, here or in the block, leaves as a `ChiselError`. Pixels are left unscaled."""
     name = printable(path)
     try:
-        with quietly():
-            compressed = _check_start(path, name)
-            with path.open("rb") as file, fits.open(file, decompress_in_memory=compressed) as hdus:
-                yield hdus
+        with (
+            quietly(),
+            path.open("rb") as file,
+            fits.open(checked_stream(file, name), uint=False, do_not_scale_image_data=True) as hdus,
+        ):
+            yield hdus
     except ChiselError:
         raise
     except MemoryError:
@@ -92,30 +92,17 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
     except IsADirectoryError:
         raise ChiselError(f"{name} is a folder, not a FITS file.") from None
     except Exception as error:  # damage surfaces from astropy and the decompressors as almost any type
-        damaged = getattr(error, "errno", None) is None
-        raise ChiselError(
-            f"{name} {'is truncated or damaged' if damaged else 'cannot be read'} ({reason(error)})."
-        ) from error
+        if getattr(error, "errno", None) is not None:
+            raise ChiselError(f"{name} cannot be read ({reason(error)}).") from error
+        if not _came_from_a_reader(error):
+            raise
+        raise ChiselError(f"{name} is truncated or damaged ({reason(error)}).") from error
 
 
-def _check_start(path: Path, name: str) -> bool:
-    """Whether the file is compressed as a whole. If so, its size is checked before it is unpacked."""
-    with path.open("rb") as file:
-        start = file.read(6)
-    if not start:
-        raise ChiselError(f"{name} is empty.")
-    opener = _DECOMPRESSORS.get(start[:2])
-    with (opener or open)(path, "rb") as file:
-        if file.read(6) != b"SIMPLE":
-            raise ChiselError(f"{name} is not a FITS file.")
-        if opener:
-            file.seek(0)
-            header = fits.Header.fromfile(file)
-            if not header.get("NAXIS") and file.peek(1):
-                header = fits.Header.fromfile(file)
-            if header.get("XTENSION", "IMAGE") == "IMAGE":
-                check_size(name, tuple(header.get(f"NAXIS{axis}", 1) for axis in (2, 1)))
-    return bool(opener)
+def _came_from_a_reader(error: BaseException) -> bool:
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    last_of_ours = max(place for place, module in enumerate(modules) if module.startswith("gpuchisel"))
+    return any(module.startswith(READERS) for module in modules[last_of_ours:])
 
 
 def card(header: fits.Header, keyword: str, default: Any = None) -> Any:
@@ -128,10 +115,6 @@ def card(header: fits.Header, keyword: str, default: Any = None) -> Any:
 
 def is_image(hdu: Any) -> bool:
     return isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU) and hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)
-
-
-def is_cube(shape: tuple[int, ...]) -> bool:
-    return sum(side > 1 for side in shape) > 2
 
 
 def hdu_name(hdu: Any) -> str:
@@ -177,21 +160,22 @@ def describe(hdus: fits.HDUList, index: int) -> str:
     return f"{index} ({label})" if label else str(index)
 
 
-def check_whole(hdus: fits.HDUList, name: str, extensions: int | None = None) -> None:
-    """astropy stops without an error at a header that is cut short."""
+def ends_early(hdus: fits.HDUList) -> bool:
+    """astropy stops without an error at a header that is cut short. Padding that is missing, or extra, does no harm."""
     last = hdus.fileinfo(len(hdus) - 1) if hdus._file else None
-    cut_short = last and last["file"].size and last["file"].size != last["datLoc"] + last["datSpan"]
-    if cut_short or len(hdus) - 1 < (extensions or 0):
+    if not last or last["file"].closed:
+        return False
+    file, hdu = last["file"], hdus[-1]
+    size = last["datSpan"] - BLOCK + 1 if isinstance(hdu, fits.CompImageHDU) else hdu.size
+    if file.size and last["datLoc"] + size > file.size:
+        return True
+    if file.size and last["datLoc"] + last["datSpan"] >= file.size:
+        return False
+    file.seek(last["datLoc"] + last["datSpan"])
+    after = file.read(8)
+    return bool(after) and b"XTENSION".startswith(after)
+
+
+def check_whole(hdus: fits.HDUList, name: str, extensions: int | None = None) -> None:
+    if ends_early(hdus) or len(hdus) - 1 < (extensions or 0):
         raise ChiselError(f"{name} is truncated or damaged: it ends before its last HDU does.")
-
-
-def pixels_of(hdu: Any, name: str) -> np.ndarray:
-    """The scaled values. astropy leaves BLANK in unsigned images, so it is masked here."""
-    blank, zero = card(hdu.header, "BLANK"), card(hdu.header, "BZERO", 0)
-    try:
-        data = hdu.data
-    except (TypeError, ValueError) as error:
-        raise ChiselError(f"{name} is truncated or damaged: its pixels cannot be read ({reason(error)}).") from error
-    if data.dtype.kind in "iu" and isinstance(blank, int):
-        return np.ma.masked_array(data, data == blank + int(zero))
-    return data

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,13 @@ import numpy as np
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.arrays import is_on_device, on_host
+from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import UNNAMED, Exposure, NoiseMap
+from gpuchisel.inputs.fitsfile import Address
+from gpuchisel.inputs.header import saturation_of
 from gpuchisel.inputs.kernels import kernel_files
 from gpuchisel.inputs.planes import Plane, read_plane
+from gpuchisel.inputs.wcs import from_user
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
 UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
@@ -46,12 +51,15 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED) -> Exposur
             _either(bad, plane.masked),
         )
 
-    calibration = image.calibration.with_zeropoint(options.zeropoint)
-    files = (*(plane.path.absolute() for plane in planes if plane.path), *kernel_files(options.params))
-    notes = tuple(note for plane in planes for note in plane.notes)
-    return Exposure(
-        pixels, image.name, bad, noise, pedestal, calibration, image.saturation, files, notes, image.warnings
-    )
+    astrometry = image.astrometry if options.wcs is None else from_user(options.wcs, pixels.shape, image.name)
+    calibration, notes, warnings = calibrated(image.header, astrometry, pixels.shape, image.unit, options.zeropoint)
+    paths = [plane.path for plane in planes if plane.path]
+    paths += [Address.parse(options.wcs).path] if isinstance(options.wcs, str | os.PathLike) else []
+    files = (*(path.absolute() for path in paths), *kernel_files(options.params))
+    notes = (*(note for plane in planes for note in plane.notes), *notes)
+    warnings = (*(warning for plane in planes for warning in plane.warnings), *warnings)
+    saturation = saturation_of(image.header)
+    return Exposure(pixels, image.name, bad, noise, pedestal, calibration, saturation, files, notes, warnings)
 
 
 def _as_floats(values: Any) -> tuple[Any, float]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.tiles import Blend, TileMap
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.stages.job import Units
@@ -40,5 +41,5 @@ def _tile_map(hdu: Any) -> TileMap:
     tile_map = TileMap(values.reshape(-1, hdu.header["NTILES1"]), Blend(*axes[:3]), Blend(*axes[3:]))
     for blend, tiles in zip((tile_map.rows, tile_map.columns), tile_map.values.shape, strict=True):
         if min(blend.low.min(), blend.high.min()) < 0 or max(blend.low.max(), blend.high.max()) >= tiles:
-            raise ValueError(f"{hdu.name} points outside its grid")
+            raise ChiselError(f"The file is truncated or damaged: {hdu.name} points outside its grid.")
     return tile_map

@@ -14,8 +14,9 @@ from astropy.table import Column, MaskedColumn, Table
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import from_card, reason, to_card
 from gpuchisel.inputs.fitsfile import quietly
-from gpuchisel.inputs.header import parse_unit
-from gpuchisel.outputs.hdus import BLOCK, extension_header, header_bytes
+from gpuchisel.inputs.structure import BLOCK
+from gpuchisel.inputs.units import parse_unit
+from gpuchisel.outputs.hdus import extension_header, header_bytes
 
 FORMATS = {"f4": "E", "f8": "D", "i2": "I", "i4": "J", "i8": "K", "b1": "L"}
 STRUCTURAL = re.compile(

@@ -9,7 +9,8 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 
-BLOCK = 2880
+from gpuchisel.inputs.structure import BLOCK
+
 LONGEST_HIERARCH, CONTINUED = 75, 67
 PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
 

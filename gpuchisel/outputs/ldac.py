@@ -7,8 +7,9 @@ from typing import IO, Any
 import numpy as np
 from astropy.table import Column, Table
 
+from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.outputs.fits_tables import table_header, table_rows
-from gpuchisel.outputs.hdus import BLOCK, extension_header, header_bytes
+from gpuchisel.outputs.hdus import extension_header, header_bytes
 from gpuchisel.outputs.primary_header import observation_cards, primary_cards
 from gpuchisel.products.cutouts import Cutter
 from gpuchisel.products.findings import Findings

@@ -18,8 +18,9 @@ from gpuchisel.common.errors import ChiselError, UsageError, optional_module, wa
 from gpuchisel.common.text import printable, to_card
 from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.inputs.fitsfile import hdu_name, open_fits
+from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.outputs.fits_tables import read_table, table_header, table_rows
-from gpuchisel.outputs.hdus import BLOCK, header_bytes
+from gpuchisel.outputs.hdus import header_bytes
 from gpuchisel.outputs.layout import FORMAT_KEYWORD, TABLE_HDUS
 from gpuchisel.outputs.primary_header import FIRST_CARDS
 from gpuchisel.outputs.table_files import encoded, endings, format_of, writing

@@ -17,11 +17,14 @@ from gpuchisel.common.text import from_card, printable
 from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.host.arrays import on_host
 from gpuchisel.host.tiles import Grid, Shape
+from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import Calibration
-from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits, pixels_of
-from gpuchisel.inputs.header import observation_of, parse_unit, read_calibration
+from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits
+from gpuchisel.inputs.header import cards_of, observation_of
 from gpuchisel.inputs.limits import check_size
 from gpuchisel.inputs.planes import read_plane
+from gpuchisel.inputs.stored import pixels_of
+from gpuchisel.inputs.wcs import from_header
 from gpuchisel.outputs.compact import read_grids
 from gpuchisel.outputs.fits_tables import read_table
 from gpuchisel.outputs.layout import (
@@ -53,8 +56,7 @@ def read_findings(path: str | os.PathLike[str], image: Any = None) -> Findings:
                 raise ChiselError(f"{name} holds a table alone; open it with astropy's Table.read.")
             raise ChiselError(f"{name} is not an output of gpuchisel, NoiseChisel or Segment: it has no labels.")
         findings = _from_headers(path, header, hdus)
-        maps, calibration = _read_maps(found, grids, name, header)
-        calibration = replace(calibration, observation=_observation(header) or calibration.observation)
+        maps, calibration = _read_maps(found, grids, name, hdu_list)
         if ours:
             calibration = replace(
                 calibration, zeropoint=header.get("ZEROPNT"), zeropoint_source=from_card(header["ZPSOURCE"])
@@ -126,8 +128,9 @@ def _from_headers(path: Path, header: fits.Header, hdus: dict[str, Any]) -> Find
 
 
 def _read_maps(
-    found: dict[str, Any], grids: SkyGrids | None, name: str, header: fits.Header
+    found: dict[str, Any], grids: SkyGrids | None, name: str, hdu_list: fits.HDUList
 ) -> tuple[dict[str, np.ndarray], Calibration]:
+    header = hdu_list[0].header
     maps = {key: grids.render(key) for key in grids.maps} if grids else {}
     for key, hdu in found.items():
         check_size(name, hdu.shape)
@@ -136,7 +139,7 @@ def _read_maps(
             values = np.ma.filled(values, 0)
             maps[key] = (np.nan_to_num(values) if values.dtype.kind == "f" else values).astype(np.int32)
         else:
-            maps[key] = values.astype(np.float32)
+            maps[key] = np.ma.filled(values.astype(np.float32), np.nan)
     shape = max((array.shape for array in maps.values()), key=math.prod)
     for key, array in maps.items():
         if array.shape != shape:
@@ -144,10 +147,12 @@ def _read_maps(
     ours = FORMAT_KEYWORD in header
     _standardise_labels(maps, ours)
 
-    calibration = read_calibration(next(iter(found.values())).header, (1, 2))[0] if found else Calibration()
-    if calibration.unit is None and (unit := parse_unit(header.get("INUNIT"))) is not None:
-        calibration = replace(calibration, unit=unit, cards=(*calibration.cards, ("BUNIT", header["INUNIT"])))
-    return maps, calibration
+    cards, own = cards_of(next(iter(found.values())).header) if found else {}, cards_of(header)
+    if ours:
+        own = {keyword: from_card(value) if isinstance(value, str) else value for keyword, value in own.items()}
+        cards |= {"BUNIT": own["INUNIT"]} if "INUNIT" in own else {}
+    astrometry = from_header(cards, (1, 2), shape, name, hdu_list)
+    return maps, calibrated(dict(observation_of(own)) | cards, astrometry, shape, None, None).calibration
 
 
 def _standardise_labels(maps: dict[str, np.ndarray], ours: bool) -> None:
@@ -179,11 +184,6 @@ def _add_image(maps: dict[str, np.ndarray], image: Any) -> tuple[Path, ...]:
     subtracted = (on_host(plane.values) - maps.get("sky", np.float32(0))).astype(np.float32)
     maps["subtracted"] = subtracted if plane.masked is None else np.where(plane.masked, np.float32(np.nan), subtracted)
     return (plane.path.absolute(),) if plane.path else ()
-
-
-def _observation(header: fits.Header) -> tuple[tuple[str, Any], ...]:
-    escaped = FORMAT_KEYWORD in header
-    return tuple((key, from_card(v) if escaped and isinstance(v, str) else v) for key, v in observation_of(header))
 
 
 def _finite_sample(array: np.ndarray | None, otherwise: float) -> np.ndarray:

@@ -28,12 +28,18 @@ def _rows(findings: Findings) -> dict[str, str]:
     found = counts(findings)  # first, since it may take time and add notes
     seeing = findings.tables["sources"].meta.get("SEEING") if "sources" in findings.tables else None
     unit = findings.calibration.unit or ""
+    zeropoint, measured = findings.calibration.zeropoint, findings.last_step == "measure"
     time = f", {sum(findings.timings.values()):.2f} s" if findings.timings else ""
     return {
         "image": named(findings, f"{findings.shape[0]} x {findings.shape[1]} pixels"),
         "found": found,
         **({"seeing": f"{seeing:.2f} pixels"} if seeing else {}),
         "sky": f"{findings.sky_level:.6g}, deviation {findings.std_range.median:.4g} {unit}".strip(),
+        **(
+            {"zero": f"{zeropoint:.6g}" if zeropoint is not None else "none, so magnitudes are instrumental"}
+            if measured
+            else {}
+        ),
         "run": f"{findings.params.preset} preset, {findings.backend} backend{time}",
     }
 

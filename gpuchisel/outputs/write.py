@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from astropy.io import fits
 from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
+from gpuchisel.inputs.wcs import lookup_tables
 from gpuchisel.outputs import catalogs, plots
 from gpuchisel.outputs.compact import grid_hdu
 from gpuchisel.outputs.fits_tables import write_table
@@ -84,10 +86,11 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
             return partial(write_table, name=TABLE_HDUS[name], table=findings.tables[name])
         return _map_writer(findings, name, options.compact, "objects" in names)
 
+    tables = [] if options.table else lookup_tables(findings.calibration.wcs, findings.calibration.cards)
     findings.tables.make_all()  # first, since measuring may add to the notes
     with writing(path, options.overwrite) as file:
-        file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names), **extra})))
-        _write_behind(file, map(writer, names))
+        file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names) + len(tables), **extra})))
+        _write_behind(file, chain(map(writer, names), (partial(write_hdu, hdu=each) for each in tables)))
 
 
 def _names_to_write(findings: Findings, options: WriteOptions) -> list[str]:

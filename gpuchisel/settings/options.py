@@ -54,6 +54,7 @@ class Options:
     threads: int | None = None
     device: int | None = None
     keep_steps: bool = False
+    wcs: Any = None
 
     @classmethod
     def parse(cls, given: dict[str, Any], base: Params | None = None) -> Options:

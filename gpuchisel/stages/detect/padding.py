@@ -1,10 +1,11 @@
-"""Finding the constant regions that pad a mosaic or a cut-out."""
+"""Finding the constant regions that pad a mosaic or a cut-out. Nothing with noise counts, nor any part of a source."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Image, Mask
+from gpuchisel.backends.protocol import Image, Labels, Mask
+from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.morphology import reached
 
@@ -13,24 +14,49 @@ CORE_EROSIONS = 2
 LEAST_CORE_AREA = 25
 MOST_VALUES = 8
 COMMON = 0.25
-SATURATED_HEIGHT, SATURATED_SLOPES = 5.0, 0.1
+SATURATED_HEIGHT, SATURATED_SLOPES = 2.0, 0.1
+BRIGHT_RIM, DIMMEST_RIM = 5.0, 1.0  # in sigma
 TRAIL_SLOPE, TRAIL_SHARE = 0.5, 0.05
+DITHER_TILES, LEAST_SAMPLE = ((1, 256), (32, 32)), 24
+PEAKS_A_PIXEL, ROUNDING_PEAKS = 0.003, 5  # a smooth fill in whole numbers has a few
+UNIFORM_RANGE = 12**0.5  # over the deviation
 
 
-def find_padding(job: Job, image: Image, noise: float) -> Mask | None:
-    """Regions that hold many flat 7 x 7 squares, and are neither saturated cores nor the gaps between counts."""
+def find_padding(job: Job, image: Image, noise: float, quiet: float) -> Mask | None:
+    """Regions that hold many flat 7 x 7 squares.
+
+    Where sources crowd the image, `noise` is too high, and real sky looks flat. The search is then repeated with
+    `quiet`, which a dither can make too low, and last for exact constants.
+    """
+    rest = job.valid
+    for tolerance in DITHER * noise, DITHER * quiet, 0.0:
+        found, met_noise = _constant_regions(job, image, rest, tolerance, quiet)
+        rest = rest if found is None else rest - found
+        if not met_noise:
+            break
+    return None if rest is job.valid else job.valid - rest
+
+
+def pixels_near(job: Job, image: Image, value: float, tolerance: float) -> Mask:
+    just_below = float(np.nextafter(np.float32(value - tolerance - 1e-30), -np.inf))
+    return job.valid & job.backend.above(image, just_below) - job.backend.above(image, value + tolerance)
+
+
+def _constant_regions(job: Job, image: Image, within: Mask, tolerance: float, quiet: float) -> tuple[Mask | None, bool]:
+    """Also says whether a flat region had noise, or may have."""
     backend = job.backend
-    flat = backend.flat(image, job.valid, DITHER * noise)
-    cores = backend.drop_small(backend.label(backend.erode(flat, CORE_EROSIONS, 8), 8), LEAST_CORE_AREA)
+    flat = backend.erode(backend.flat(image, within, tolerance), CORE_EROSIONS, 8)
+    cores = backend.drop_small(backend.label(flat, 8), LEAST_CORE_AREA)
     if not cores.count:
-        return None
+        return None, False
     values = backend.reduce(cores, image, "mean")
     scatters = backend.reduce(cores, image, "max") - values
-    waiting = scatters <= DITHER * noise  # more is a gentle slope, not a constant
-    elsewhere = job.valid - backend.dilate(backend.select(cores), CORE_EROSIONS + 1, 8)
+    waiting = scatters <= tolerance  # more is a gentle slope, not a constant
+    elsewhere = within - backend.dilate(backend.select(cores), CORE_EROSIONS + 1, 8)
     many = COMMON * job.count(elsewhere)
     if job.count(backend.erode(elsewhere, 1, 4)) < many:
-        return None  # what would be left is specks: sparse counts
+        return None, False  # what would be left is specks: sparse counts
+    met_noise = not waiting.all() and tolerance > 2 * DITHER * quiet
     areas = backend.areas(cores)
 
     padding = None
@@ -42,21 +68,63 @@ def find_padding(job: Job, image: Image, noise: float) -> Mask | None:
         value, scatter = float(values[largest]), 1.2 * float(scatters[largest])
         alike = waiting & (np.abs(values - value) <= scatter)
         waiting &= ~alike
-        near = pixels_near(job, image, value, scatter)
+        near, seeds = pixels_near(job, image, value, scatter) & within, backend.select(cores, alike)
         if job.count(near & elsewhere) >= many:
             continue
-        regions = backend.label(reached(backend, near, backend.select(cores, alike), 4), 4)
-        slopes = backend.reduce_rim(regions, image, "mean")
-        # A bleed trail has slopes only where it leaves its star.
-        trail = backend.reduce_rim(regions, image, "max") > TRAIL_SLOPE * value
-        trail &= backend.areas(regions) < TRAIL_SHARE * job.shape[0] * job.shape[1]
-        saturated = (value > SATURATED_HEIGHT * noise) & ((slopes > SATURATED_SLOPES * value) | trail)
-        if not saturated.all():
-            found = backend.select(regions, ~saturated)
+        regions = backend.label(reached(backend, near, seeds, 4), 4)
+        if _has_peaks(job, image, regions) and not (scatter and _is_dither(job, image, seeds)):
+            met_noise = True
+            continue
+        in_a_source = _in_a_source(job, backend.only(image, within - near), max(quiet, scatter / DITHER), regions, value)
+        if not in_a_source.all():
+            found = backend.select(regions, ~in_a_source)
             padding = found if padding is None else padding | found
-    return padding
+    return padding, met_noise
 
 
-def pixels_near(job: Job, image: Image, value: float, tolerance: float) -> Mask:
-    just_below = float(np.nextafter(np.float32(value - tolerance - 1e-30), -np.inf))
-    return job.valid & job.backend.above(image, just_below) - job.backend.above(image, value + tolerance)
+def _has_peaks(job: Job, image: Image, regions: Labels) -> bool:
+    """Whether they are dotted with them, as noise is, even of a few counts. A constant or a smooth fill has none."""
+    backend = job.backend
+    inside = backend.erode(backend.dilate(backend.select(regions), 1, 8), 2, 8) & job.valid
+    peaks = backend.flood(image, inside, keep_peaks_near_rivers=True).count - backend.label(inside, 8).count
+    return peaks > max(PEAKS_A_PIXEL * job.count(inside), ROUNDING_PEAKS)
+
+
+def _is_dither(job: Job, image: Image, seeds: Mask) -> bool:
+    """A dither is spread evenly between two bounds, which may differ from row to row. Noise has tails, or steps."""
+    backend = job.backend
+    pixels = backend.dilate(seeds, CORE_EROSIONS, 8) & job.valid
+    for size in DITHER_TILES:
+        grid = Grid.cut(job.shape, size)
+        tiles = backend.sort_tiles(image, pixels, grid)
+        quantiles = backend.quantiles(tiles, (0, 0.25, 0.4, 0.6, 0.75, 1)).astype(np.float64)
+        std = backend.clipped_statistics(image, pixels, grid, 100.0, 1).std.ravel()
+        usable = (tiles.counts >= LEAST_SAMPLE) & (quantiles[-1] > quantiles[0])
+        if not usable.any():
+            continue
+        counts, quantiles = tiles.counts[usable], quantiles[:, usable]
+        of_noise = 2 * np.sqrt(2 * np.log(counts)) - 1.1  # the range of so many normal values
+        place = ((quantiles[-1] - quantiles[0]) / std[usable] - UNIFORM_RANGE) / (of_noise - UNIFORM_RANGE)
+        weights, stepped = np.log(counts), (np.diff(quantiles[1:-1], axis=0) == 0).any(axis=0)
+        if np.average(place, weights=weights) < 0.5 and stepped.mean() < 0.5:
+            return True
+    return False
+
+
+def _in_a_source(job: Job, image: Image, noise: float, regions: Labels, value: float) -> np.ndarray:
+    """A saturated core tops a slope, and a bleed trail does where it leaves its star. Some cores fold back to zero."""
+    backend = job.backend
+    mean, highest = (backend.reduce_rim(regions, image, statistic) for statistic in ("mean", "max"))
+    lowest = -backend.reduce_rim(regions, backend.standardize(image, 0.0, -1.0), "max")
+    trail = (highest > TRAIL_SLOPE * value) & (backend.areas(regions) < TRAIL_SHARE * job.shape[0] * job.shape[1])
+    on_top = (value > SATURATED_HEIGHT * noise) & (mean > SATURATED_SLOPES * value) | (
+        value > BRIGHT_RIM * noise
+    ) & trail
+    surrounded = (mean > BRIGHT_RIM * noise) & (lowest > DIMMEST_RIM * noise)
+    sunken = surrounded & (value < lowest)
+    if sunken.any():
+        job.log.warn(
+            f"Input: {backend.areas(regions)[sunken].sum()} pixels inside bright sources are constant and below their"
+            " surroundings. They were kept, so those fluxes are too low; mask them."
+        )
+    return on_top | sunken | (surrounded & (value >= lowest))

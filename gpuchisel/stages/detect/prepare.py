@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.backends.protocol import BELOW_EVERYTHING, LARGEST_VALUE, Backend, Image
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, LARGEST_VALUE, Backend, Image, Mask
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.sampling import SampleStatistics, sample_statistics
+from gpuchisel.host.sampling import SampleStatistics, noise_scale, sample_statistics
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.detect.padding import find_padding, pixels_near
@@ -19,7 +19,8 @@ from gpuchisel.stages.run_log import RunLog
 
 MOSTLY = 0.5
 FLOAT32_RANGE = 1e37
-LEAST_RELATIVE_RMS = 1e-6  # less is a stand-in for zero
+RMS_RANGE = 1e6  # a noise so many times above or below the typical one stands in for infinity or for zero
+LARGE_SHARE = 0.25
 
 
 class Prepared(NamedTuple):
@@ -40,17 +41,19 @@ def prepare(backend: Backend, params: Params, log: RunLog, exposure: Exposure) -
         )
     units = Units(sample.level, 2.0 ** math.frexp(sample.noise)[1])
     image = backend.import_image(exposure.pixels, *units)
-    finite = valid = backend.above(image, BELOW_EVERYTHING)
+    finite = backend.above(image, BELOW_EVERYTHING)
+    job = Job(backend, params, log, exposure.shape, units, finite)
     if exposure.bad is not None:
-        valid -= backend.select(backend.import_labels(exposure.bad.astype(np.int32, order="C"), 1))
-    rms = _relative_noise(backend, exposure)
-    if rms is not None:
-        valid &= backend.above(rms, LEAST_RELATIVE_RMS)
-
-    job = Job(backend, params, log, exposure.shape, units, valid)
-    if not params.keeppadding and (padding := find_padding(job, image, sample.noise / units.scale)) is not None:
-        log.note(f"{job.count(padding)} pixels of constant padding were blanked; keeppadding turns this off.")
-        job = replace(job, valid=valid - padding)
+        masked = backend.select(backend.import_labels(exposure.bad.astype(np.int32, order="C"), 1))
+        job = _blanked(job, masked, "masked pixels were blanked")
+    rms, unusable = _relative_noise(job, exposure, sample)
+    if unusable is not None:
+        job = _blanked(
+            job, unusable, "pixels were blanked where the weight, variance or RMS is not positive, or is a stand-in"
+        )
+    noise, quiet = sample.noise / units.scale, (sample.quiet or sample.noise) / units.scale
+    if not params.keeppadding and (padding := find_padding(job, image, noise, quiet)) is not None:
+        job = _blanked(job, padding, "pixels of constant padding were blanked", "; keeppadding turns this off")
     if not job.valid_in_tiles.any():
         raise ChiselError(f"{exposure.name} has nothing to detect: every pixel is blank, masked or padding.")
     if job.valid is not finite:
@@ -59,14 +62,32 @@ def prepare(backend: Backend, params: Params, log: RunLog, exposure: Exposure) -
     return Prepared(replace(job, units=Units(units.offset + exposure.pedestal, units.scale)), image, rms)
 
 
-def _relative_noise(backend: Backend, exposure: Exposure) -> Image | None:
+def _blanked(job: Job, pixels: Mask, what: str, advice: str = "") -> Job:
+    if not (count := job.count(pixels & job.valid)):
+        return job
+    share = count / math.prod(job.shape)
+    (job.log.warn if share > LARGE_SHARE else job.log.note)(f"{count} {what} ({share:.1%} of the image){advice}.")
+    return replace(job, valid=job.valid - pixels)
+
+
+def _relative_noise(job: Job, exposure: Exposure, sample: SampleStatistics) -> tuple[Image | None, Mask | None]:
+    """And the pixels that it gives no usable noise."""
     if exposure.noise is None:
-        return None
-    values, power = exposure.noise
-    sample = sample_statistics(values, positive=True)
-    if sample is None:
+        return None, None
+    backend, (values, power) = job.backend, exposure.noise
+    scale = noise_scale(values, power, exposure.pixels, sample.noise)
+    if scale is None:
         raise ChiselError(f"{exposure.name} has nothing to detect: its weight, variance or RMS is nowhere positive.")
-    return backend.import_image(values, 0.0, sample.level, power)
+    rms = backend.import_image(values, 0.0, scale.typical, power)
+    usable = backend.above(rms, 1 / RMS_RANGE) - backend.above(rms, RMS_RANGE)
+    for value in scale.stand_ins:
+        if (
+            1 / RMS_RANGE
+            < (relative := 10 ** min(power * (math.log10(value) - math.log10(scale.typical)), 30))
+            < 2 * RMS_RANGE
+        ):
+            usable -= pixels_near(job, rms, relative, 1e-5 * relative)
+    return rms, ~usable
 
 
 def _name_unfit_data(job: Job, image: Image, sample: SampleStatistics) -> None:
@@ -83,6 +104,12 @@ def _name_unfit_data(job: Job, image: Image, sample: SampleStatistics) -> None:
                 "the detections, the sky and the errors are not reliable",
                 "bin the image, or use a method made for Poisson counts",
             )
+    if sample.alternating:
+        job.log.fall_back(
+            "Input: odd and even columns differ by more than the noise, as in a raw Bayer mosaic",
+            "the noise is overestimated and faint sources are lost",
+            "bin the image 2 x 2, or take one colour",
+        )
     if sample.smooth:
         job.log.fall_back(
             "Input: the image has no noise, which is outside the method's assumptions",

@@ -8,6 +8,7 @@ from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.measure.placements import empirical_errors
 from gpuchisel.stages.saturation import saturated_pixels
+from gpuchisel.stages.source_noise import for_footprints
 from gpuchisel.stages.subtracted import Subtracted
 
 Columns = dict[str, np.ndarray]
@@ -18,7 +19,7 @@ TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX, SATURATED = 1
 def catalog(
     job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels
 ) -> tuple[Columns, Columns]:
-    backend = job.backend
+    backend, job = job.backend, for_footprints(job, subtracted, detections)
     detected = backend.select(detections) | backend.select(objects) if job.params.upnum else None
     if detected is not None and subtracted.diffuse is not None:
         detected |= subtracted.diffuse

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.source_noise import for_models
 from gpuchisel.stages.sources.columns import described
 from gpuchisel.stages.sources.family import repeated
 from gpuchisel.stages.sources.fit import CLIP, Fit, first_fit, refit
@@ -24,6 +25,7 @@ CONFIRMING = 0.3  # a row that was fitted needs this much less than `sourcesigma
 def find_sources(
     job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels, circles: list[Circle]
 ) -> tuple[SourceModel, Columns]:
+    job, subtracted = for_models(job, subtracted, detections)
     backend, params = job.backend, job.params
     seeds = clump_seeds(job, subtracted, detections, clumps)
     setting, psf = setting_for(job, subtracted, seeds)

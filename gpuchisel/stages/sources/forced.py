@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.stages.job import Job
+from gpuchisel.stages.source_noise import for_models
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.columns import window_flags
 from gpuchisel.stages.sources.fit import CLIP, fit_from, recentred, refit
@@ -32,6 +33,7 @@ def forced_sources(
     Profiles are fitted anew, but only to take neighbours away. A flux is a plain sum in the reference's aperture,
     so the band's noise chooses nothing, and a source that is absent averages to zero.
     """
+    job, subtracted = for_models(job, subtracted, detections)
     setting, psf = setting_for(job, subtracted, clump_seeds(job, subtracted, detections, clumps))
     if psf.origin == "guessed":
         job.log.forget("Seeing", timings=())

@@ -13,6 +13,7 @@ FLUX_REACH, SIZE_REACH = 2.0, 1.3  # in FWHMs; the second is short, to miss neig
 WIDER = 1.2
 CLEAR_ERROR, LOCUS_WIDTH, LEAST_STARS, STARS_A_TERM = 0.05, 0.15, 5, 12
 ROUNDS = 8
+PROFILE_ERROR = 0.005  # of a flux: no star has quite the typical profile
 LEAST_SCATTER, UNKNOWN_SCATTER = 0.02, 0.08
 BORDER, BORDER_ERRORS = 0.2, 0.3  # few galaxies have a smaller excess, and few stars are given more by faint blends
 UNDECIDED_ERROR, RESOLVED_SIGMAS = 0.25, 3.0
@@ -45,7 +46,7 @@ def against_the_psf(meter: Photometer, sound: np.ndarray) -> Stellarity:
     locus, scatter = _locus(model.x, model.y, excess, sound & (error < CLEAR_ERROR) & (psf.origin == "stars"))
     known = np.where(psf.origin == "guessed", np.nan, 1.0)
     return Stellarity(
-        Flux(flux, flux_error, np.zeros(len(flux), int)).over(known / (1 + locus / 2)),
+        Flux(flux, np.hypot(flux_error, PROFILE_ERROR * flux), np.zeros(len(flux), int)).over(known / (1 + locus / 2)),
         np.where(sound, known * _score(excess - locus, np.hypot(error, scatter)), np.nan),
     )
 

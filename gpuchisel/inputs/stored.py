@@ -1,0 +1,63 @@
+"""From the numbers in a FITS file to the values that they stand for. Only what is asked for is read."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import reason
+from gpuchisel.inputs.fitsfile import card
+from gpuchisel.inputs.header import Cards, number, positive
+
+GREATEST_ASINH = 40.0  # more would be 1e16 times the noise
+
+
+def pixels_of(hdu: Any, name: str, index: tuple[Any, ...] = (), raw: bool = True) -> np.ndarray:
+    """Masked where they are BLANK. `raw` says that the HDU comes from `open_fits`, where astropy scales nothing."""
+    scale, zero = (number({key: card(hdu.header, key)}, key) for key in ("BSCALE", "BZERO"))
+    blank, scale, zero = card(hdu.header, "BLANK"), 1.0 if scale is None else scale, zero or 0.0
+    whole = all(side == 1 for side in hdu.shape[:-2]) and all(each in (0, slice(None)) for each in index)
+    try:
+        data = hdu.data[index] if whole or not raw else hdu.section[index]
+    except (TypeError, ValueError) as error:
+        cause = (
+            "is truncated or damaged: its pixels cannot be read" if raw else "cannot be read by astropy; give its file"
+        )
+        raise ChiselError(f"{name} {cause} ({reason(error)}).") from error
+    masked = None
+    if data.dtype.kind in "iu" and isinstance(blank, int):
+        masked = data == (blank if raw else blank + int(zero))
+    values = _scaled(data, scale, zero) if raw else data
+    return values if masked is None else np.ma.masked_array(values, masked)
+
+
+def _scaled(data: np.ndarray, scale: float, zero: float) -> np.ndarray:
+    if (scale, zero) == (1, 0):
+        return data
+    bits = 8 * data.itemsize
+    if scale == 1 and (data.dtype.kind, zero) in (("i", 2.0 ** (bits - 1)), ("u", -(2.0 ** (bits - 1)))):
+        flipped = data.astype(f"u{data.itemsize}") ^ np.array(2 ** (bits - 1), f"u{data.itemsize}")
+        return flipped if zero > 0 else flipped.view(f"i{data.itemsize}")
+    values: Any = data.astype(np.float32 if data.itemsize <= 2 or data.dtype.str[1:] == "f4" else np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values *= scale
+        values += zero
+    return values
+
+
+def asinh_scale(header: Cards) -> tuple[float, float] | None:
+    """The softening and the offset, if the values are stored on Pan-STARRS' asinh scale."""
+    softening, offset = positive(header, "BSOFTEN"), number(header, "BOFFSET")
+    return None if softening is None or offset is None else (softening, offset)
+
+
+def could_be_asinh(values: np.ndarray) -> bool:
+    """A cut-out service may have made them linear, and left the keywords."""
+    return not (np.abs(values) > GREATEST_ASINH).any()
+
+
+def linear(values: np.ndarray, softening: float, offset: float) -> np.ndarray:
+    return offset + 2 * softening * np.sinh(values.astype(np.float32) * np.float32(0.4 * math.log(10)))
