@@ -5,13 +5,23 @@ BIN := $(VENV)/bin
 # CuPy and NVRTC compile the kernels with no GPU. They exist only for Linux, and must not join another CuPy.
 NVRTC = $(shell [ "$$(uname)" = Linux ] && ! $(BIN)/python -m pip list 2>/dev/null | grep -q cupy-cuda13 && echo ,nvrtc)
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/gpuchisel demo --overwrite
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
+
+# The core tests, on the oldest version of each dependency that pyproject.toml allows.
+LOWEST := build/lowest
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	grep -E '^(dependencies|plot|parquet|dask) =' pyproject.toml | grep -oE '[a-z]+(\[[a-z]+\])?>=[0-9.]+' \
+		| sed -E 's/\[.*\]//; s/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable ".[test]"
+	$(LOWEST)/bin/python -m pytest -n auto --maxprocesses 8 --dist worksteal -m "not emulated and not gpu" \
+		--ignore tests/backends/cuda --ignore tests/rig --ignore tests/test_bench.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

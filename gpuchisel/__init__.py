@@ -4,6 +4,7 @@
 >>> result.catalog  # doctest: +SKIP
 """
 
+import concurrent.futures.thread as _threads  # noqa: F401  (it cannot be imported once the main thread has ended)
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 

@@ -101,7 +101,9 @@ def resumed(earlier: Findings, options: Options, backend: Backend, warning: str 
             subtracted = subtracted._replace(
                 diffuse=backend.select(restore_labels(backend, maps.on_host("diffuse"))[0])
             )
-        held = BackendMaps(job, subtracted, restore_labels(backend, maps.on_host("detections"))[0])
+        detections, ids = restore_labels(backend, maps.on_host("detections"))
+        erased = backend.select(restore_labels(backend, maps.on_host("erased"))[0]) if "erased" in maps else None
+        held = BackendMaps(job, subtracted, detections, ids={"detections": ids}, erased=erased)
         if "objects" in maps:
             held = _with_labels(held, *restore_labels(backend, maps.on_host("objects")), maps.on_host("clumps"))
     else:
@@ -119,14 +121,20 @@ def segmented(findings: Findings) -> Findings:
     held, params = findings.held, findings.params
     held.job.log.forget("Clump S/N", timings=("clumps", "objects", "catalog"))
     clumps, objects, threshold = segment(held.job, held.subtracted, held.detections, segmentation_kernel(params))
-    return _with_segments(findings, replace(held, clumps=clumps, objects=objects, object_ids=None), threshold)
+    return _with_segments(
+        findings,
+        replace(held, clumps=clumps, objects=objects, ids={"detections": held.ids.get("detections")}),
+        threshold,
+    )
 
 
 def measured(findings: Findings, with_sources: bool) -> Findings:
     """Detections that were never segmented are measured as they are."""
     if findings.last_step == "detect":
         held = findings.held
-        findings = _with_segments(findings, _with_labels(held, held.detections, None, None), UNKNOWN_THRESHOLD)
+        findings = _with_segments(
+            findings, _with_labels(held, held.detections, held.ids.get("detections"), None), UNKNOWN_THRESHOLD
+        )
     makers = dict.fromkeys(("catalog", "clump_catalog"), partial(_catalogs, findings))
     if with_sources:
         circles(findings)  # an angle without a WCS is refused now, not at first use
@@ -138,12 +146,13 @@ def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Ba
     """The given labels on another image, whose sky avoids both them and its own detections."""
     objects, ids = restore_labels(backend, given.objects)
     findings = detected(exposure, options, backend, warning, known=objects)
-    detections = (
-        backend.label(backend.select(objects), 8)
+    detections, detection_ids = (
+        (backend.label(backend.select(objects), 8), None)
         if given.detections is None
-        else restore_labels(backend, given.detections)[0]
+        else restore_labels(backend, given.detections)
     )
-    held = _with_labels(replace(findings.held, detections=detections), objects, ids, given.clumps)
+    held = replace(findings.held, detections=detections, ids={"detections": detection_ids})
+    held = _with_labels(held, objects, ids, given.clumps)
     own_detections = findings.held.detections
     findings = measured(_with_segments(findings, held, UNKNOWN_THRESHOLD), with_sources=False)
     if given.sources is not None:
@@ -159,9 +168,10 @@ def _catalogs(findings: Findings) -> dict[str, Table]:
     with job.log.timing("catalog"):
         with job.backend.active():
             objects, clumps = catalog(job, held.subtracted, held.detections, held.objects, held.clumps)
-        if held.object_ids is not None:
-            objects["id"] = held.object_ids
-            clumps["object_id"] = np.append(0, held.object_ids)[clumps["object_id"]]
+        for name, columns in ("objects", objects), ("clumps", clumps):
+            columns["id"] = held.own_ids(name, np.arange(1, len(columns["x"]) + 1))
+        objects["detection_id"] = held.own_ids("detections", objects["detection_id"])
+        clumps["object_id"] = held.own_ids("objects", clumps["object_id"])
         return {
             name: make_table(columns, findings.calibration, job.params, findings.std_range.median)
             for name, columns in (("catalog", objects), ("clump_catalog", clumps))
@@ -170,12 +180,12 @@ def _catalogs(findings: Findings) -> dict[str, Table]:
 
 def _with_labels(held: BackendMaps, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None) -> BackendMaps:
     backend = held.job.backend
-    on_backend = (
-        backend.relabel(objects, np.zeros(objects.count, np.int32))
+    on_backend, clump_ids = (
+        (backend.relabel(objects, np.zeros(objects.count, np.int32)), None)
         if clumps is None
-        else restore_labels(backend, clumps)[0]
+        else restore_labels(backend, clumps)
     )
-    return replace(held, objects=objects, object_ids=ids, clumps=on_backend)
+    return replace(held, objects=objects, clumps=on_backend, ids=held.ids | {"objects": ids, "clumps": clump_ids})
 
 
 def _with_segments(findings: Findings, held: BackendMaps, threshold: Threshold) -> Findings:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
+from gpuchisel.api.edits import NESTED, with_edits
 from gpuchisel.api.old_pickles import upgraded_state
 from gpuchisel.api.pipeline import remeasured, with_sources
 from gpuchisel.common.errors import optional_module
@@ -74,10 +75,18 @@ class Detection:
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
 
+    def _for(self, name: str) -> Findings:
+        """What is made now follows the user's edits. Looking for them takes time, so what exists is given as it is."""
+        findings = self._findings
+        return findings if name in findings.tables.made or findings.maps.is_lent(name) else with_edits(findings)
+
+    def _map(self, name: str) -> Any:
+        return (self._for(name) if name in NESTED else self._findings).maps[name]
+
     @property
     def detections(self) -> Any:
         """int32 labels from 1; 0 is sky or blank."""
-        return self._findings.maps["detections"]
+        return self._map("detections")
 
     @property
     def diffuse(self) -> Any:
@@ -88,22 +97,22 @@ class Detection:
     @property
     def sky(self) -> Any:
         """float32, in the input's units."""
-        return self._findings.maps["sky"]
+        return self._map("sky")
 
     @property
     def sky_std(self) -> Any:
         """The sky's standard deviation: float32, in the input's units."""
-        return self._findings.maps["sky_std"]
+        return self._map("sky_std")
 
     @property
     def sky_err(self) -> Any:
         """The uncertainty of `sky`, which is common to neighbouring pixels: float32, in the input's units."""
-        return self._findings.maps["sky_err"]
+        return self._map("sky_err")
 
     @property
     def subtracted(self) -> Any:
         """The input less the sky: float32, with NaN for blanks."""
-        return self._findings.maps["subtracted"]
+        return self._map("subtracted")
 
     def write(
         self,
@@ -113,21 +122,24 @@ class Detection:
         compact: bool = False,
         rawoutput: bool = False,
         table: str | None = None,
+        sync: bool = False,
     ) -> None:
         """Write a FITS file or, for a name that ends like a table (.ecsv, .parquet, .ldac, .reg...), the catalogues.
 
         ``table`` writes only the ``"sources"``, the ``"objects"`` or the ``"clumps"``.
         ``compact`` compresses the labels and keeps the sky as its tile grid. Like ``rawoutput``, it leaves out
-        the input. No file is ever left half written, and an input is never overwritten.
+        the input. No file is ever left half written, and an input is never overwritten. ``sync`` flushes
+        a FITS file to the disk before it takes its name, which guards against a power cut too.
         """
-        path, options = Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput, table=table)
+        path, options = Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput, table=table, sync=sync)
+        with_edits(self._findings)
         if options.needs_sources(path) and self._findings.last_step == "measure":
             with_sources(self._findings)
         write_findings(self._findings, path, options)
 
     def plot(self) -> Figure:
         """Draw the sources and their residual, the detections, the objects with their clumps, and the sky."""
-        return plots.overview(self._findings)
+        return plots.overview(with_edits(self._findings))
 
     def plot_steps(self) -> Figure:
         """Draw each step of the method, and the S/N histograms. Needs ``keep_steps=True``."""
@@ -138,13 +150,17 @@ class Detection:
         labels = labels or self._findings.main_labels
         checks.checked("labels", checks.one_of("detections", "objects", "clumps"), labels)
         photutils = optional_module("photutils.segmentation", "to_photutils", "photutils")
-        return photutils.SegmentationImage(self._findings.maps.on_host(labels).copy())
+        return photutils.SegmentationImage(with_edits(self._findings).maps.on_host(labels).copy())
 
     def __repr__(self) -> str:
-        return summary.as_text(self._findings)
+        return summary.as_text(with_edits(self._findings))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._findings)
+        return summary.as_html(with_edits(self._findings))
+
+    def __getstate__(self) -> dict[str, Any]:
+        with_edits(self._findings)
+        return self.__dict__
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ = upgraded_state(state)
@@ -167,16 +183,16 @@ class Segmentation(Detection):
     @property
     def clumps(self) -> Any:
         """int32 labels, unique over the image; 0 elsewhere."""
-        return self._findings.maps["clumps"]
+        return self._map("clumps")
 
     @property
     def objects(self) -> Any:
         """int32 labels that cover every detected pixel; 0 elsewhere."""
-        return self._findings.maps["objects"]
+        return self._map("objects")
 
     def plot_object(self, id: int) -> Figure:
         """Draw one object with its clumps; and, if there are sources, their model, the residual and a profile."""
-        return source_plots.one_object(self._findings, id, partial(_profile, self._findings))
+        return source_plots.one_object(with_edits(self._findings), id, partial(_profile, self._findings))
 
 
 class Result(Segmentation):
@@ -185,17 +201,17 @@ class Result(Segmentation):
     @property
     def sources(self) -> Table:
         """One row a star or galaxy, even on another's halo. Count and cross-match those that are `primary`."""
-        return with_sources(self._findings).tables["sources"]
+        return with_sources(self._for("sources")).tables["sources"]
 
     @property
     def source_map(self) -> Any:
         """int32: the source that gives each pixel the most light; 0 where none does."""
-        return source_maps(with_sources(self._findings))["source_map"]
+        return source_maps(with_sources(self._for("source_rings")))["source_map"]
 
     @property
     def model(self) -> Any:
         """float32: all the sources' light, so that `subtracted - model` is the residual."""
-        return source_maps(with_sources(self._findings))["model"]
+        return source_maps(with_sources(self._for("source_rings")))["model"]
 
     @property
     def seeing(self) -> float:
@@ -205,11 +221,11 @@ class Result(Segmentation):
     @cached_property
     def psf(self) -> np.ndarray:
         """The PSF as a small image that sums to 1, stacked from the image's own stars."""
-        return stacked_psf(with_sources(self._findings))
+        return stacked_psf(with_sources(with_edits(self._findings)))
 
     def profile(self, id: int) -> Table:
         """One source's surface brightness in elliptical rings, out to where it is lost in the noise."""
-        return _profile(self._findings, id)
+        return _profile(with_edits(self._findings), id)
 
     def plot_source(self, id: int) -> Figure:
         """Draw one source, its model, the residual and its profile."""
@@ -218,12 +234,12 @@ class Result(Segmentation):
     @property
     def catalog(self) -> Table:
         """One row an object."""
-        return self._findings.tables["catalog"]
+        return self._for("catalog").tables["catalog"]
 
     @property
     def clump_catalog(self) -> Table:
         """One row a clump."""
-        return self._findings.tables["clump_catalog"]
+        return self._for("clump_catalog").tables["clump_catalog"]
 
 
 def _profile(findings: Findings, number: int) -> Table:
@@ -237,4 +253,4 @@ def result_of(findings: Findings) -> Any:
 
 def findings_of(source: Any) -> Any:
     """A result's findings; anything else is returned as it is."""
-    return source._findings if isinstance(source, Detection) else source
+    return with_edits(source._findings) if isinstance(source, Detection) else source

@@ -37,9 +37,9 @@ def own_sources(findings: Findings) -> dict[str, Table]:
     with job.log.timing("sources"):
         with job.backend.active():
             labels = held.detections, held.objects, held.clumps
-            model, columns = find_sources(job, held.subtracted, *labels, circles(findings))
-        if held.object_ids is not None:
-            columns["object_id"] = np.append(0, held.object_ids)[columns["object_id"]]
+            model, columns = find_sources(job, held.subtracted, *labels, circles(findings), held.erased)
+        for name in "detection", "object":
+            columns[f"{name}_id"] = held.own_ids(f"{name}s", columns[f"{name}_id"])
         return _tables(findings, findings.calibration, model, columns)
 
 

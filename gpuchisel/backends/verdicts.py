@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from contextlib import suppress
 from pathlib import Path
 
 from gpuchisel.backends import cuda_source, selftest
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.atomic import replacing
+from gpuchisel.common.code_cache import user_folder
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import reason
 from gpuchisel.common.version import __version__
@@ -48,4 +48,4 @@ def _key(gpu: Backend) -> str:
 
 
 def _path(key: str) -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gpuchisel", f"selftest-{key}")
+    return user_folder() / f"selftest-{key}"

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
+import threading
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 from gpuchisel.backends import gpu_count
 from gpuchisel.backends.numpy.threads import usable_cores
 from gpuchisel.batch.frames import Frame
 from gpuchisel.batch.options import BatchOptions
+from gpuchisel.batch.pool import Pool, WorkerLost
+from gpuchisel.batch.resume import Fingerprints
 from gpuchisel.batch.summary import Row, failed
 from gpuchisel.batch.work import process
+from gpuchisel.common.atomic import remove_leftovers
 from gpuchisel.common.errors import ChiselError, UsageError, optional_module
 from gpuchisel.common.text import printable, reason
 from gpuchisel.settings import checks
+from gpuchisel.settings.options import Options
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
@@ -39,9 +47,9 @@ class Cluster(NamedTuple):
         return cluster if given else None
 
 
-def process_on_dask(
-    frames: list[Frame], batch: BatchOptions, cluster: Cluster
-) -> Generator[tuple[int, Row], None, None]:
+@contextmanager
+def connected(cluster: Cluster, options: Options, tasks: int) -> Iterator[tuple[Pool, Options]]:
+    """Also gives the options for its workers."""
     workers, scheduler, client = cluster
     distributed = optional_module("distributed", "More than one process", "gpuchisel's dask extra")
     with ExitStack() as stack:
@@ -55,41 +63,51 @@ def process_on_dask(
                     f"The Dask scheduler {printable(scheduler)} cannot be reached ({reason(error)})."
                 ) from None
         elif workers is not None:
-            workers = min(workers, len(frames))
-            client = stack.enter_context(local_client(distributed, workers, batch))
-            batch = replace(
-                batch,
-                options=replace(batch.options, threads=batch.options.threads or max(usable_cores() // workers, 1)),
-            )
-        futures = client.map(_process, frames, batch=batch, pure=False)
-        stack.callback(client.cancel, futures)
-        places = {future.key: index for index, future in enumerate(futures)}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            index = places[future.key]
-            try:
-                yield index, future.result()
-            except Exception as error:  # a frame that kills each worker it is given to
-                yield index, failed(frames[index], error)
+            workers = max(min(workers, tasks), 1)
+            client = stack.enter_context(local_client(distributed, workers, options))
+            options = replace(options, threads=options.threads or max(usable_cores() // workers, 1))
+        yield Pool(client, is_local=workers is not None), options
 
 
-def _process(frame: Frame, batch: BatchOptions) -> Row:
-    """A worker with several threads runs as many frames at once, so each gets one core unless told otherwise."""
+def process_on_dask(
+    frames: list[Frame], batch: BatchOptions, cluster: Cluster
+) -> Generator[tuple[int, Row], None, None]:
+    fingerprints, unfinished = Fingerprints(batch), set(range(len(frames)))
+    try:
+        with connected(cluster, batch.options, len(frames)) as (pool, options):
+            work = partial(_process, batch=replace(batch, options=options), fingerprints=fingerprints)
+            with closing(pool.outcomes(work, frames)) as outcomes:
+                for index, outcome in outcomes:
+                    if isinstance(outcome, WorkerLost):
+                        outcome = ChiselError(f"{frames[index].name} was not done: {outcome}.")
+                    elif not isinstance(outcome, Exception):
+                        unfinished.remove(index)
+                    yield index, failed(frames[index], outcome) if isinstance(outcome, Exception) else outcome
+    finally:
+        for index in unfinished:
+            remove_leftovers(frames[index].output)
+
+
+def on_a_worker(options: Options) -> Options:
+    """A worker with several threads runs as many tasks at once, so each gets one core unless told otherwise."""
     from distributed import get_worker
 
-    if batch.options.threads is None and get_worker().state.nthreads > 1:
-        batch = replace(batch, options=replace(batch.options, threads=1))
-    return process(frame, batch)
+    return replace(options, threads=1) if options.threads is None and get_worker().state.nthreads > 1 else options
+
+
+def _process(frame: Frame, batch: BatchOptions, fingerprints: Fingerprints) -> Row:
+    return process(frame, replace(batch, options=on_a_worker(batch.options)), fingerprints)
 
 
 @contextmanager
-def local_client(distributed: Any, workers: int, batch: BatchOptions) -> Iterator[Any]:
+def local_client(distributed: Any, workers: int, options: Options) -> Iterator[Any]:
     """Nannies restart a worker that dies, with the same environment, and so with the same GPU."""
-    options = {"nthreads": 1, "memory_limit": 0, "host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0"}
-    cards = visible_cards(batch)
+    common = {"nthreads": 1, "memory_limit": 0, "host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0"}
+    cards = visible_cards(options)
     specs = {
         index: {
             "cls": distributed.Nanny,
-            "options": options | {"env": worker_environment(cards, index), "silence_logs": logging.ERROR},
+            "options": common | {"env": worker_environment(cards, index), "silence_logs": logging.CRITICAL},
         }
         for index in range(workers)
     }
@@ -97,16 +115,37 @@ def local_client(distributed: Any, workers: int, batch: BatchOptions) -> Iterato
         "cls": distributed.Scheduler,
         "options": {"host": LOOPBACK, "port": 0, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
     }
-    with (
-        distributed.SpecCluster(specs, scheduler, silence_logs=logging.ERROR) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    # A worker that is slow to come back must not be given up, and one that Ctrl-C reached would print a traceback.
+    patient = optional_module("dask.config", "Dask", "dask").set({"distributed.deploy.lost-worker-timeout": "365 days"})
+    with patient, ExitStack() as stack:
+        with _deaf_to_ctrl_c():
+            cluster = stack.enter_context(distributed.SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL))
+        yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
 
 
-def visible_cards(batch: BatchOptions) -> list[str]:
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Threads that start meanwhile stay deaf, as do the processes that they start. This one hears it afterwards."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # which would undo the mask, if it were left until later
+    before, heard = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT}), []
+    is_main = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, lambda *_: heard.append(True)) if is_main else None
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
+    if heard:
+        signal.raise_signal(signal.SIGINT)
+
+
+def visible_cards(options: Options) -> list[str]:
     """The GPUs to share out, by the names that CUDA_VISIBLE_DEVICES uses."""
-    if batch.options.backend == "numpy" or batch.options.device is not None:
+    if options.backend == "numpy" or options.device is not None:
         return []
     count, named = gpu_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
     return named.split(",")[:count] if named else list(map(str, range(count)))

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.common.text import printable, read_lines
+from gpuchisel.common.text import decodings, printable, read_lines
 from gpuchisel.host.kernel import MEASURED
 from gpuchisel.inputs.fitsfile import Address, HduKey, ends_early, open_fits, science_images
+from gpuchisel.outputs.origin import origin_of
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
 Name = str | os.PathLike[str]
@@ -23,6 +24,7 @@ Name = str | os.PathLike[str]
 FITS_ENDING = re.compile(r"\.(fits|fit|fts)(\.(gz|bz2|fz))?$|\.(fz|gz|bz2)$", re.IGNORECASE)
 FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts|fz)(\.(gz|bz2|fz))?", re.IGNORECASE | re.DOTALL)
 OUR_OUTPUT = re.compile(r".*_chisel(_steps)?\.fits", re.DOTALL)
+MAGIC = re.compile(r"[*?]|\[.+\]")
 EVERY_HDU = "all"
 
 
@@ -46,12 +48,14 @@ def expand(inputs: Iterable[Name], hdu: HduKey = None) -> list[Address]:
                 found.setdefault((os.path.realpath(path), chip), Address(path.absolute(), chip))
     if not found:
         raise ChiselError("No images were given.")
-    return list(found.values())
+    inputs = {path for path, _ in found}
+    return [address for address in found.values() if not _made_from(address.path, inputs)]
 
 
 def names_several(name: str) -> bool:
     """Whether it is a folder, a list or a pattern."""
-    return os.path.isdir(name) or (not os.path.exists(name) and (name.startswith("@") or "*" in name))
+    path = _split(name)[0]
+    return os.path.isdir(path) or (not os.path.exists(path) and (name.startswith("@") or bool(MAGIC.search(path))))
 
 
 def default_output(path: Path) -> str:
@@ -94,20 +98,31 @@ def _spelt(hdu: HduKey) -> str:
     return ",".join(map(str, hdu)) if isinstance(hdu, tuple) else str(hdu)
 
 
+def _split(name: str) -> tuple[str, str]:
+    """The path, with ~ spelt out, and the HDU in its brackets. Brackets that match files are a pattern's."""
+    address, whole = Address.parse(name), os.path.expanduser(name)
+    path = os.fspath(address.path)
+    if address.hdu is None or (not os.path.exists(path) and not glob.glob(path) and glob.glob(whole)):
+        return whole, ""
+    return path, f"[{address.hdu}]"
+
+
 def _names(name: str) -> Iterator[str]:
+    path, hdu = _split(name)
     if not names_several(name):
         yield name
-    elif os.path.isdir(name):
-        inside = sorted(
-            p for p in Path(name).iterdir() if FITS_NAME.fullmatch(p.name) and not OUR_OUTPUT.fullmatch(p.name)
-        )
-        if not inside:
-            raise ChiselError(f"{printable(name)} holds no FITS images.")
-        yield from map(str, inside)
+    elif os.path.isdir(path):
+        inside = (each for each in Path(path).iterdir() if FITS_NAME.fullmatch(each.name) and not each.is_dir())
+        if not (images := sorted(each for each in inside if not OUR_OUTPUT.fullmatch(each.name))):
+            raise ChiselError(f"{printable(path)} holds no FITS images.")
+        yield from (f"{each}{hdu}" for each in images)
     elif name.startswith("@"):
-        yield from _listed(Path(name[1:]).expanduser())
+        for listed in _listed(Path(path[1:]).expanduser()):
+            own = listed if _split(listed)[1] else listed + hdu
+            yield from [own] if listed.startswith("@") else _names(own)
     else:
-        yield from sorted(glob.glob(name)) or [name]
+        matches = sorted(glob.glob(path, recursive=True))
+        yield from (each for match in matches for each in _names(match + hdu)) if matches else [name]
 
 
 def _listed(path: Path) -> list[str]:
@@ -117,12 +132,23 @@ def _listed(path: Path) -> list[str]:
         name = line.strip()
         name = name[1:-1] if len(name) > 1 and name[0] == name[-1] and name[0] in "\"'" else name
         if name and not name.startswith("#"):
-            beside = str(path.parent / name)
-            here, there = (os.path.exists(Address.parse(each).path) for each in (name, beside))
-            names.append(beside if there and not here else name)
+            guesses = (each for spelt in decodings(name) for each in (spelt, str(path.parent / spelt)))
+            names.append(next(filter(_exists, guesses), name))
     if not names:
         raise ChiselError(f"{printable(path)} lists no images.")
     return names
+
+
+def _exists(name: str) -> bool:
+    path = _split(name)[0]
+    return os.path.exists(path) or bool(glob.glob(path, recursive=True))
+
+
+def _made_from(path: Path, inputs: set[str]) -> bool:
+    """Whether it is an output of ours for one of those inputs, which a pattern catches on the second run."""
+    if not OUR_OUTPUT.fullmatch(path.name) or (origin := origin_of(path)) is None:
+        return False
+    return origin.path in inputs or any(path.name == default_output(Path(each)) for each in inputs)
 
 
 def _chips(path: Path) -> list[HduKey]:

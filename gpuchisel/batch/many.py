@@ -39,6 +39,7 @@ def run_many(
     progress: bool = True,
     table: str | None = None,
     merged: Name | None = None,
+    sync: bool = False,
     **options: Any,
 ) -> Table:
     """Run many images, writing ``NAME_chisel.fits`` for each and ``chisel_summary.ecsv`` for all.
@@ -48,14 +49,14 @@ def run_many(
     Parameters
     ----------
     inputs : path or list of paths
-        FITS files, folders, patterns with ``*``, or ``"@list.txt"``.
+        FITS files, folders, patterns as in a shell, or ``"@list.txt"``. Each may end in an HDU: ``"*.fits[SCI]"``.
     output : path
         The folder to write in. It is made if need be.
     overwrite : bool
         Replace existing outputs.
     resume : bool
         Skip each frame whose output is complete and was made from the same input with the same parameters.
-    compact : bool
+    compact, sync : bool
         As for `Result.write`.
     workers : int, optional
         Start a local Dask cluster of so many processes.
@@ -79,7 +80,7 @@ def run_many(
         One row a frame, in the order given.
     """
     parsed = Options.parse(options | ({"sources": True} if table == "sources" else {}))
-    writing = WriteOptions(overwrite, compact, steps=parsed.keep_steps, table=table)
+    writing = WriteOptions(overwrite, compact, steps=parsed.keep_steps, table=table, sync=sync)
     batch = BatchOptions(parsed, writing, resume=resume, merged=None if merged is None else Path(merged).expanduser())
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     if not all(isinstance(name, str | os.PathLike) for name in names):

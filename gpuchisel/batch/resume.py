@@ -4,19 +4,30 @@ from __future__ import annotations
 
 import hashlib
 import os
+import secrets
 from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from gpuchisel.batch.frames import Frame
 from gpuchisel.batch.options import BatchOptions
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, collected_warnings
+from gpuchisel.common.text import printable, to_card
 from gpuchisel.common.version import __version__
 from gpuchisel.host.arrays import on_host
-from gpuchisel.inputs.fitsfile import Address
+from gpuchisel.inputs.celestial import sky_positions
+from gpuchisel.inputs.fitsfile import Address, is_image
+from gpuchisel.inputs.header import cards_of
 from gpuchisel.inputs.kernels import kernel_files
+from gpuchisel.inputs.planes import array_and_mask
+from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.outputs.layout import FORMAT_KEYWORD
+from gpuchisel.outputs.origin import origin_of
 from gpuchisel.outputs.read import read_headers
 from gpuchisel.products.findings import Findings
 from gpuchisel.settings.options import NOISE_KINDS
@@ -24,33 +35,67 @@ from gpuchisel.settings.options import NOISE_KINDS
 KEYWORD = "JOBHASH"
 
 
-def fingerprint(frame: Frame, batch: BatchOptions) -> str:
-    """Covers the contents of every input, and all that can change the output. Times of files can mislead."""
-    options = batch.options
-    form = (
-        batch.last_step,
-        batch.labels is None,
-        batch.writing.compact,
-        batch.writing.raw,
-        batch.writing.sky_only,
-        batch.writing.table,
-    )
-    settings = __version__, options.params, frame.hdu, options.plane, options.mask_bits, options.zeropoint, form
-    digest = hashlib.sha1(ascii(settings).encode(), usedforsecurity=False)
-    files = [frame.source, *kernel_files(options.params)]
-    for kind in ("mask", *NOISE_KINDS):
-        given = getattr(options, kind)
-        if isinstance(given, str | os.PathLike):
-            address = Address.parse(given)
-            files.append(address.path)
-            digest.update(ascii((kind, address.hdu)).encode())
-        elif given is not None:
-            array = np.ascontiguousarray(on_host(given.data if hasattr(given, "header") else given))
-            digest.update(f"{kind} {array.dtype} {array.shape}".encode() + array.tobytes())
-    for path in files:
-        with suppress(OSError), path.open("rb") as file:  # what cannot be read is reported when it is opened
-            hashlib.file_digest(file, lambda: digest)
-    return digest.hexdigest()
+class Fingerprints:
+    """They cover the contents of every input, and all that can change the output. Times of files can mislead."""
+
+    def __init__(self, batch: BatchOptions) -> None:
+        options, labels = batch.options, batch.labels
+        writing = replace(batch.writing, overwrite=False, sync=False, sources=False)
+        settings = __version__, options.params, options.plane, options.mask_bits, options.zeropoint
+        digest = _sha1(ascii((settings, batch.last_step, writing)).encode())
+        self.files = list(kernel_files(options.params))
+        for kind in ("mask", "wcs", *NOISE_KINDS):
+            given = getattr(options, kind)
+            if isinstance(given, str | os.PathLike):
+                address = Address.parse(given)
+                self.files += [address.path] if address.path != Path() else []
+                given = address.hdu, address.path == Path()
+            digest.update(ascii((kind, _contents(given))).encode())
+        if labels is not None:
+            digest.update(ascii(_contents([labels.objects, labels.clumps, labels.detections])).encode())
+        self.common, self.batch_id = digest.hexdigest(), secrets.token_hex(8)
+
+    def of(self, frame: Frame) -> str:
+        files = [_file_digest(path, _state(path), self.batch_id) for path in (frame.source, *self.files)]
+        return _sha1(ascii((self.common, frame.hdu, files)).encode()).hexdigest()
+
+
+def _sha1(data: Any = b"") -> Any:
+    return hashlib.sha1(data, usedforsecurity=False)
+
+
+def _state(path: Path) -> tuple[int, ...]:
+    with suppress(OSError):
+        found = path.stat()
+        return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    return ()
+
+
+@lru_cache(maxsize=256)
+def _file_digest(path: Path, state: tuple[int, ...], batch_id: str) -> str:
+    """Within one batch, a file is read for this once, unless it changes."""
+    with suppress(OSError), path.open("rb") as file:  # what cannot be read is reported when it is opened
+        return hashlib.file_digest(file, _sha1).hexdigest()
+    return ""
+
+
+def _contents(given: Any) -> Any:
+    """Plain values that change whenever anything does that would be read from it."""
+    if given is None or isinstance(given, str | int | float):
+        return given
+    if isinstance(given, fits.Header | dict):
+        return cards_of(given)
+    if isinstance(given, list | tuple):
+        return [_contents(each) for each in given]
+    if hasattr(given, "header"):
+        return cards_of(given.header), _contents(given.data) if is_image(given) else None
+    if hasattr(given, "pixel_to_world") or hasattr(given, "pixel_to_world_values"):
+        x, y = np.random.default_rng(0).uniform(0, 1, (2, 200)) * np.geomspace(10, 1e5, 200)
+        with collected_warnings():
+            return [each.tolist() for each in sky_positions(getattr(given, "low_level_wcs", given), x, y)[:2]]
+    values, masked = array_and_mask(given)
+    arrays = (np.ascontiguousarray(on_host(each)) for each in (values, masked) if each is not None)
+    return [(each.dtype.str, each.shape, _sha1(each.data).hexdigest()) for each in arrays]
 
 
 def finished(path: Path, fingerprint: str) -> Findings | None:
@@ -62,9 +107,22 @@ def finished(path: Path, fingerprint: str) -> Findings | None:
     return findings if header.get(KEYWORD) == fingerprint else None
 
 
-def is_ours(path: Path) -> bool:
-    """Whether a file, however damaged, holds nothing or began as an output of ours."""
-    with suppress(OSError), path.open("rb") as file:
-        start = file.read(2880)
+def part_of(frame: Frame, batch: BatchOptions) -> str:
+    return to_card(f"{frame.hdu} {batch.options.plane}".upper())
+
+
+def check_replaceable(frame: Frame, batch: BatchOptions) -> bool:
+    """Whether there is an output that resuming may replace: a stale or broken one of ours, from the same input."""
+    if (origin := origin_of(frame.output)) is not None:
+        if origin.path == os.path.realpath(frame.source) and origin.part in (None, part_of(frame, batch)):
+            return True
+        same_file = origin.path == os.path.realpath(frame.source)
+        other = "another HDU or plane" if same_file else printable(origin.path or "an array")
+        raise ChiselError(
+            f"{printable(frame.output)} is the output of {other}, not of {frame.name}; choose another folder, or pass"
+            " --overwrite or overwrite=True to replace it."
+        )
+    with suppress(OSError), frame.output.open("rb") as file:
+        start = file.read(BLOCK)
         return not start or FORMAT_KEYWORD.encode() in start
-    return True
+    return False

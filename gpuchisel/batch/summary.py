@@ -9,16 +9,18 @@ from typing import Any
 from astropy.table import Table
 
 from gpuchisel.batch.frames import Frame
-from gpuchisel.common.atomic import remove_leftovers, replacing
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.atomic import remove_leftovers
+from gpuchisel.common.errors import ChiselError, warn
 from gpuchisel.common.text import printable, reason
 from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.outputs.layout import FORMAT_KEYWORD
+from gpuchisel.outputs.table_files import write_lone_table
 from gpuchisel.products.findings import Findings
 
 Row = dict[str, Any]
 
 SUMMARY = "chisel_summary.ecsv"
+UNWRITTEN = "UNWRITTEN"
 
 
 def summary_row(frame: Frame, status: str, findings: Findings | None, error: str = "") -> Row:
@@ -51,7 +53,10 @@ def is_a_summary(path: Path) -> bool:
 
 def write_summary(rows: list[Row], path: Path) -> Table:
     table = Table(rows, meta={FORMAT_KEYWORD: FORMAT_VERSION})
-    remove_leftovers(path)
-    with replacing(path, overwrite=True) as temporary:
-        table.write(temporary, format="ascii.ecsv")
+    try:
+        remove_leftovers(path)
+        write_lone_table(table, "SUMMARY", path, True, ())
+    except (ChiselError, OSError) as error:
+        table.meta[UNWRITTEN] = True
+        warn(f"{str(error).removesuffix('.')}, so the summary is only returned or printed.")
     return table

@@ -10,11 +10,15 @@ from dataclasses import replace
 from gpuchisel.batch import resume
 from gpuchisel.batch.frames import Frame
 from gpuchisel.batch.options import BatchOptions
+from gpuchisel.batch.resume import Fingerprints
 from gpuchisel.batch.summary import Row, failed, summary_row
 from gpuchisel.common.atomic import check_target, remove_leftovers
-from gpuchisel.common.errors import collected_warnings
+from gpuchisel.common.background import submit
+from gpuchisel.common.errors import ChiselError, collected_warnings
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
+from gpuchisel.inputs.structure import keeping_unpacked
+from gpuchisel.outputs.origin import PART_KEYWORD
 from gpuchisel.outputs.write import output_paths, write_findings
 from gpuchisel.products.findings import Findings
 
@@ -22,8 +26,9 @@ from gpuchisel.products.findings import Findings
 class Task:
     """A frame on its way through reading, computing and writing. Once it has a row, nothing more is done."""
 
-    def __init__(self, frame: Frame, batch: BatchOptions, retried: bool = False) -> None:
-        self.frame, self.batch, self.retried = frame, batch, retried
+    def __init__(self, frame: Frame, batch: BatchOptions, fingerprints: Fingerprints, retried: bool = False) -> None:
+        self.frame, self.batch, self.fingerprints, self.retried = frame, batch, fingerprints, retried
+        self._overwrite = batch.writing.overwrite
         self.row: Row | None = None
         self.seconds = 0.0
         self._fingerprint = ""
@@ -45,18 +50,16 @@ class Task:
 
     def _read(self) -> Row | None:
         frame, batch = self.frame, self.batch
-        overwrite, outputs = batch.writing.overwrite, output_paths(frame.output, batch.writing)
-        self._fingerprint = resume.fingerprint(frame, batch)
-        if batch.resume or (self.retried and not overwrite):
-            earlier = resume.finished(frame.output, self._fingerprint)
-            if earlier is not None and all(path.exists() for path in outputs):
-                return summary_row(frame, "skipped" if batch.resume else "done", earlier)
+        self._fingerprint = self.fingerprints.of(frame)
+        outputs, careful = output_paths(frame.output, batch.writing), batch.resume or self.retried
+        for path in outputs if careful else ():
+            remove_leftovers(path)
+        if (batch.resume or (self.retried and not self._overwrite)) and (earlier := self._finished()):
+            return summary_row(frame, "skipped" if batch.resume else "done", earlier)
+        self._overwrite = self._overwrite or (batch.resume and resume.check_replaceable(frame, batch))
         inputs = [frame.source, *(batch.labels.files if batch.labels else ())]
         for path in outputs:
-            # Resuming replaces a stale or broken output of ours, but not a file that something else wrote.
-            check_target(path, overwrite or (batch.resume and resume.is_ours(frame.output)), inputs)
-            if batch.resume or self.retried:
-                remove_leftovers(path)
+            check_target(path, self._overwrite or (careful and path != frame.output), inputs)
         self._exposure = open_exposure(frame.source, replace(batch.options, hdu=frame.hdu))
         return None
 
@@ -66,14 +69,25 @@ class Task:
 
     def _write(self) -> Row:
         assert self._findings is not None
-        writing = replace(self.batch.writing, overwrite=self.batch.writing.overwrite or self.batch.resume)
-        write_findings(self._findings, self.frame.output, writing, {resume.KEYWORD: self._fingerprint})
-        return summary_row(self.frame, "done", self._findings)
+        frame, batch = self.frame, self.batch
+        cards = {resume.KEYWORD: self._fingerprint, PART_KEYWORD: resume.part_of(frame, batch)}
+        # Step files come first, so a killed run may have left them with no output.
+        writing = replace(batch.writing, overwrite=self._overwrite, overwrite_steps=batch.resume or self.retried)
+        try:
+            write_findings(self._findings, frame.output, writing, cards)
+        except ChiselError:
+            if not ((batch.resume or self.retried) and self._finished()):  # another batch may have done it meanwhile
+                raise
+        return summary_row(frame, "done", self._findings)
+
+    def _finished(self) -> Findings | None:
+        whole = all(path.exists() for path in output_paths(self.frame.output, self.batch.writing))
+        return resume.finished(self.frame.output, self._fingerprint) if whole else None
 
 
-def process(frame: Frame, batch: BatchOptions) -> Row:
+def process(frame: Frame, batch: BatchOptions, fingerprints: Fingerprints) -> Row:
     """For a Dask worker, which may be repeating what a killed one had finished."""
-    row = Task(frame, batch, retried=True).step("read").step("compute").step("write").row
+    row = Task(frame, batch, fingerprints, retried=True).step("read").step("compute").step("write").row
     assert row is not None
     return row
 
@@ -82,15 +96,21 @@ def process_overlapped(frames: list[Frame], batch: BatchOptions) -> Generator[tu
     """Read the next frame and write the last while this one computes. At most three are held at once."""
     if not frames:
         return
-    with ThreadPoolExecutor(1, "gpuchisel-read") as reader, ThreadPoolExecutor(1, "gpuchisel-write") as writer:
-        reading = reader.submit(Task(frames[0], batch).step, "read")
+    fingerprints = Fingerprints(batch)
+    tasks = (Task(frame, batch, fingerprints) for frame in frames)
+    with (
+        keeping_unpacked(),
+        ThreadPoolExecutor(1, "gpuchisel-read") as reader,
+        ThreadPoolExecutor(1, "gpuchisel-write") as writer,
+    ):
+        reading = submit(reader, next(tasks).step, "read")
         writing: Future[Task] | None = None
         for index in range(len(frames) + 1):
             task = reading.result() if index < len(frames) else None
             if index + 1 < len(frames):
-                reading = reader.submit(Task(frames[index + 1], batch).step, "read")
+                reading = submit(reader, next(tasks).step, "read")
             if task is not None:
                 task.step("compute")
             if writing is not None:
                 yield index - 1, writing.result().row or {}
-            writing = None if task is None else writer.submit(task.step, "write")
+            writing = None if task is None else submit(writer, task.step, "write")

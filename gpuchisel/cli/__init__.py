@@ -77,6 +77,10 @@ def _imported(command: str) -> Callable[[Namespace, dict[str, Any]], int]:
         from gpuchisel.cli.selftest import selftest
 
         return selftest
+    if command == "compile":
+        from gpuchisel.cli.compile import compile_loops
+
+        return compile_loops
     if command == "completeness":
         from gpuchisel.cli.depth import completeness
 

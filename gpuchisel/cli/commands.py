@@ -14,7 +14,7 @@ from gpuchisel.batch.cluster import Cluster
 from gpuchisel.batch.frames import EVERY_HDU, FITS_ENDING, default_output, names_several
 from gpuchisel.batch.many import run_batch
 from gpuchisel.batch.options import BatchOptions
-from gpuchisel.batch.summary import SUMMARY, Row
+from gpuchisel.batch.summary import SUMMARY, UNWRITTEN, Row
 from gpuchisel.cli.console import complain, say
 from gpuchisel.common.atomic import check_target, make_folder
 from gpuchisel.common.errors import UsageError, optional_module
@@ -23,7 +23,7 @@ from gpuchisel.inputs.fitsfile import Address
 from gpuchisel.outputs import catalogs
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.outputs.summary import as_text
-from gpuchisel.outputs.table_files import check_format
+from gpuchisel.outputs.table_files import check_format, encoded
 from gpuchisel.outputs.write import WriteOptions, output_paths, write_findings
 from gpuchisel.products.findings import Findings, Step
 from gpuchisel.settings.options import Options
@@ -45,8 +45,11 @@ def run(args: Namespace, options: dict[str, Any]) -> int:
     summary = run_batch(args.images, folder, batch, cluster, progress=not args.quiet)
     status = report_failures(summary)
     counts = ", ".join(f"{sum(summary['status'] == status)} {status}" for status in ("done", "skipped", "failed"))
-    say(args, f"{counts}; the summary is {printable(folder / SUMMARY)}")
-    return status
+    if not summary.meta.get(UNWRITTEN):
+        say(args, f"{counts}; the summary is {printable(folder / SUMMARY)}")
+        return status
+    print(encoded(summary, "ascii.ecsv").decode(), end="")  # so that its rows are not lost
+    return 1
 
 
 def segment(args: Namespace, options: dict[str, Any]) -> int:
@@ -65,7 +68,13 @@ def write_options(args: Namespace, options: dict[str, Any]) -> WriteOptions:
     if steps:
         optional_module("matplotlib", "--check", "gpuchisel's plot extra")
     return WriteOptions(
-        args.overwrite, args.compact, args.rawoutput, steps, sky_only=args.command == "sky", table=args.table
+        args.overwrite,
+        args.compact,
+        args.rawoutput,
+        steps,
+        sky_only=args.command == "sky",
+        table=args.table,
+        sync=args.sync,
     )
 
 

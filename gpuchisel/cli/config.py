@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 from gpuchisel.cli.spellings import translate
 from gpuchisel.common.errors import UsageError, warn
-from gpuchisel.common.text import printable, read_lines
+from gpuchisel.common.text import decodings, printable, read_lines
 
 _LINE = re.compile(r'([^\s#]+)(?:\s+(?:"([^"]*)"|([^\s#]+)))?\s*(.*)')
 
@@ -39,5 +40,6 @@ def _entries(path: Path, including: tuple[Path, ...]) -> list[tuple[str, str]]:
             )
         if re.match(r"[\d,]", rest):  # Gnuastro ignores what follows a value, but this was meant as part of it
             raise UsageError(f"{where}: the value of {printable(name)} has a space in it; remove the space.")
+        value = next(filter(os.path.exists, decodings(value)), value)
         entries += _entries(Path(value), (*including, path.resolve())) if name == "config" else [(name, value)]
     return entries

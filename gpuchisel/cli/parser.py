@@ -19,9 +19,17 @@ COMMANDS = {
     "sky": "write the sky, its deviation and the subtracted image",
     "completeness": "add sources to an image, and measure how many are found",
     "demo": "run a built-in mock field, end to end",
+    "compile": "compile every loop now, as when building a container",
     "selftest": "say which backend runs, and whether it agrees with the other",
 }
-OPERANDS = {"segment": "file", "catalog": "file [[BAND=]IMAGE...]", "completeness": "IMAGE", "demo": "", "selftest": ""}
+OPERANDS = {
+    "segment": "file",
+    "catalog": "file [[BAND=]IMAGE...]",
+    "completeness": "IMAGE",
+    "demo": "",
+    "compile": "",
+    "selftest": "",
+}
 STEPS = {
     "run": ("general", "detect", "segment", "measure"),
     "completeness": ("general", "detect", "segment", "measure"),
@@ -111,6 +119,8 @@ def _respelt(arguments: list[str]) -> list[str]:
 
 
 def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
+    if command == "compile":
+        return
     if command == "selftest":
         parser.add_argument("--device", type=int, help="the GPU to test")
         return
@@ -143,6 +153,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
 
     if command != "completeness":
         parser.add_argument("--compact", action="store_true", help="compress the labels, and keep the sky's tile grid")
+        parser.add_argument("--sync", action="store_true", help="flush each output to the disk, against power cuts")
         _option(parser, command, "rawoutput", "leave the input out of the output")
     if command in ("run", "catalog"):
         parser.add_argument("--table", metavar="X", help="write only this table: sources, objects or clumps")

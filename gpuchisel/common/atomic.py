@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import errno
 import glob
 import hashlib
 import os
 import secrets
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable, reason
+
+ABANDONED_SECONDS = 3600
 
 
 def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -28,9 +33,8 @@ def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
                 raise ChiselError(f"{printable(path)} is not an ordinary file; choose another name.")
             if not overwrite:
                 raise _exists(path)
-        probe = _temporary(path)
-        probe.touch()
-        probe.unlink()
+        with _claimed(path):
+            pass
 
 
 def make_folder(path: Path) -> None:
@@ -39,28 +43,71 @@ def make_folder(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A temporary name beside `path`, which becomes `path` if the block succeeds and is removed if not."""
-    temporary = _temporary(path)
-    try:
-        with _explained(path):
-            yield temporary
-            if not overwrite:
-                with suppress(OSError):  # the name is taken, or the file system has no links
-                    os.link(temporary, path)  # unlike a rename, this fails if another writer came first
-                    return
-                if path.exists():
-                    raise _exists(path)
-            temporary.replace(path)
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+def replacing(path: Path, overwrite: bool, sync: bool = True) -> Iterator[Path]:
+    """A temporary name beside `path`, which becomes `path` if the block succeeds and is removed if not.
+
+    With `sync`, its contents reach the disk before its name does.
+    """
+    with _explained(path), _claimed(path) as (temporary, file):
+        yield temporary
+        if sync:
+            _flush(file.fileno())
+        if os.name == "nt":  # an open file cannot be renamed there
+            file.close()
+        if not overwrite:
+            with suppress(OSError):  # the name is taken, or the file system has no links
+                os.link(temporary, path)  # unlike a rename, this fails if another writer came first
+                return
+            if path.exists():
+                raise _exists(path)
+        temporary.replace(path)
 
 
 def remove_leftovers(path: Path) -> None:
-    """Remove the temporary files that a killed writer of `path` left."""
+    """Remove the temporary files that a killed writer of `path` left. A live writer holds a lock on its own."""
     for leftover in path.parent.glob(glob.escape(_prefix(path)) + "*.part"):
-        leftover.unlink(missing_ok=True)
+        with suppress(OSError), leftover.open("r+b") as file:
+            locked = _lock(file.fileno())
+            if locked or (locked is None and time.time() - leftover.stat().st_mtime > ABANDONED_SECONDS):
+                leftover.unlink()
+
+
+@contextmanager
+def _claimed(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
+    while True:
+        temporary = _temporary(path)
+        with ExitStack() as stack:
+            stack.callback(_remove, temporary)
+            file = stack.enter_context(temporary.open("xb"))
+            if _lock(file.fileno()) is not False and temporary.exists():  # or it was just taken for a leftover
+                yield temporary, file
+                return
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
+def _lock(descriptor: int) -> bool | None:
+    """Whether it was free, and is now ours until it is closed. None where there are no locks."""
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (ImportError, OSError):
+        return None
+    return True
+
+
+def _flush(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+            raise
 
 
 def _prefix(path: Path) -> str:

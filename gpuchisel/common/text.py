@@ -5,11 +5,14 @@ from __future__ import annotations
 import codecs
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from gpuchisel.common.errors import ChiselError
 
 SHORT_VALUE = 26  # fits one card under any keyword, even if it is all quotes
+CODE_PAGES = (1252, 1250, 1251, *range(1253, 1259), 850, 437, 852, 866, 874, 932, 936, 949, 950)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,6 +37,15 @@ def read_lines(path: Path) -> list[str]:
     if "\0" in text:
         raise ChiselError(f"{printable(path)} is not plain text; save it as UTF-8.")
     return re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").removesuffix("\x1a"))
+
+
+def decodings(line: str) -> Iterator[str]:
+    """A line from `read_lines` as it is and, if it was not UTF-8, as each Windows code page would have meant it."""
+    yield line
+    if re.search("[\udc80-\udcff]", line):
+        for page in CODE_PAGES:
+            with suppress(UnicodeError):
+                yield line.encode("utf-8", "surrogateescape").decode(f"cp{page}")
 
 
 def to_card(text: str) -> str:

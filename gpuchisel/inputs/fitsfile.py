@@ -80,7 +80,7 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
         with (
             quietly(),
             path.open("rb") as file,
-            fits.open(checked_stream(file, name), uint=False, do_not_scale_image_data=True) as hdus,
+            fits.open(checked_stream(file, name), do_not_scale_image_data=True) as hdus,
         ):
             yield hdus
     except ChiselError:

@@ -116,22 +116,29 @@ def _from_hdu(hdu: Any, name: str, wanted: _Wanted, hdus: fits.HDUList | None, r
     )
 
 
-def _from_array(source: Any, name: str, plane: int | None) -> Plane:
-    masked: Any = getattr(source, "mask", None)
+def array_and_mask(source: Any, name: str = "An input") -> tuple[Any, Any]:
+    """Of any kind of array, or of a container such as NDData. The mask may be None."""
     is_a_container = hasattr(source, "uncertainty") or (hasattr(source, "wcs") and hasattr(source, "data"))
     values = source.data if is_a_container else source
-    unit = getattr(source, "unit", getattr(values, "unit", None))
-    masked = getattr(values, "mask", None) if masked is None else masked
+    masks = (getattr(each, "mask", None) for each in (source, values))
+    masked = next((each for each in masks if not callable(each) and np.any(each)), None)
     try:
-        values = values if is_on_device(values) else np.asarray(getattr(values, "unmasked", values))
+        return values if is_on_device(values) else np.asarray(getattr(values, "unmasked", values)), masked
     except (ValueError, TypeError):
         raise ChiselError(f"{name} is not a rectangular array of numbers.") from None
+
+
+def _from_array(source: Any, name: str, plane: int | None) -> Plane:
+    values, masked = array_and_mask(source, name)
+    unit = getattr(
+        source.data if hasattr(source, "origin_original") else source, "unit", None
+    )  # a Cutout2D's is its data's
     if values.dtype.kind not in "biuf":
         raise ChiselError(
             f"{name} must be an array of real numbers or a FITS file, not {type(source).__name__} of {values.dtype}."
         )
     index, _ = _plane_index(values.shape, name, plane)
-    masked = np.broadcast_to(masked, values.shape)[index] != 0 if not callable(masked) and np.any(masked) else None
+    masked = None if masked is None else np.broadcast_to(masked, values.shape)[index] != 0
     values = values if values.ndim == 2 else values[index]
     check_size(name, values.shape, on_host=not is_on_device(values), resident=True)
     wcs, header = getattr(source, "wcs", None), cards_of(getattr(source, "meta", None))

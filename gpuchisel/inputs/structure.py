@@ -6,9 +6,10 @@ import bz2
 import gzip
 import io
 import math
+import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +20,10 @@ BLOCK, MOST_HEADER_BLOCKS = 2880, 10_000
 CHUNK = 2**24
 DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 SIZE_CARD = re.compile(rb"(BITPIX|NAXIS\d*|[PG]COUNT) *= *([^/]*?) *(/.*)?", re.DOTALL)
+KEPT_FILES = 3
+
+_batches: list[None] = []
+_kept: dict[tuple[int, ...], bytes] = {}
 
 
 def is_cube(shape: tuple[int, ...]) -> bool:
@@ -33,6 +38,17 @@ def is_fits(path: Path) -> bool:
     return False
 
 
+@contextmanager
+def keeping_unpacked() -> Iterator[None]:
+    """Within this, a compressed mosaic is unpacked once for all its chips, as are its mask and its weights."""
+    _batches.append(None)
+    try:
+        yield
+    finally:
+        _batches.pop()
+        _kept.clear()
+
+
 def checked_stream(file: IO[bytes], name: str) -> IO[bytes]:
     """The file itself; or its contents, if it is compressed as a whole and is not a cube, of which little is needed."""
     if not (start := file.read(2)):
@@ -41,18 +57,25 @@ def checked_stream(file: IO[bytes], name: str) -> IO[bytes]:
     stream = DECOMPRESSORS[start](file) if start in DECOMPRESSORS else file
     if stream.read(6) != b"SIMPLE":
         raise ChiselError(f"{name} is not a FITS file.")
+    key = (found := os.fstat(file.fileno())).st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    if kept := _kept.get(key):
+        return io.BytesIO(kept)
     if stream is not file:
         first = next((shape for shape in _shapes(stream, name) if shape), ())
         check_size(name, first[-2:])
         if not is_cube(first):
             file = stream = _unpacked(stream, name)
-    for _ in _shapes(stream, name):
-        pass
+    images = sum(map(bool, _shapes(stream, name)))
+    if _batches and isinstance(file, io.BytesIO):
+        for older in list(_kept)[: -KEPT_FILES + 1]:
+            _kept.pop(older, None)
+        if images > 1:
+            _kept[key] = file.getvalue()
     file.seek(0)
     return file
 
 
-def _unpacked(stream: IO[bytes], name: str) -> IO[bytes]:
+def _unpacked(stream: IO[bytes], name: str) -> io.BytesIO:
     contents, most = io.BytesIO(), None
     stream.seek(0)
     while contents.write(stream.read(CHUNK)) == CHUNK:

@@ -62,6 +62,7 @@ def read_findings(path: str | os.PathLike[str], image: Any = None) -> Findings:
                 calibration, zeropoint=header.get("ZEROPNT"), zeropoint_source=from_card(header["ZPSOURCE"])
             )
         tables = {key: read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus and ours}
+    _standardise_labels(maps, ours, tables.get("clump_catalog"))
 
     if image is not None:
         findings.files += _add_image(maps, image)
@@ -145,7 +146,6 @@ def _read_maps(
         if array.shape != shape:
             maps[key] = _untiled(array, shape, header)
     ours = FORMAT_KEYWORD in header
-    _standardise_labels(maps, ours)
 
     cards, own = cards_of(next(iter(found.values())).header) if found else {}, cards_of(header)
     if ours:
@@ -155,7 +155,7 @@ def _read_maps(
     return maps, calibrated(dict(observation_of(own)) | cards, astrometry, shape, None, None).calibration
 
 
-def _standardise_labels(maps: dict[str, np.ndarray], ours: bool) -> None:
+def _standardise_labels(maps: dict[str, np.ndarray], ours: bool, clump_catalog: Any) -> None:
     """Gnuastro's detections may be all 1, and its Segment writes none; `noobjects` writes no objects."""
     labelled = maps.get("detections", maps.get("objects", maps.get("clumps")))
     if labelled is None:
@@ -165,7 +165,9 @@ def _standardise_labels(maps: dict[str, np.ndarray], ours: bool) -> None:
         detected = backend.select(backend.import_labels((labelled != 0).astype(np.int32), 1))
         maps["detections"] = backend.export_labels(backend.label(detected, 8), to_host=True)
     if "clumps" in maps:
-        maps["clumps"] = clumps_over_the_image(maps["clumps"], maps.setdefault("objects", maps["detections"]))
+        maps["clumps"] = clumps_over_the_image(
+            maps["clumps"], maps.setdefault("objects", maps["detections"]), clump_catalog
+        )
     elif "objects" in maps:
         maps["clumps"] = np.zeros_like(maps["objects"])
 

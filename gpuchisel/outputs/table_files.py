@@ -66,10 +66,10 @@ def check_table_target(path: Path, overwrite: bool, inputs: Iterable[Path]) -> N
 
 
 @contextmanager
-def writing(path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
+def writing(path: Path, overwrite: bool, sync: bool = True) -> Iterator[IO[bytes]]:
     """An open file that becomes `path`, compressed if its name says so, when the block succeeds."""
     packing = endings(path)[2].lower()
-    with replacing(path, overwrite) as temporary, temporary.open("w+b") as file:
+    with replacing(path, overwrite, sync) as temporary, temporary.open("w+b") as file:
         if not packing:
             yield file
             return

@@ -15,6 +15,7 @@ import numpy as np
 from astropy.io import fits
 
 from gpuchisel.common.atomic import check_target, replacing
+from gpuchisel.common.background import submit
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
 from gpuchisel.inputs.wcs import lookup_tables
@@ -46,6 +47,8 @@ class WriteOptions:
     """Whether there will be a table of sources, for what must know the names beforehand."""
     table: str | None = None
     """The one table to write, with no images."""
+    sync: bool = False
+    overwrite_steps: bool = False
 
     def __post_init__(self) -> None:
         checks.checked("table", checks.optional(checks.one_of(*TABLES)), self.table)
@@ -67,7 +70,7 @@ def output_paths(path: Path, options: WriteOptions) -> list[Path]:
 def write_findings(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str] | None = None) -> None:
     """The main file comes last, so that it stands only if everything does. `extra` holds more primary cards."""
     if options.steps:
-        _write_steps(findings, path, options.overwrite)
+        _write_steps(findings, path, options.overwrite or options.overwrite_steps)
     if (catalogs.is_catalog(path) or options.table) and findings.last_step != "measure":
         raise ChiselError(f"{printable(path)} names a catalogue, and a {findings.kind} has none; use run.")
     if format_of(path) == "ldac" and options.table not in (None, "sources"):
@@ -88,7 +91,7 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
 
     tables = [] if options.table else lookup_tables(findings.calibration.wcs, findings.calibration.cards)
     findings.tables.make_all()  # first, since measuring may add to the notes
-    with writing(path, options.overwrite) as file:
+    with writing(path, options.overwrite, options.sync) as file:
         file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names) + len(tables), **extra})))
         _write_behind(file, chain(map(writer, names), (partial(write_hdu, hdu=each) for each in tables)))
 
@@ -129,10 +132,10 @@ def write_figure(figure: Figure, path: Path, overwrite: bool) -> None:
 def _write_behind(file: IO[bytes], writers: Iterable[Writer]) -> None:
     """Write each HDU in another thread while this one, which the backend knows, makes the next."""
     with ThreadPoolExecutor(1, "gpuchisel-disk") as disk:
-        pending: Future[object] = disk.submit(file.flush)
+        pending: Future[object] = submit(disk, file.flush)
         for write in writers:
             pending.result()
-            pending = disk.submit(write, file)
+            pending = submit(disk, write, file)
         pending.result()
 
 
@@ -142,7 +145,7 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
         each for each in findings.calibration.cards if each[0] != "BUNIT" or name not in LABEL_MAPS
     ]
     if name in LABEL_MAPS:
-        cards.append(("NUMLABS", findings.counts[name]))
+        cards.append(("NUMLABS", findings.counts.get(name, 1)))
     figures = {
         "detections": {"DETSN": findings.sn_threshold},
         "sky_std": dict(zip(STD_KEYWORDS, findings.std_range, strict=True)),
@@ -150,7 +153,7 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
     }
     cards += [(keyword, float(value)) for keyword, value in figures.get(name, {}).items() if math.isfinite(value)]
 
-    if (compact or name not in MAP_HDUS) and findings.sky_grids is not None and name in findings.sky_grids.maps:
+    if (compact or name == "sky_err") and findings.sky_grids is not None and name in findings.sky_grids.maps:
         hdu = grid_hdu(findings.sky_grids, name)
         hdu.header.extend(each for each in cards if each[0] in STD_KEYWORDS)
         return partial(write_hdu, hdu=hdu)
@@ -159,7 +162,7 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
         array = clumps_within_objects(
             array, maps.on_host("objects") if numbered_within else np.sign(maps.on_host("objects"))
         )
-    elif name == "diffuse" and array.max() < 2**8:
+    elif name in ("diffuse", "erased") and array.max() < 2**8:
         array = array.astype(np.uint8)
     if compact:
         tile = min(array.shape[0], 64), array.shape[1]

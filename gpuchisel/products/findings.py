@@ -35,9 +35,13 @@ class Tables:
     """The catalogues by name. A maker gives one or several, when one of those is first asked for."""
 
     def __init__(
-        self, makers: dict[str, Callable[[], dict[str, Table]]] | None = None, made: dict[str, Table] | None = None
+        self,
+        makers: dict[str, Callable[[], dict[str, Table]]] | None = None,
+        made: dict[str, Table] | None = None,
+        superseded: dict[str, Table] | None = None,
     ) -> None:
-        self.makers, self.made = makers or {}, made or {}
+        """`superseded` are tables from before an edit, whose added columns the new ones take over."""
+        self.makers, self.made, self.superseded = makers or {}, made or {}, superseded or {}
 
     def __contains__(self, name: str) -> bool:
         return name in self.made or name in self.makers

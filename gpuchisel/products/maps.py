@@ -2,37 +2,90 @@
 
 from __future__ import annotations
 
+import math
+import zlib
 from collections.abc import Callable, Iterable
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.arrays import card_of, on_host
+from gpuchisel.host.arrays import card_of, is_on_device, on_host
 
 Maker = Callable[[str, bool], Any]
 """Takes a map's name, and whether it is wanted on the host."""
+
+
+class Impression(NamedTuple):
+    """Enough of a map to tell later whether it was edited, and which labelled pixels were erased."""
+
+    checksum: int
+    bits: np.ndarray | None
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> Impression:
+        return cls(cls.checksum_of(array), np.packbits(array > 0) if array.dtype.kind == "i" else None)
+
+    @staticmethod
+    def checksum_of(array: np.ndarray) -> int:
+        return zlib.crc32(np.ascontiguousarray(array).data)
+
+    def labelled(self, shape: tuple[int, ...]) -> np.ndarray | None:
+        return None if self.bits is None else np.unpackbits(self.bits, count=math.prod(shape)).reshape(shape) > 0
 
 
 class Maps:
     def __init__(self, makers: dict[str, Maker], device: Any = None, made: dict[str, Any] | None = None) -> None:
         """With a CuPy `device`, the maps are given as arrays on it."""
         self.makers, self.device, self.made = makers, device, made or {}
+        self._lent: dict[str, Impression | None] = {}
 
     def extended(self, names: Iterable[str], maker: Maker) -> Maps:
         """These maps, with some added or replaced."""
         added = dict.fromkeys(names, maker)
-        return Maps(self.makers | added, self.device, {n: array for n, array in self.made.items() if n not in added})
+        maps = Maps(self.makers | added, self.device, {n: array for n, array in self.made.items() if n not in added})
+        maps._lent = {name: impression for name, impression in self._lent.items() if name not in added}
+        return maps
 
     def __contains__(self, name: str) -> bool:
         return name in self.made or name in self.makers
 
     def __getitem__(self, name: str) -> Any:
+        """For the user, who may edit it."""
         if name not in self.made:
             self.made[name] = self._make(name, not self.device)
+        if name not in self._lent:  # one that can be made again is compared with that, when the time comes
+            self._lent[name] = None if name in self.makers else Impression.of(self.on_host(name))
         return self.made[name]
+
+    def is_lent(self, name: str) -> bool:
+        return name in self._lent
+
+    def edited(self) -> dict[str, np.ndarray | None]:
+        """The maps that have changed since they were handed out or settled; for labels, with where those were."""
+        changed = {}
+        for name, before in self._lent.items():
+            before = self._lent[name] = before or Impression.of(self._make(name, True))
+            if Impression.checksum_of(now := self.on_host(name)) != before.checksum:
+                changed[name] = before.labelled(now.shape)
+        return changed
+
+    def settle(self, arrays: dict[str, np.ndarray]) -> None:
+        """Keep every map as it now is, and write those arrays over theirs, even where the user holds them."""
+        for name in self.makers.keys() - self.made.keys():
+            self.made[name] = self._make(name, not self.device)
+        self.makers = {}
+        for name, array in arrays.items():
+            if name in self.made and is_on_device(self.made[name]):
+                with on_card(card_of(self.made[name])):
+                    self.made[name].set(array)
+            elif name in self._lent:
+                self.made[name][...] = array
+            else:
+                self.made[name] = array
+        self._lent = {name: Impression.of(self.on_host(name)) for name in self._lent}
 
     def on_host(self, name: str) -> np.ndarray:
         """For one use: the array is not kept, so writing a result does not swell it."""

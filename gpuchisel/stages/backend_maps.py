@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Labels
+from gpuchisel.backends.protocol import Labels, Mask
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.subtracted import Subtracted
 
@@ -20,8 +20,14 @@ class BackendMaps:
     clumps: Labels | None = None
     objects: Labels | None = None
     diffuse: Labels | None = None
-    object_ids: np.ndarray | None = None
-    """The objects' own ids, where they came with gaps."""
+    ids: dict[str, np.ndarray | None] = field(default_factory=dict)
+    """For each kind of label, their own ids, where they came with gaps."""
+    erased: Mask | None = None
+    """The pixels whose labels the user removed."""
+
+    def own_ids(self, name: str, numbers: np.ndarray) -> np.ndarray:
+        ids = self.ids.get(name)
+        return numbers if ids is None else np.append(0, ids)[numbers]
 
     def export(self, name: str, to_host: bool) -> Any:
         """The map of that name, as a new array in the input's units."""
@@ -33,6 +39,6 @@ class BackendMaps:
             if name in levels:
                 return backend.export_image(levels[name], offset if name == "sky" else 0.0, scale, to_host)
             labels = getattr(self, name)
-            if name == "objects" and self.object_ids is not None:
-                labels = backend.relabel(labels, self.object_ids)
+            if (ids := self.ids.get(name)) is not None:
+                labels = backend.relabel(labels, ids)
             return backend.export_labels(labels, to_host)

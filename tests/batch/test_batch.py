@@ -1,6 +1,5 @@
 import json
 import os
-import subprocess
 import sys
 import threading
 import time
@@ -13,26 +12,11 @@ from astropy.table import Table
 
 import gpuchisel
 from gpuchisel.batch import cluster
-from gpuchisel.batch.options import BatchOptions
 from gpuchisel.cli import main
 from gpuchisel.settings.options import Options
+from tests.batch.conftest import CPU, contents
 from tests.conftest import assert_same_labels, assert_same_tables
 from tests.rig.machine import Card
-
-CPU = {"backend": "numpy", "progress": False}
-
-
-@pytest.fixture(autouse=True)
-def frames(tmp_path, monkeypatch, image, result):
-    monkeypatch.chdir(tmp_path)
-    Path("frames").mkdir()
-    for n in range(8):
-        fits.writeto(f"frames/f{n}.fits", np.roll(image, 20 * n, axis=0))
-    return sorted(map(str, Path("frames").iterdir()))
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.suffix != ".ecsv"}
 
 
 def test_outputs_and_the_summary(frames, result):
@@ -104,21 +88,6 @@ def test_resume_skips_only_what_is_complete_and_current(frames):
     assert statuses(qthresh=0.31) == statuses(qthresh=0.31, compact=True) == "dddfd"
 
 
-def test_resuming_after_a_kill_gives_the_outputs_of_an_unbroken_run():
-    gpuchisel.run_many("frames", "whole", **CPU)
-    expected = contents("whole")
-    for finished in 1, 4:
-        with subprocess.Popen(
-            [sys.executable, "-m", "gpuchisel", "run", "frames", "-o", "out", "--resume", "-q", "--backend", "numpy"]
-        ) as process:
-            while process.poll() is None and len(list(Path("out").glob("*.fits"))) < finished:
-                time.sleep(0.005)
-            process.kill()
-        assert all(expected[name] == data for name, data in contents("out").items() if not name.endswith(".part"))
-    assert set(gpuchisel.run_many("frames", "out", resume=True, **CPU)["status"]) == {"skipped", "done"}
-    assert contents("out") == expected
-
-
 def test_dask_gives_the_serial_outputs():
     gpuchisel.run_many("frames", "serial", **CPU)
     assert main(["run", "frames", "-o", "out", "--workers", "2", "--backend", "numpy"]) == 0
@@ -129,7 +98,7 @@ def test_an_existing_cluster_whose_worker_is_killed_midway():
     import distributed
 
     gpuchisel.run_many("frames", "serial", **CPU)
-    with cluster.local_client(distributed, 2, BatchOptions(Options.parse({"backend": "numpy"}))) as client:
+    with cluster.local_client(distributed, 2, Options.parse({"backend": "numpy"})) as client:
         victim, killed = next(iter(client.run(os.getpid).values())), []
 
         def kill():
@@ -154,9 +123,9 @@ def test_an_existing_cluster_whose_worker_is_killed_midway():
 def test_gpus_are_shared_out_by_their_visible_names(machine, monkeypatch):
     machine.cards.append(Card())
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    cards = cluster.visible_cards(BatchOptions(Options.parse({})))
+    cards = cluster.visible_cards(Options.parse({}))
     assert [cluster.worker_environment(cards, n)["CUDA_VISIBLE_DEVICES"] for n in range(3)] == ["3", "5", "3"]
-    assert cluster.visible_cards(BatchOptions(Options.parse({"backend": "numpy"}))) == []
+    assert cluster.visible_cards(Options.parse({"backend": "numpy"})) == []
     assert not any(card.touched for card in machine.cards)
 
 

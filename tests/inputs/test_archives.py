@@ -112,6 +112,12 @@ def test_valid_files_of_every_scaling(tmp_path, dtype, scale, zero, tail):
     assert not any("truncated" in note for note in found.notes)
 
 
+def test_tile_compressed_unsigned_integers(tmp_path):
+    counts = (40_000 + 100 * IMAGE).clip(0, 65_535).astype("u2")
+    fits.CompImageHDU(counts).writeto(tmp_path / "a.fits.fz")
+    np.testing.assert_array_equal(planes.read_plane(tmp_path / "a.fits.fz", "It").values, counts)
+
+
 def test_our_own_fault_is_not_blamed_on_the_file(tmp_path, monkeypatch):
     fits.writeto(tmp_path / "a.fits", IMAGE)
     monkeypatch.setattr(planes, "cards_of", lambda header: 1 / 0)

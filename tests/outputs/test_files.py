@@ -3,16 +3,22 @@
 import errno
 import os
 import pickle
+import warnings
+from pathlib import Path
 
+import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, MaskedColumn, Table
+from astropy.time import Time
 from numpy.testing import assert_array_equal
 
 import gpuchisel
 from gpuchisel import mock
 from gpuchisel.outputs import write
+from gpuchisel.outputs.table_files import FORMATS, format_of
 from tests.conftest import assert_same_labels, assert_same_tables
 from tests.inputs.test_files import TANGENT, with_header
 
@@ -158,3 +164,67 @@ def test_a_write_that_stops_leaves_the_old_file_and_nothing_else(tmp_path, resul
     with pytest.raises(raised):
         result.write(tmp_path / "out.fits", overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+def test_whatever_an_astropy_table_holds_is_written_whole(tmp_path, image):
+    result = gpuchisel.run(image, sources=False)
+    table, count = result.catalog, len(result.catalog)
+    gaps, steps = np.arange(count) % 2 == 0, np.arange(count)
+    added = {f"masked_{kind}": MaskedColumn(steps.astype(kind), mask=gaps) for kind in ("f8", "i2", "u1", "?", "U4")}
+    added |= {kind: steps.astype(kind) for kind in ("i1", "u8", "f2", "c16", "S3", "M8[s]")}
+    added |= {"naïve name": np.full(count, "Łukasz"), "vector": np.ones((count, 2, 3)), "speed": steps * u.km / u.s}
+    added |= {"objects": Column([{"a": n} if n % 2 else None for n in range(count)], dtype=object)}
+    added |= {"ragged": Column([list(range(n % 3)) for n in range(count)], dtype=object)}
+    table.add_columns(list(added.values()), names=list(added))
+    table["when"], table["where"] = Time(60000.123456789 + steps, format="mjd"), SkyCoord(steps, steps / 9, unit="deg")
+    table["flux"].format, table["flux"].meta = ".1f", {"ucd": "phot.flux"}
+    meta = {"observer": "Ångström", "a long key": [1, 2], "NAXIS": 7, "LIMIT": np.inf, "depth": 3 * u.mag}
+    table.meta |= meta | {"comments": ["first", "second"]}
+    result.write(tmp_path / "out.fits")
+
+    read = gpuchisel.load(tmp_path / "out.fits").catalog
+    assert read.colnames == table.colnames
+    assert [name for name in added if read[name].tolist() != table[name].tolist()] == []
+    assert (read["when"] == table["when"]).all() and (read["where"].dec == table["where"].dec).all()
+    assert (read["speed"].unit, read["flux"].format, read["flux"].meta) == ("km/s", ".1f", {"ucd": "phot.flux"})
+    assert (read["x"].description, dict(read.meta)) == (table["x"].description, dict(table.meta))
+    with warnings.catch_warnings(action="ignore"):
+        assert Table.read(tmp_path / "out.fits", "CATALOG")["masked_f8"][:2].tolist() == [None, 1]
+
+
+@pytest.mark.parametrize("ending", sorted({*FORMATS} - {".reg", ".ldac"} | {".CSV", ".ecsv.gz", ".tsv.bz2"}))
+def test_a_name_that_ends_like_a_table_gets_that_format(tmp_path, result, ending):
+    path, kind = tmp_path / f"cat{ending}", format_of(Path(f"cat{ending}"))
+    result.write(path, table="objects")
+    if kind == "ascii.html":  # reading it needs another package
+        assert path.read_text("utf-8").count("<tr>") == len(result.catalog) + 1
+    else:
+        np.testing.assert_allclose(
+            Table.read(path, format=kind)["flux"][int(ending == ".tex") :], result.catalog["flux"], rtol=1e-6
+        )
+
+
+def test_other_endings_give_fits_and_gzip_keeps_no_temporary_name(tmp_path, result):
+    for name in "out.result", "out", "out.fits.gz":
+        result.write(tmp_path / name)
+        assert_same_labels(gpuchisel.load(tmp_path / name), result)
+    assert (tmp_path / "out.fits.gz").read_bytes()[10:19] == b"out.fits\0"
+
+
+def test_extreme_and_long_parameters_are_written(tmp_path, image):
+    kernel = tmp_path / ("a_folder_with_a_long_name" * 4) / "it's & more.fits"
+    kernel.parent.mkdir()
+    fits.writeto(kernel, mock.moffat(2))
+    result = gpuchisel.run(image, sfmagnsigma=1e308, sfmagarea=1e-308, segkernel=kernel, widekernel=mock.moffat(2))
+    result.write(tmp_path / "out.fits")
+    again = gpuchisel.load(tmp_path / "out.fits")
+    assert again.params == result.params
+    assert again.catalog.meta["SBLIMIT"] == pytest.approx(-2.5 * (308 + 154 + 2), abs=0.1)
+
+
+@pytest.mark.parametrize(("name", "sync", "flushes"), [("a.fits", False, 0), ("a.fits", True, 1), ("a.reg", False, 1)])
+def test_a_file_is_flushed_before_it_takes_its_name(tmp_path, result, monkeypatch, name, sync, flushes):
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda file: seen.append((os.fstat(file).st_size, (tmp_path / name).exists())))
+    result.write(tmp_path / name, sync=sync)
+    assert seen == [((tmp_path / name).stat().st_size, False)] * flushes

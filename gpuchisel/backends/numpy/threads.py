@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpuchisel.common.background import submit
+
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
@@ -48,7 +50,7 @@ class Threads:
                     return
                 outcomes[index] = work(task)
 
-        helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(self.count, len(waiting)) - 1)]
+        helpers = [submit(_pool(os.getpid()), drain) for _ in range(min(self.count, len(waiting)) - 1)]
         try:
             drain()
         finally:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, Labels, Mask
@@ -22,6 +24,16 @@ PEAKS_A_PIXEL, ROUNDING_PEAKS = 0.003, 5  # a smooth fill in whole numbers has a
 UNIFORM_RANGE = 12**0.5  # over the deviation
 
 
+class Rims(NamedTuple):
+    """The pixels around each region."""
+
+    mean: np.ndarray
+    highest: np.ndarray
+    lowest: np.ndarray
+    further: np.ndarray
+    """The mean, two pixels further out."""
+
+
 def find_padding(job: Job, image: Image, noise: float, quiet: float) -> Mask | None:
     """Regions that hold many flat 7 x 7 squares.
 
@@ -29,10 +41,10 @@ def find_padding(job: Job, image: Image, noise: float, quiet: float) -> Mask | N
     `quiet`, which a dither can make too low, and last for exact constants.
     """
     rest = job.valid
-    for tolerance in DITHER * noise, DITHER * quiet, 0.0:
+    for attempt, tolerance in enumerate((DITHER * noise, DITHER * quiet, 0.0)):
         found, met_noise = _constant_regions(job, image, rest, tolerance, quiet)
         rest = rest if found is None else rest - found
-        if not met_noise:
+        if not (met_noise or attempt):
             break
     return None if rest is job.valid else job.valid - rest
 
@@ -44,7 +56,7 @@ def pixels_near(job: Job, image: Image, value: float, tolerance: float) -> Mask:
 
 def _constant_regions(job: Job, image: Image, within: Mask, tolerance: float, quiet: float) -> tuple[Mask | None, bool]:
     """Also says whether a flat region had noise, or may have."""
-    backend = job.backend
+    backend, crowded = job.backend, tolerance > 2 * DITHER * quiet
     flat = backend.erode(backend.flat(image, within, tolerance), CORE_EROSIONS, 8)
     cores = backend.drop_small(backend.label(flat, 8), LEAST_CORE_AREA)
     if not cores.count:
@@ -55,11 +67,9 @@ def _constant_regions(job: Job, image: Image, within: Mask, tolerance: float, qu
     elsewhere = within - backend.dilate(backend.select(cores), CORE_EROSIONS + 1, 8)
     many = COMMON * job.count(elsewhere)
     if job.count(backend.erode(elsewhere, 1, 4)) < many:
-        return None, False  # what would be left is specks: sparse counts
-    met_noise = not waiting.all() and tolerance > 2 * DITHER * quiet
-    areas = backend.areas(cores)
+        return None, crowded  # what would be left is specks: sparse counts
+    areas, padding, met_noise = backend.areas(cores), None, crowded
 
-    padding = None
     for _ in range(MOST_VALUES):
         if not waiting.any():
             break
@@ -72,14 +82,28 @@ def _constant_regions(job: Job, image: Image, within: Mask, tolerance: float, qu
         if job.count(near & elsewhere) >= many:
             continue
         regions = backend.label(reached(backend, near, seeds, 4), 4)
-        if _has_peaks(job, image, regions) and not (scatter and _is_dither(job, image, seeds)):
+        rims = _rims(job, backend.only(image, within - near), regions)
+        # Beside a smooth fill, the data's noise reaches well above it and well below.
+        smooth = not scatter or (np.minimum(rims.highest - value, value - rims.lowest) > 2 * scatter).all()
+        if not (smooth and not _has_peaks(job, image, regions)) and not (scatter and _is_dither(job, image, seeds)):
             met_noise = True
             continue
-        in_a_source = _in_a_source(job, backend.only(image, within - near), max(quiet, scatter / DITHER), regions, value)
+        in_a_source = _in_a_source(job, regions, rims, value, max(quiet, scatter / DITHER))
         if not in_a_source.all():
             found = backend.select(regions, ~in_a_source)
             padding = found if padding is None else padding | found
     return padding, met_noise
+
+
+def _rims(job: Job, image: Image, regions: Labels) -> Rims:
+    backend = job.backend
+    widened = backend.grow(regions, backend.dilate(backend.select(regions), 2, 8), image, 8)
+    return Rims(
+        backend.reduce_rim(regions, image, "mean"),
+        backend.reduce_rim(regions, image, "max"),
+        -backend.reduce_rim(regions, backend.standardize(image, 0.0, -1.0), "max"),
+        backend.reduce_rim(widened, image, "mean"),
+    )
 
 
 def _has_peaks(job: Job, image: Image, regions: Labels) -> bool:
@@ -91,13 +115,13 @@ def _has_peaks(job: Job, image: Image, regions: Labels) -> bool:
 
 
 def _is_dither(job: Job, image: Image, seeds: Mask) -> bool:
-    """A dither is spread evenly between two bounds, which may differ from row to row. Noise has tails, or steps."""
+    """A dither lies evenly between two bounds, which may differ from row to row. Noise has tails, or is in counts."""
     backend = job.backend
     pixels = backend.dilate(seeds, CORE_EROSIONS, 8) & job.valid
     for size in DITHER_TILES:
         grid = Grid.cut(job.shape, size)
         tiles = backend.sort_tiles(image, pixels, grid)
-        quantiles = backend.quantiles(tiles, (0, 0.25, 0.4, 0.6, 0.75, 1)).astype(np.float64)
+        quantiles = backend.quantiles(tiles, (0, 0.5, 1)).astype(np.float64)
         std = backend.clipped_statistics(image, pixels, grid, 100.0, 1).std.ravel()
         usable = (tiles.counts >= LEAST_SAMPLE) & (quantiles[-1] > quantiles[0])
         if not usable.any():
@@ -105,21 +129,20 @@ def _is_dither(job: Job, image: Image, seeds: Mask) -> bool:
         counts, quantiles = tiles.counts[usable], quantiles[:, usable]
         of_noise = 2 * np.sqrt(2 * np.log(counts)) - 1.1  # the range of so many normal values
         place = ((quantiles[-1] - quantiles[0]) / std[usable] - UNIFORM_RANGE) / (of_noise - UNIFORM_RANGE)
-        weights, stepped = np.log(counts), (np.diff(quantiles[1:-1], axis=0) == 0).any(axis=0)
-        if np.average(place, weights=weights) < 0.5 and stepped.mean() < 0.5:
+        counted = not (quantiles * job.units.scale % 1).any()
+        if -0.7 < np.median(place) < 0.5 and np.quantile(place, 0.75) < 0.9 and not counted:
             return True
     return False
 
 
-def _in_a_source(job: Job, image: Image, noise: float, regions: Labels, value: float) -> np.ndarray:
+def _in_a_source(job: Job, regions: Labels, rims: Rims, value: float, noise: float) -> np.ndarray:
     """A saturated core tops a slope, and a bleed trail does where it leaves its star. Some cores fold back to zero."""
-    backend = job.backend
-    mean, highest = (backend.reduce_rim(regions, image, statistic) for statistic in ("mean", "max"))
-    lowest = -backend.reduce_rim(regions, backend.standardize(image, 0.0, -1.0), "max")
+    backend, (mean, highest, lowest, further) = job.backend, rims
     trail = (highest > TRAIL_SLOPE * value) & (backend.areas(regions) < TRAIL_SHARE * job.shape[0] * job.shape[1])
     on_top = (value > SATURATED_HEIGHT * noise) & (mean > SATURATED_SLOPES * value) | (
         value > BRIGHT_RIM * noise
     ) & trail
+    on_top |= (highest <= value) & (mean - further > np.maximum(noise / 2, (value - mean) / 50))
     surrounded = (mean > BRIGHT_RIM * noise) & (lowest > DIMMEST_RIM * noise)
     sunken = surrounded & (value < lowest)
     if sunken.any():

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from gpuchisel.backends.protocol import Labels
+from gpuchisel.backends.protocol import Labels, Mask
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.source_noise import for_models
 from gpuchisel.stages.sources.columns import described
@@ -23,8 +25,18 @@ CONFIRMING = 0.3  # a row that was fitted needs this much less than `sourcesigma
 
 
 def find_sources(
-    job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels, circles: list[Circle]
+    job: Job,
+    subtracted: Subtracted,
+    detections: Labels,
+    objects: Labels,
+    clumps: Labels,
+    circles: list[Circle],
+    erased: Mask | None,
 ) -> tuple[SourceModel, Columns]:
+    """Pixels that were `erased` from the labels count as blank, and no source has its centre on them."""
+    if erased is not None:
+        job = replace(job, valid=job.valid - erased)
+        subtracted = subtracted._replace(image=job.backend.only(subtracted.image, job.valid))
     job, subtracted = for_models(job, subtracted, detections)
     backend, params = job.backend, job.params
     seeds = clump_seeds(job, subtracted, detections, clumps)
@@ -52,6 +64,8 @@ def find_sources(
         fit = refined(fit, CLIP, 3.0)
     fit = refined(fit, CLIP, params.sourcesigma - CONFIRMING)
 
+    if erased is not None:
+        fit = fit.taken(backend.labels_at(backend.label(erased, 8), fit.centre.real, fit.centre.imag) == 0)
     fit = fit.taken(np.lexsort((fit.centre.real, np.rint(fit.centre.imag))))
     fit, evidence = refit(setting, fit, 2 * CLIP, move=False)
     in_detection, in_object = (

@@ -1,0 +1,99 @@
+"""Honouring the changes that a user makes in place to a result's images."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuchisel.api import pipeline
+from gpuchisel.common.errors import warn
+from gpuchisel.products.columns import COLUMNS, source_columns
+from gpuchisel.products.findings import TABLES, Findings, Tables
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+NESTED = ("detections", "objects", "clumps")
+"""Each lies within the one before."""
+SAME_ROW = 0.9  # in pixels, or in ids
+
+
+def with_edits(findings: Findings) -> Findings:
+    """The same findings, in which everything now follows from the images as they are."""
+    maps = findings.maps
+    if not (edited := maps.edited()):
+        return findings
+    labels = {name: maps.on_host(name).clip(0) for name in (*NESTED, "diffuse") if name in maps}
+    erased = maps.on_host("erased") > 0 if "erased" in maps else np.zeros(findings.shape, bool)
+    for outer, name in enumerate(NESTED):
+        if (before := edited.get(name)) is not None:
+            gone = before & (labels[name] == 0)
+            for inner in labels.keys() & NESTED[outer + 1 :]:
+                labels[inner][gone] = 0
+            if name != "clumps":
+                erased = (erased | gone) & ~((labels[name] > 0) & ~before)
+    if "clumps" in labels:
+        _keep_within_one_object(labels["clumps"], labels["objects"])
+    maps.settle(labels | ({"erased": erased.astype(np.int32)} if erased.any() or "erased" in maps else {}))
+
+    findings.counts = {name: len(np.unique(each[each > 0])) for name, each in labels.items()}
+    findings.on_backend = findings.source_maps = None
+    if findings.sky_grids is not None:
+        grids = {name: grid for name, grid in findings.sky_grids.maps.items() if name not in edited}
+        findings.sky_grids = findings.sky_grids._replace(maps=grids)
+    for name in edited:
+        if (note := f"`{name}` was edited after it was made.") not in findings.notes:
+            findings.notes.append(note)
+    if findings.last_step == "measure":
+        findings.tables = _measured_again(findings)
+    return findings
+
+
+def _keep_within_one_object(clumps: np.ndarray, objects: np.ndarray) -> None:
+    inside = np.flatnonzero(clumps)
+    own, under = clumps.take(inside), objects.take(inside)
+    _, which = np.unique(own, return_inverse=True)
+    hosts = np.zeros(len(own), objects.dtype)
+    np.maximum.at(hosts, which, under)
+    clumps.put(inside[(under != hosts[which]) | (under == 0)], 0)
+
+
+def _measured_again(findings: Findings) -> Tables:
+    old = findings.tables
+    names, earlier = [*old.makers, *old.made], old.superseded | old.made
+
+    @cache
+    def again() -> Findings:
+        return pipeline.from_earlier(replace(findings, tables=Tables()), {"sources": "sources" in names}, "measure")
+
+    def make(name: str) -> dict[str, Table]:
+        table = again().tables[name]
+        if name in earlier and name in TABLES.values():
+            _carry_over(earlier[name], table, name == "sources", {*COLUMNS, *source_columns(findings.params.apertures)})
+        return {name: table}
+
+    return Tables({name: partial(make, name) for name in names}, superseded=earlier)
+
+
+def _carry_over(old: Table, new: Table, by_place: bool, ours: set[str]) -> None:
+    """The columns and metadata that the user added. Sources get new ids, so those are matched by their places."""
+    from astropy.table import Table, join
+    from scipy.spatial import KDTree
+
+    new.meta = old.meta | new.meta
+    added, keys = [name for name in old.colnames if name not in ours], ["x", "y"] if by_place else ["id"]
+    if not added or not len(new):
+        return
+    try:
+        tree = KDTree(np.column_stack([old[key] for key in keys]))
+        rows = tree.query(np.column_stack([new[key] for key in keys]), distance_upper_bound=SAME_ROW)[1]
+        known = old[added][rows[rows < len(old)]]
+        known["id"] = new["id"][rows < len(old)]
+        carried = join(Table({"id": np.asarray(new["id"])}), known, "id", "left") if len(known) < len(new) else known
+    except (KeyError, ValueError, NotImplementedError):
+        return warn(f"The labels were edited, and the added columns {', '.join(added)} do not fit the new rows.")
+    for name in added:
+        new[name] = carried[name]

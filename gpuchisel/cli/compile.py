@@ -1,0 +1,39 @@
+"""`gpuchisel compile`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from gpuchisel import mock
+from gpuchisel.api.mode import mode
+from gpuchisel.api.steps import measure, run
+from gpuchisel.backends import cpu_backend, selftest
+from gpuchisel.common import code_cache
+from gpuchisel.common.errors import ChiselError, collected_warnings
+from gpuchisel.common.text import printable
+from gpuchisel.settings.params import PRESETS
+
+
+def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
+    """By running each operation, and each preset on each kind of array."""
+    selftest.timed_operations(cpu_backend(), selftest.SHORT)
+    image = np.pad(mock.field((260, 260))[0], 20)
+    with collected_warnings():
+        for dtype, writable in product((np.float32, np.float64), (True, False)):
+            pixels = image.astype(dtype)
+            pixels.flags.writeable = writable
+            mode(pixels)
+            for preset, rms in product(PRESETS if writable else ["default"], (None, pixels)):
+                result = run(pixels, preset=preset, backend="numpy", upnum=2, apertures=3, gain=1, rms=rms)
+                repr(result)
+        measure(result, {"band": image}, table="sources", backend="numpy")
+        result.profile(1)
+    if code_cache.unsaved:
+        raise ChiselError("The compiled loops could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.")
+    kept = [folder for folder in code_cache.folders() if any(folder.glob("*.nbc"))]
+    print(f"The loops are compiled for this processor, in {' and '.join(map(printable, kept))}")
+    return 0

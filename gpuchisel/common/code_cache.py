@@ -1,0 +1,130 @@
+"""Compiled loops on disk. No state of this cache can stop a run or change a result.
+
+A loop has one file for each signature. Its name holds a hash of the processor and the compiler, and another of all
+the source that it could have drawn on. The file is written whole or not at all, and is checked when it is read.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching, compiler, config, serialize
+
+from gpuchisel.common.atomic import make_folder, replacing
+from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import printable
+from gpuchisel.common.version import __version__
+
+PACKAGE = Path(__file__).parents[1]
+IMPORT = re.compile(rb"^ *from gpuchisel\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT")
+CHECKSUM_BYTES = 32
+
+unsaved: set[str] = set()
+"""The loops that this process compiled and could not keep."""
+_said: set[str] = set()
+
+
+def folders() -> list[Path]:
+    """All are read, and the first that allows it is written."""
+    if config.CACHE_DIR:
+        return [Path(config.CACHE_DIR, "gpuchisel")]
+    return [PACKAGE / "__pycache__" / "loops", user_folder() / "loops"]
+
+
+def user_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gpuchisel")
+
+
+class CodeCache(caching.NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = f"{function.__module__.removeprefix('gpuchisel.')}.{function.__name__}"
+        self.source = source_digest(function.__module__)  # now, while the files are those that were imported
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """It does not start the compiler, which takes longer than a whole run, unless it must."""
+        name = self._file(signature, context.codegen())
+        for folder in folders():
+            with suppress(OSError):
+                data = (folder / name).read_bytes()
+                if data[:CHECKSUM_BYTES] == _checksum(name, data[CHECKSUM_BYTES:]):
+                    for prepare in (lambda: None), context.refresh:
+                        with suppress(Exception):  # whatever is wrong with it, compiling again is safe
+                            prepare()
+                            return compiler.CompileResult._rebuild(context, *pickle.loads(data[CHECKSUM_BYTES:]))
+        _say("Compiling the loops that this run needs, which takes under a minute; `gpuchisel compile` does them all.")
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        name, data = self._file(signature, result.codegen), serialize.dumps(result._reduce())
+        for folder in folders():
+            with suppress(ChiselError, OSError):
+                make_folder(folder)
+                with replacing(folder / name, overwrite=True, sync=False) as temporary:
+                    temporary.write_bytes(_checksum(name, data) + data)
+                if folder.is_relative_to(PACKAGE):  # elsewhere, another installation may still need its own
+                    for older in {*folder.glob(name.replace(self.source, "*"))} - {folder / name}:
+                        older.unlink(missing_ok=True)
+                return
+        unsaved.add(self.name)
+        _say(
+            f"Compiled loops cannot be kept in {' or '.join(map(printable, folders()))}, so every run will compile them"
+            " again; set NUMBA_CACHE_DIR to a folder that can be written."
+        )
+
+    def _file(self, signature: Any, codegen: Any) -> str:
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        settings = [str(getattr(config, name, None)) for name in SETTINGS]
+        machine = repr((codegen.magic_tuple(), versions, settings, [str(each) for each in signature]))
+        return f"{self.name}-{hashlib.sha256(machine.encode()).hexdigest()[:16]}-{self.source}.nbc"
+
+
+@cache
+def source_digest(module: str) -> str:
+    """Of a module, and of all of ours that it imports, however indirectly: their constants and helpers are built in."""
+    waiting = [module.removeprefix("gpuchisel.")]
+    seen: dict[str, str] = {}
+    while waiting:
+        if (name := waiting.pop()) not in seen:
+            seen[name], imported = _read(name)
+            waiting += imported
+    return hashlib.sha256(repr((__version__, sorted(seen.items()))).encode()).hexdigest()[:16]
+
+
+@cache
+def _read(module: str) -> tuple[str, list[str]]:
+    """Its hash, and the modules that it imports."""
+    path = PACKAGE.joinpath(*module.split("."))
+    try:
+        text = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+    except OSError:  # installed with no source, so the version must do
+        return "", []
+    imported = []
+    for home, names in IMPORT.findall(text):
+        folder = PACKAGE.joinpath(*home.decode().split("."))
+        for name in re.findall(r"(\w+)(?: as \w+)?", names.decode().partition("#")[0]) if folder.is_dir() else [""]:
+            imported.append(f"{home.decode()}.{name}" if name and (folder / f"{name}.py").exists() else home.decode())
+    return hashlib.sha256(text).hexdigest(), imported
+
+
+def _checksum(name: str, data: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + data).digest()
+
+
+def _say(sentence: str) -> None:
+    if sentence not in _said:
+        _said.add(sentence)
+        logging.getLogger("gpuchisel").warning(sentence)
