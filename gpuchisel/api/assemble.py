@@ -43,7 +43,7 @@ def detected(
     params = options.params
     if params.saturation is None and exposure.saturation is not None:
         params = replace(params, saturation=exposure.saturation)
-    log = RunLog(params.strict, options.keep_steps, list(exposure.notes))
+    log = RunLog(params.strict, options.keep_steps, list(exposure.notes), on_stage=backend.announce)
     for sentence in filter(None, (*exposure.warnings, warning)):
         log.warn(sentence)
     kernel = read_kernel(params.kernel, params.khdu)
@@ -82,14 +82,16 @@ def resumed(earlier: Findings, options: Options, backend: Backend, warning: str 
     """Earlier findings with new options: where they lie if that is this backend, and otherwise from their arrays."""
     params, maps = options.params, earlier.maps
     keep_steps = options.keep_steps or bool(earlier.steps)
-    log = RunLog(params.strict, keep_steps, list(earlier.notes), dict(earlier.timings), dict(earlier.steps))
+    log = RunLog(
+        params.strict, keep_steps, list(earlier.notes), dict(earlier.timings), dict(earlier.steps), backend.announce
+    )
     if warning:
         log.warn(warning)
     held = earlier.on_backend
     if held is not None and held.job.backend.place == backend.place:
         held = replace(held, job=replace(held.job, backend=backend, params=params, log=log))
     elif all(name in maps for name in ("subtracted", "sky_std", "detections")):
-        sky = maps.on_host("sky") if "sky" in maps else np.zeros(earlier.shape, np.float32)
+        sky = maps.on_host("sky") if "sky" in maps else np.broadcast_to(np.float32(0), earlier.shape)
         job, subtracted = restore_subtracted(
             backend, params, log, maps.on_host("subtracted"), sky, maps.on_host("sky_std"), earlier.std_range
         )

@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpuchisel.api import mosaics
 from gpuchisel.backends import cpu_backend, gpu_backend
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError, NoGpu, collected_warnings, warn
@@ -21,23 +23,44 @@ Work = Callable[[Backend, str | None], Findings]
 """Takes the backend, and a warning if that is the CPU in place of a GPU."""
 
 DEVICE_BYTES_A_PIXEL = 48
+LEAST_CARD = 2**20  # of free bytes, for parts to be worth trying
 
 
-def on_a_backend(options: Options, name: str, shape: tuple[int, int], work: Work) -> Findings:
-    """Under `auto`, work that fails on the GPU is done again on the CPU."""
-    on_the_cpu = partial(_on_the_cpu, options, name, work)
+def on_a_backend(
+    options: Options,
+    name: str,
+    shape: tuple[int, int],
+    work: Work,
+    too_large: bool = False,
+    files: tuple[Path, ...] = (),
+) -> Findings:
+    """Under `auto`, work that fails on the GPU is done again on the CPU.
+
+    An image that is `too_large` for the host, or that is for the GPU, is done in parts. `files` are all its inputs.
+    """
+
+    def by_parts(warning: str | None, on_the_card: int | None = None) -> Findings:
+        return mosaics.in_parts(options, name, shape, lambda backend: work(backend, warning), on_the_card, files)
+
+    on_the_cpu = by_parts if too_large else partial(_on_the_cpu, options, name, work)
     if options.backend == "numpy":
         return on_the_cpu(None)
     gpu = None
     try:
         gpu = gpu_backend(options.device)
         if options.backend == "auto":
-            _require_agreement(gpu)
+            from gpuchisel.backends.verdicts import require_agreement
+
+            require_agreement(gpu)
+        free = gpu.free_memory()  # type: ignore[attr-defined]
+        if too_large or (math.prod(shape) * DEVICE_BYTES_A_PIXEL > free >= LEAST_CARD and not options.keep_steps):
+            return by_parts(None, free)
         with gpu.active():
             findings = work(gpu, None)
         return _guarded(findings, on_the_cpu) if options.backend == "auto" else replace(findings, may_fall_back=False)
     except NoGpu:
-        if options.backend == "cupy" or options.device is not None:
+        on_other_machines = too_large and (options.scheduler is not None or options.client is not None)
+        if (options.backend == "cupy" or options.device is not None) and not on_other_machines:
             raise
         problem = None
     except (GpuError, MemoryError) as error:
@@ -56,14 +79,7 @@ def _on_the_cpu(options: Options, name: str, work: Work, warning: str | None) ->
         with backend.active():
             return work(backend, warning)
     except MemoryError:
-        raise ChiselError(f"{name} is too large for the memory at hand; cut it into pieces.") from None
-
-
-def _require_agreement(gpu: Backend) -> None:
-    from gpuchisel.backends.verdicts import disagreement
-
-    if problem := disagreement(gpu):
-        raise GpuError(f"The GPU failed its self-test ({problem}; see `gpuchisel selftest`).")
+        raise ChiselError(f"{name} is too large for the memory at hand; give a lower max_memory.") from None
 
 
 def _problem(error: Exception, name: str, shape: tuple[int, int]) -> str:

@@ -19,7 +19,7 @@ from gpuchisel.products.findings import TABLES, Findings
 from gpuchisel.products.joined import joined
 from gpuchisel.products.source_model import source_model
 from gpuchisel.products.tables import described_table
-from gpuchisel.settings.options import Options
+from gpuchisel.settings.options import Options, budget_in
 from gpuchisel.stages.sources.colours import matched_fluxes
 from gpuchisel.stages.sources.flags import UNFIT
 
@@ -32,8 +32,8 @@ def measure_bands(
 ) -> tuple[Table, tuple[Path, ...]]:
     """An option may be a dictionary by band. Also returns every file that was read."""
     _check_names(images, options)
-    source = opened(source)
-    labels, name = pipeline.labels_of(source, table), TABLES[table]
+    source = opened(source, budget_in(options))
+    labels, name = pipeline.labels_of(source, table, options), TABLES[table]
     parsed = {band: Options.parse(_for_band(options, band), labels.params) for band in images}
     bands: dict[str, Findings] = {}
     for band, image in images.items():

@@ -13,6 +13,7 @@ from astropy.table import Table
 from gpuchisel.api import pipeline
 from gpuchisel.common.errors import ChiselError, UsageError, collected_warnings, warn
 from gpuchisel.host.arrays import on_host
+from gpuchisel.host.sections import Sections
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs import plots
@@ -89,6 +90,8 @@ def measure_depth(
             raise UsageError("No magnitudes were given.")
     options = Options.parse(given | {"sources": True, "keep_steps": False})
     exposure = open_exposure(image, options)
+    if isinstance(exposure.pixels, Sections):
+        raise ChiselError(f"{exposure.name} is too large to add sources to; measure the depth of cut-outs.")
     bare = pipeline.from_image(exposure, options, "measure")
     model, scale = source_model(bare.tables, bare.shape)
     if model.psf.origin == "guessed":

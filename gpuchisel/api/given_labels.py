@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.arrays import on_host
+from gpuchisel.host.sections import sectionwise
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.fitsfile import Address, hdu_name, open_fits
 from gpuchisel.inputs.planes import read_plane
@@ -31,14 +32,14 @@ class GivenLabels(NamedTuple):
     """The tables of their sources, if those are to be measured too."""
 
 
-def opened(source: Any) -> Any:
+def opened(source: Any, budget: int | None = None) -> Any:
     """A result's file becomes its findings."""
     is_a_result = isinstance(source, str | os.PathLike) and _is_a_result(Address.parse(source))
-    return read_findings(source) if is_a_result else source
+    return read_findings(source, budget=budget) if is_a_result else source
 
 
-def read_labels(source: Any, with_sources: bool = False) -> GivenLabels:
-    source = opened(source)
+def read_labels(source: Any, with_sources: bool = False, budget: int | None = None) -> GivenLabels:
+    source = opened(source, budget)
     if isinstance(source, Findings):
         maps = source.maps
         clumps = maps.on_host("clumps") if "clumps" in maps else None
@@ -47,13 +48,19 @@ def read_labels(source: Any, with_sources: bool = False) -> GivenLabels:
         sources = {name: source.tables[name] for name in SOURCE_TABLES} if with_sources else None
         return GivenLabels(*labels, params, source.files, source.calibration, sources)
 
-    plane = read_plane(source.data if hasattr(source, "labels") else source, "The label image")  # photutils' too
-    values = on_host(plane.values)
-    values = np.where(values > 0 if plane.masked is None else (values > 0) & ~plane.masked, values, 0)
-    if values.max() > np.iinfo(np.int32).max or (values.dtype.kind == "f" and (values % 1).any()):
-        raise ChiselError(f"{plane.name} is not a label image: its values must be whole numbers below 2^31.")
+    plane = read_plane(
+        source.data if hasattr(source, "labels") else source, "The label image", budget=budget
+    )  # photutils' too
+
+    def whole_numbers(values: np.ndarray, masked: np.ndarray | bool = False, name: str = plane.name) -> np.ndarray:
+        values = np.where((values > 0) & np.logical_not(masked), values, 0)
+        if values.max() > np.iinfo(np.int32).max or (values.dtype.kind == "f" and (values % 1).any()):
+            raise ChiselError(f"{name} is not a label image: its values must be whole numbers below 2^31.")
+        return values.astype(np.int32)
+
+    values = sectionwise(whole_numbers, on_host(plane.values), *([] if plane.masked is None else [plane.masked]))
     return GivenLabels(
-        values.astype(np.int32),
+        values,
         files=(plane.path.absolute(),) if plane.path else (),
         calibration=Calibration(plane.astrometry.wcs),
     )

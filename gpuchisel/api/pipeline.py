@@ -8,20 +8,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+from gpuchisel.api import mosaics
 from gpuchisel.api.assemble import detected, forced, measured, resumed, segmented
 from gpuchisel.api.backend_choice import on_a_backend
 from gpuchisel.api.given_labels import GivenLabels, opened, read_labels
 from gpuchisel.api.source_tables import photometer
+from gpuchisel.backends.parts import PartsBackend
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.host.arrays import card_of
+from gpuchisel.host.sections import Sections
 from gpuchisel.inputs.celestial import misalignment
-from gpuchisel.inputs.exposure import Exposure
+from gpuchisel.inputs.exposure import UNNAMED, Exposure
+from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import Findings, Step
 from gpuchisel.products.source_model import SOURCE_TABLES
-from gpuchisel.settings.options import Options
+from gpuchisel.settings.options import Options, budget_in
 from gpuchisel.stages.sources.photometer import Photometer
 
 Outcome = TypeVar("Outcome")
@@ -33,16 +37,25 @@ def from_image(image: Any, options: Options, last_step: Step) -> Findings:
     exposure = open_exposure(image, options)
     options = _beside(exposure, options)
 
+    from_a_file = isinstance(image, str | os.PathLike | Exposure) and exposure.name != UNNAMED
+
     def work(backend: Backend, warning: str | None) -> Findings:
         findings = detected(exposure, options, backend, warning)
         return findings if last_step == "detect" else measured(segmented(findings), options.params.sources)
 
-    return on_a_backend(options, exposure.name, exposure.shape, work)
+    return on_a_backend(
+        options,
+        exposure.name,
+        exposure.shape,
+        work,
+        isinstance(exposure.pixels, Sections),
+        exposure.files if from_a_file else (),
+    )
 
 
 def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
     """One more step on findings, or on their file. What is not given is as they had it."""
-    earlier = read_findings(source) if isinstance(source, str | os.PathLike) else source
+    earlier = read_findings(source, budget=budget_in(given)) if isinstance(source, str | os.PathLike) else source
     if not isinstance(earlier, Findings):
         raise UsageError(f"{step} needs a result of gpuchisel or its file, not {type(source).__name__} alone.")
     if step == "segment":
@@ -58,16 +71,24 @@ def remeasured(earlier: Findings, measure: Callable[[Photometer], Outcome]) -> O
         outcomes.append(measure(photometer(findings, tables)))
         return findings
 
-    _continued(earlier, {}, "measure", step)
+    _continued(earlier, {"progress": False}, "measure", step)
     return outcomes[-1]
 
 
 def _continued(earlier: Findings, given: dict[str, Any], step: Step, then: Callable[[Findings], Findings]) -> Findings:
     options = Options.for_later_step(given, earlier.params, step)
+    held = earlier.on_backend.job.backend if earlier.on_backend else None
+    if isinstance(held, PartsBackend):
+        return mosaics.continued(
+            held, options, earlier.name, lambda backend: then(resumed(earlier, options, backend, None))
+        )
+    too_large = earlier.maps.by_sections or not fits_in_memory(earlier.shape, options.max_memory, resident=True)
     if earlier.on_backend is not None and not given.keys() & {"backend", "device"}:
         name, device = earlier.on_backend.job.backend.place
         options = replace(options, backend="auto" if earlier.may_fall_back and name == "cupy" else name, device=device)
-    return on_a_backend(options, earlier.name, earlier.shape, lambda *place: then(resumed(earlier, options, *place)))
+    return on_a_backend(
+        options, earlier.name, earlier.shape, lambda *place: then(resumed(earlier, options, *place)), too_large
+    )
 
 
 def with_sources(findings: Findings) -> Findings:
@@ -79,14 +100,14 @@ def with_sources(findings: Findings) -> Findings:
     return findings
 
 
-def labels_of(source: Any, table: str | None) -> GivenLabels:
+def labels_of(source: Any, table: str | None, options: dict[str, Any]) -> GivenLabels:
     """With their sources, if that table is wanted; or if none is named, and they have some."""
-    source = opened(source)
+    source = opened(source, budget := budget_in(options))
     if table == "sources" and not isinstance(source, Findings):
         raise UsageError("A label image has no sources; give a result of gpuchisel, or its file.")
     if table == "sources":
         return read_labels(with_sources(source), with_sources=True)
-    return read_labels(source, table is None and isinstance(source, Findings) and "sources" in source.tables)
+    return read_labels(source, table is None and isinstance(source, Findings) and "sources" in source.tables, budget)
 
 
 def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
@@ -104,7 +125,8 @@ def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
     warnings = (f"{apart}, so its fluxes may be too low.",) if abs(offset) > ALIGNED else ()
     exposure = replace(exposure, files=exposure.files + labels.files, warnings=exposure.warnings + warnings)
     options = _beside(exposure, options)
-    return on_a_backend(options, exposure.name, exposure.shape, partial(forced, exposure, options, labels))
+    too_large = isinstance(exposure.pixels, Sections)
+    return on_a_backend(options, exposure.name, exposure.shape, partial(forced, exposure, options, labels), too_large)
 
 
 def _beside(exposure: Exposure, options: Options) -> Options:

@@ -13,6 +13,7 @@ from gpuchisel.api.edits import NESTED, with_edits
 from gpuchisel.api.old_pickles import upgraded_state
 from gpuchisel.api.pipeline import remeasured, with_sources
 from gpuchisel.common.errors import optional_module
+from gpuchisel.host.sections import sectionwise
 from gpuchisel.outputs import plots, source_plots, summary
 from gpuchisel.outputs.write import WriteOptions, write_findings
 from gpuchisel.products.cutouts import stacked_psf
@@ -92,7 +93,7 @@ class Detection:
     def diffuse(self) -> Any:
         """int32 labels of the wide patches of light that were kept out of the sky. Detections may lie on them."""
         maps = self._findings.maps
-        return maps["diffuse"] if "diffuse" in maps else np.zeros_like(maps[self._findings.main_labels])
+        return maps["diffuse"] if "diffuse" in maps else sectionwise(np.zeros_like, maps[self._findings.main_labels])
 
     @property
     def sky(self) -> Any:

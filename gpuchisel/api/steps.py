@@ -25,7 +25,7 @@ def run(image: Any, **options: Any) -> Result:
     Parameters
     ----------
     image : path, array or HDU
-        A FITS file (``"file.fits[SCI,2]"`` picks an HDU), an HDU or HDU list, a NumPy, masked or CuPy array,
+        A FITS file (``"file.fits[SCI,2]"`` picks an HDU), an HDU or HDU list, a NumPy, masked, Dask or CuPy array,
         a Quantity, or an NDData. It is never changed.
     hdu : int or str, optional
         The image's HDU. By default, ``SCI``, or else the first 2-D image.
@@ -45,6 +45,14 @@ def run(image: Any, **options: Any) -> Result:
     backend : {"auto", "cupy", "numpy"}
     threads, device : int, optional
         The number of CPU threads (by default, every core), and the GPU to use.
+    max_memory : int or str, optional
+        Such as ``"2GB"``. An image that needs more, or more than is free, is done in parts, with the same result.
+    scratch : path, optional
+        The folder for those parts' work files. By default, the system's temporary one.
+    workers, scheduler, client : optional
+        A Dask cluster for the parts, as for `run_many`.
+    progress : bool
+        Whether work in parts is reported on standard error.
     keep_steps : bool
         Keep the intermediate images, for ``result.steps`` and ``result.plot_steps()``.
     **parameters
@@ -105,7 +113,7 @@ def measure(
         options = options | ({"sources": True} if table == "sources" else {})
         findings = pipeline.from_earlier(findings_of(segmentation), options, "measure")
     else:
-        labels = pipeline.labels_of(findings_of(segmentation), table)
+        labels = pipeline.labels_of(findings_of(segmentation), table, options)
         findings = pipeline.from_labels(labels, image, Options.parse(options, labels.params))
     return findings.tables[TABLES[table]]
 

@@ -8,6 +8,7 @@ is float32 in one order, sums are float64, ties go to the earlier pixel, and lab
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
@@ -25,7 +26,7 @@ LEAST_FILL_WEIGHT = 0.05
 CLIMB_COST = 8
 ANNULI = 24
 
-Statistic = Literal["mean", "max"]
+Statistic = Literal["mean", "max", "totals"]
 
 
 class Image(Protocol):
@@ -170,6 +171,14 @@ class Operations(Protocol[I, M, L, S]):
     def release(self) -> None:
         """Return cached memory to the system."""
 
+    def announce(self, stage: str) -> None:
+        """A backend that takes long may show which stage has begun."""
+        return
+
+    def inexact(self) -> M | None:
+        """Where labels may differ from those of a backend that holds the whole image; None if nowhere."""
+        return None
+
     # In and out
 
     def import_image(self, array: Any, offset: float = 0.0, scale: float = 1.0, power: float = 1.0) -> I:
@@ -179,7 +188,7 @@ class Operations(Protocol[I, M, L, S]):
         """
 
     def import_labels(self, array: Any, count: int) -> L:
-        """Labels from an int32 array of values from 0 to `count`."""
+        """Labels from an array of whole numbers from 0 to `count`."""
 
     def export_image(self, level: TileMap | I, offset: float, scale: float, to_host: bool) -> Any:
         """level * scale + offset, as a new float32 array."""
@@ -218,6 +227,10 @@ class Operations(Protocol[I, M, L, S]):
 
     def sort_tiles(self, image: I, keep: M, grid: Grid, step: int = 1) -> S:
         """Sort the kept pixels of each tile, from every `step`th row and column. None may be blank."""
+
+    def by_tiles(self, sorted_tiles: S, function: Callable[[Any, S], Any]) -> Any:
+        """function(backend, tiles): arrays whose last axis is by tile. It may be given the tiles a few at a time."""
+        return function(self, sorted_tiles)
 
     def quantiles(self, sorted_tiles: S, quantiles: tuple[float, ...]) -> np.ndarray:
         """For each quantile q, each tile's value at index floor(q * (n - 1) + 0.5); NaN if it is empty."""
@@ -329,7 +342,10 @@ class Operations(Protocol[I, M, L, S]):
         """The highest of the other labels on each label's pixels."""
 
     def reduce(self, labels: L, level: TileMap | I, statistic: Statistic) -> np.ndarray:
-        """A float32 statistic of each label's pixels that are not blank; NaN if there are none."""
+        """A float32 statistic of each label's pixels that are not blank; NaN if there are none.
+
+        "totals" are float64 rows of their sum and their number.
+        """
 
     def reduce_rim(self, labels: L, image: I, statistic: Statistic) -> np.ndarray:
         """As `reduce`, over the unlabelled pixels that are 8-connected to each label."""

@@ -10,7 +10,7 @@ from gpuchisel.backends import cuda_source, selftest
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.atomic import replacing
 from gpuchisel.common.code_cache import user_folder
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, GpuError
 from gpuchisel.common.text import reason
 from gpuchisel.common.version import __version__
 
@@ -32,6 +32,11 @@ def disagreement(gpu: Backend) -> str:
         except Exception as error:  # not remembered: the cause may pass, as a full card does
             return reason(error)
     return "" if _KNOWN[key] == AGREES else _KNOWN[key]
+
+
+def require_agreement(gpu: Backend) -> None:
+    if problem := disagreement(gpu):
+        raise GpuError(f"The GPU failed its self-test ({problem}; see `gpuchisel selftest`).")
 
 
 def remember(gpu: Backend, checks: list[selftest.Check]) -> None:

@@ -12,8 +12,8 @@ from typing import Any
 
 from astropy.table import Table
 
-from gpuchisel.batch.cluster import Cluster, process_on_dask
 from gpuchisel.batch.frames import Frame, Name, expand, with_absolute_paths, with_outputs
+from gpuchisel.batch.on_dask import process_on_dask
 from gpuchisel.batch.options import BatchOptions
 from gpuchisel.batch.summary import SUMMARY, Row, failed, is_a_summary, write_summary
 from gpuchisel.batch.work import process_overlapped
@@ -79,16 +79,17 @@ def run_many(
     astropy.table.Table
         One row a frame, in the order given.
     """
+    options |= {"workers": workers, "scheduler": scheduler, "client": client, "progress": progress}
     parsed = Options.parse(options | ({"sources": True} if table == "sources" else {}))
     writing = WriteOptions(overwrite, compact, steps=parsed.keep_steps, table=table, sync=sync)
     batch = BatchOptions(parsed, writing, resume=resume, merged=None if merged is None else Path(merged).expanduser())
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     if not all(isinstance(name, str | os.PathLike) for name in names):
         raise UsageError("run_many takes the names of files; for arrays, call run on each.")
-    return run_batch(names, Path(output).expanduser(), batch, Cluster.chosen(workers, scheduler, client), progress)
+    return run_batch(names, Path(output).expanduser(), batch)
 
 
-def run_batch(names: list[Name], folder: Path, batch: BatchOptions, cluster: Cluster | None, progress: bool) -> Table:
+def run_batch(names: list[Name], folder: Path, batch: BatchOptions) -> Table:
     frames, summary = with_outputs(expand(names, batch.options.hdu), folder), folder / SUMMARY
     make_folder(folder)
     # A summary describes the latest run, so each run replaces it.
@@ -99,7 +100,7 @@ def run_batch(names: list[Name], folder: Path, batch: BatchOptions, cluster: Clu
         if os.path.realpath(batch.merged) in map(os.path.realpath, taken):
             raise UsageError(f"{printable(batch.merged)} is one of the batch's own files; choose another name.")
         check_table_target(batch.merged, _may_replace_merged(batch), ())
-    rows = process_frames(frames, batch, cluster, progress)
+    rows = process_frames(frames, batch, batch.options.progress)
     table = write_summary(rows, summary)
     outputs = {frame.name: frame.output for frame, row in zip(frames, rows, strict=True) if row["output"]}
     if batch.merged is not None and outputs:
@@ -112,7 +113,7 @@ def _may_replace_merged(batch: BatchOptions) -> bool:
     return batch.writing.overwrite or (batch.resume and batch.merged is not None and is_merged(batch.merged))
 
 
-def process_frames(frames: list[Frame], batch: BatchOptions, cluster: Cluster | None, progress: bool) -> list[Row]:
+def process_frames(frames: list[Frame], batch: BatchOptions, progress: bool) -> list[Row]:
     batch = replace(batch, options=with_absolute_paths(batch.options))
     inputs = {os.path.realpath(frame.source) for frame in frames}
     rows: dict[int, Row] = {
@@ -122,7 +123,7 @@ def process_frames(frames: list[Frame], batch: BatchOptions, cluster: Cluster | 
     }
     places = [index for index in range(len(frames)) if index not in rows]
     to_do = [frames[index] for index in places]
-    with closing(process_on_dask(to_do, batch, cluster) if cluster else process_overlapped(to_do, batch)) as finished:
+    with closing((process_on_dask if batch.options.on_dask else process_overlapped)(to_do, batch)) as finished:
         rows |= {places[index]: row for index, row in (_reported(finished, len(to_do)) if progress else finished)}
     return [rows[index] for index in range(len(frames))]
 

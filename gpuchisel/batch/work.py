@@ -7,6 +7,7 @@ from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
+from gpuchisel.api.mosaics import Checkpoint
 from gpuchisel.batch import resume
 from gpuchisel.batch.frames import Frame
 from gpuchisel.batch.options import BatchOptions
@@ -31,7 +32,7 @@ class Task:
         self._overwrite = batch.writing.overwrite
         self.row: Row | None = None
         self.seconds = 0.0
-        self._fingerprint = ""
+        self._fingerprint, self._checkpoint = "", Checkpoint(frame.output, batch.resume)
         self._exposure: Exposure | None = None
         self._findings: Findings | None = None
 
@@ -64,8 +65,9 @@ class Task:
         return None
 
     def _compute(self) -> None:
-        self._findings, self._exposure = self.batch.compute(self._exposure), None
-        self._findings.tables.make_all()  # now, not in the writer's thread
+        with self._checkpoint.in_use():
+            self._findings, self._exposure = self.batch.compute(self._exposure), None
+            self._findings.tables.make_all()  # now, not in the writer's thread
 
     def _write(self) -> Row:
         assert self._findings is not None
@@ -74,7 +76,8 @@ class Task:
         # Step files come first, so a killed run may have left them with no output.
         writing = replace(batch.writing, overwrite=self._overwrite, overwrite_steps=batch.resume or self.retried)
         try:
-            write_findings(self._findings, frame.output, writing, cards)
+            with self._checkpoint.in_use(last=True):
+                write_findings(self._findings, frame.output, writing, cards)
         except ChiselError:
             if not ((batch.resume or self.retried) and self._finished()):  # another batch may have done it meanwhile
                 raise
@@ -85,9 +88,9 @@ class Task:
         return resume.finished(self.frame.output, self._fingerprint) if whole else None
 
 
-def process(frame: Frame, batch: BatchOptions, fingerprints: Fingerprints) -> Row:
-    """For a Dask worker, which may be repeating what a killed one had finished."""
-    row = Task(frame, batch, fingerprints, retried=True).step("read").step("compute").step("write").row
+def process(frame: Frame, batch: BatchOptions, fingerprints: Fingerprints, retried: bool) -> Row:
+    """A Dask worker's task may be `retried`, after a killed one had finished it."""
+    row = Task(frame, batch, fingerprints, retried).step("read").step("compute").step("write").row
     assert row is not None
     return row
 

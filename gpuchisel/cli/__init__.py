@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> int:
         complain("error", str(error))
         return 2 if isinstance(error, UsageError) else 1
     except MemoryError:
-        complain("error", "There is not enough free memory; cut the image into pieces.")
+        complain("error", "There is not enough free memory; give a lower --max-memory.")
         return 1
     except KeyboardInterrupt:
         complain("stopped", "Interrupted; no partial file was left.")
@@ -64,6 +64,8 @@ def _options(args: Namespace) -> dict[str, Any]:
         options.pop("quiet", False),
         options.pop("rawoutput", False),
     )
+    options |= {name: getattr(args, name) for name in ("workers", "scheduler") if getattr(args, name, None) is not None}
+    options |= {"progress": False} if args.quiet and args.command != "completeness" else {}
     logging.getLogger("gpuchisel").setLevel(logging.ERROR if args.quiet else logging.NOTSET)
     return options
 

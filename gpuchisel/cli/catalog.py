@@ -26,7 +26,7 @@ from gpuchisel.outputs.catalogs import is_catalog
 from gpuchisel.outputs.layout import TABLE_HDUS
 from gpuchisel.outputs.table_files import check_table_target, write_lone_table
 from gpuchisel.products.findings import TABLES, Findings
-from gpuchisel.settings.options import Options
+from gpuchisel.settings.options import Options, budget_in
 
 
 def catalog(args: Namespace, options: dict[str, Any]) -> int:
@@ -42,7 +42,7 @@ def catalog(args: Namespace, options: dict[str, Any]) -> int:
         return _joined(args, options, output, names_a_file)
 
     unwanted = "objects" if options.get("sources") is False else None
-    labels = pipeline.labels_of(args.file, "sources" if sources else args.table or unwanted)
+    labels = pipeline.labels_of(args.file, "sources" if sources else args.table or unwanted, options)
     writing = replace(writing, sources=labels.sources is not None)
     batch = BatchOptions(Options.parse(options, labels.params), writing, labels=labels)
     if len(args.images) == 1:
@@ -51,7 +51,7 @@ def catalog(args: Namespace, options: dict[str, Any]) -> int:
     folder = output_folder(args)
     frames = with_outputs(expand(args.images, batch.options.hdu), folder)
     make_folder(folder)
-    rows = process_frames(frames, batch, None, progress=False)
+    rows = process_frames(frames, batch, progress=False)
     for row in rows:
         if row["notes"]:  # there is no summary to hold them
             complain("warning", f"{row['input']}: {row['notes']}")
@@ -72,7 +72,7 @@ def _joined(args: Namespace, options: dict[str, Any], output: Path, names_a_file
         output = output / f"{_stem(args.file)}_bands.fits"
     check_table_target(output, args.overwrite, [Address.parse(each).path for each in (args.file, *images.values())])
 
-    source = opened(args.file)
+    source = opened(args.file, budget_in(options))
     which = args.table or ("sources" if isinstance(source, Findings) and "sources" in source.tables else "objects")
     table, files = measure_bands(source, images, which, options)
     write_lone_table(table, TABLE_HDUS[TABLES[which]], output, args.overwrite, files)

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from gpuchisel.api import pipeline
-from gpuchisel.batch.cluster import Cluster
-from gpuchisel.batch.frames import EVERY_HDU, FITS_ENDING, default_output, names_several
-from gpuchisel.batch.many import run_batch
+from gpuchisel.api.mosaics import Checkpoint
+from gpuchisel.batch.frames import EVERY_HDU, FITS_ENDING, Frame, default_output, expand, names_several
+from gpuchisel.batch.many import process_frames, run_batch
 from gpuchisel.batch.options import BatchOptions
 from gpuchisel.batch.summary import SUMMARY, UNWRITTEN, Row
 from gpuchisel.cli.console import complain, say
@@ -26,7 +26,7 @@ from gpuchisel.outputs.summary import as_text
 from gpuchisel.outputs.table_files import check_format, encoded
 from gpuchisel.outputs.write import WriteOptions, output_paths, write_findings
 from gpuchisel.products.findings import Findings, Step
-from gpuchisel.settings.options import Options
+from gpuchisel.settings.options import Options, budget_in
 
 
 def run(args: Namespace, options: dict[str, Any]) -> int:
@@ -36,13 +36,20 @@ def run(args: Namespace, options: dict[str, Any]) -> int:
     parsed = Options.parse(options | wanted_sources(args, writing))
     writing = replace(writing, sources=parsed.params.sources)
     batch = BatchOptions(parsed, writing, last_step, args.resume, merged=merged and Path(merged).expanduser())
-    first, cluster = args.images[0], Cluster.chosen(args.workers, args.scheduler)
-    several = len(args.images) > 1 or names_several(first) or str(batch.options.hdu).lower() == EVERY_HDU
-    if not (several or args.resume or cluster or merged):
-        return one_output(args, batch.writing, [first], lambda: batch.compute(first))
+    first, output = args.images[0], Path(args.output or ".").expanduser()
+    several = len(args.images) > 1 or names_several(first) or str(parsed.hdu).lower() == EVERY_HDU or merged
+    if not several and not (args.resume or parsed.on_dask):
+        return one_output(args, writing, [first], lambda: batch.compute(first))
+    if not several and not output.is_dir() and FITS_ENDING.search(output.name):
+        (row,) = process_frames([Frame(*expand([first], parsed.hdu)[0], output.absolute())], batch, progress=False)
+        if row["notes"]:  # there is no summary to hold them
+            complain("warning", row["notes"])
+        if row["output"]:
+            say(args, f"{row['status']} {row['input']}; the output is {row['output']}")
+        return report_failures([row])
 
     folder = output_folder(args)
-    summary = run_batch(args.images, folder, batch, cluster, progress=not args.quiet)
+    summary = run_batch(args.images, folder, batch)
     status = report_failures(summary)
     counts = ", ".join(f"{sum(summary['status'] == status)} {status}" for status in ("done", "skipped", "failed"))
     if not summary.meta.get(UNWRITTEN):
@@ -58,7 +65,7 @@ def segment(args: Namespace, options: dict[str, Any]) -> int:
         raise UsageError("segment reads the image from INPUT-NO-SKY, so hdu cannot name another; give image instead.")
 
     def compute() -> Findings:
-        return pipeline.from_earlier(read_findings(args.file, image), options, "segment")
+        return pipeline.from_earlier(read_findings(args.file, image, budget_in(options)), options, "segment")
 
     return one_output(args, write_options(args, options), [args.file], compute)
 
@@ -108,8 +115,9 @@ def one_output(args: Namespace, writing: WriteOptions, inputs: list[str], comput
     for path in output_paths(target, writing):
         check_target(path, writing.overwrite, sources)
 
-    findings = compute()
-    write_findings(findings, target, writing)
+    with Checkpoint(target, getattr(args, "resume", False)).in_use(last=True):
+        findings = compute()
+        write_findings(findings, target, writing)
     say(args, as_text(findings, said_elsewhere=args.warnings))
     for path in output_paths(target, replace(writing, sources="sources" in findings.tables)):
         say(args, f"  wrote  {printable(path)}")

@@ -166,11 +166,14 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         group = parser.add_argument_group("input")
         for name, text in INPUT_OPTIONS.items():
             _option(group, command, name, text)
-    if command in ("run", "detect", "sky"):
-        group = parser.add_argument_group("many images")
-        group.add_argument("--resume", action="store_true", help="skip frames whose outputs are complete and current")
+    group = parser.add_argument_group("large images, and many")
+    if command != "completeness":
+        _option(group, command, "max_memory", "a larger image is done in parts that fit, as in 2GB")
+        _option(group, command, "scratch", "the folder for those parts; by default, the output's")
         group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
         group.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
+    if command in ("run", "detect", "sky"):
+        group.add_argument("--resume", action="store_true", help="skip frames whose outputs are complete and current")
         if command == "run":
             group.add_argument("--merged", metavar="FILE", help="also write one table of every frame's rows")
     _add_parameters(parser, command)

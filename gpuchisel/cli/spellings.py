@@ -78,6 +78,7 @@ SPELLINGS["sky"], LETTERS["sky"] = SPELLINGS["detect"], LETTERS["detect"]
 
 NUMBERS = {"plane", "zeropoint", "threads", "device", "magnitudes"}
 TEXTS = {"hdu", "mask", "mask_bits", "weight", "variance", "rms", "preset", "backend", "output", "image", "wcs"}
+TEXTS |= {"max_memory", "scratch"}
 BY_BAND = {
     "wcs",
     "zeropoint",

@@ -67,7 +67,7 @@ def remove_leftovers(path: Path) -> None:
     """Remove the temporary files that a killed writer of `path` left. A live writer holds a lock on its own."""
     for leftover in path.parent.glob(glob.escape(_prefix(path)) + "*.part"):
         with suppress(OSError), leftover.open("r+b") as file:
-            locked = _lock(file.fileno())
+            locked = lock(file.fileno())
             if locked or (locked is None and time.time() - leftover.stat().st_mtime > ABANDONED_SECONDS):
                 leftover.unlink()
 
@@ -79,7 +79,7 @@ def _claimed(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
         with ExitStack() as stack:
             stack.callback(_remove, temporary)
             file = stack.enter_context(temporary.open("xb"))
-            if _lock(file.fileno()) is not False and temporary.exists():  # or it was just taken for a leftover
+            if lock(file.fileno()) is not False and temporary.exists():  # or it was just taken for a leftover
                 yield temporary, file
                 return
 
@@ -89,7 +89,7 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
-def _lock(descriptor: int) -> bool | None:
+def lock(descriptor: int) -> bool | None:
     """Whether it was free, and is now ours until it is closed. None where there are no locks."""
     try:
         import fcntl

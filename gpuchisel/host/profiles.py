@@ -83,6 +83,13 @@ class Profiles:
         new.values[old] = self.values[(self.starts[chosen][new.owners] + new.rings)[old]]
         return new
 
+    def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
+        """The chosen ones, or those that reach into those rows: their indices, and they themselves on those rows."""
+        chosen = np.flatnonzero((self.boxes[:, 0] < bottom) & (self.boxes[:, 1] > top)) if chosen is None else chosen
+        taken = self.taken(chosen)
+        moved = taken.ellipses - np.array([0, top, 0, 0, 0], np.float32)
+        return chosen, replace(taken, shape=(bottom - top, self.shape[1]), ellipses=moved)
+
     def joined(self, other: Profiles) -> Profiles:
         starts = np.concatenate([self.starts[:-1], self.starts[-1] + other.starts])
         ellipses, values = np.concatenate([self.ellipses, other.ellipses]), np.concatenate([self.values, other.values])

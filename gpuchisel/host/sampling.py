@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuchisel.host.arrays import on_host
+from gpuchisel.host.sections import Sections, strips
 
 FEWEST, MOST = 150, 3000
+MOST_OF_A_MOSAIC = 50_000
 OFTEN = 0.05
 STEP_QUANTILE, STEP_IN_SIGMAS = 0.75, 1.627  # of the difference of two neighbours, in white noise
 LEAST_TURNING = 0.04
@@ -49,20 +51,26 @@ def sample_statistics(pixels: Any, bad: Any = None) -> SampleStatistics | None:
 
 
 def _steps(pixels: Any) -> Iterator[int]:
-    """Ever closer, down to 1."""
+    """Ever closer, down to 1; or to what memory allows."""
     count, step = min(max(pixels.size // 1000, FEWEST), MOST), 0
     while step != 1:
         step = max(pixels.size // count, 1)
         while math.gcd(step, pixels.shape[1]) > 1:  # or the sample would keep to a few columns
             step -= 1
         yield step
+        if isinstance(pixels, Sections) and count > MOST_OF_A_MOSAIC:
+            return
         count *= 32
 
 
 def _triples(pixels: Any, step: int) -> np.ndarray:
     """Three rows: pixels at every `step`, and the two that follow each."""
-    flat = pixels.reshape(-1)
-    starts = [on_host(flat[min(shift, flat.size - 1) :: step]) for shift in range(3)]
+    taken: list[list[np.ndarray]] = [[], [], []]
+    for top, part in strips(pixels) if isinstance(pixels, Sections) else [(0, pixels)]:
+        for shift, row in enumerate(taken):
+            first = min(shift, pixels.size - 1) - top * pixels.shape[1]
+            row.append(np.array(on_host(part.reshape(-1)[first if first >= 0 else first % step :: step])))
+    starts = [np.concatenate(row) for row in taken]
     return np.array([start[: len(starts[-1])] for start in starts])
 
 

@@ -47,6 +47,12 @@ class TileMap:
         )
         return upper + self.rows.share[rows] * (lower - upper)
 
+    def window(self, top: int, bottom: int) -> TileMap:
+        """Over those rows alone."""
+        low, high, share = (part[top:bottom] for part in self.rows)
+        first, last = int(min(low.min(), high.min())), int(max(low.max(), high.max()))
+        return TileMap(self.values[first : last + 1], Blend(low - first, high - first, share), self.columns)
+
     def with_values(self, values: np.ndarray) -> TileMap:
         return replace(self, values=np.ascontiguousarray(values, np.float32))
 
@@ -163,6 +169,10 @@ class Grid:
         rows, columns = self.rows.edges[:, None], self.columns.edges
         sides = np.broadcast_arrays(rows[:-1], rows[1:], columns[:-1], columns[1:])
         return np.column_stack([side.ravel() for side in sides])
+
+    def window(self, top: int, bottom: int) -> Grid:
+        """Over those rows alone, with the tiles that they cross cut short."""
+        return Grid(Axis(np.unique(self.rows.edges.clip(top, bottom) - np.int32(top))), self.columns)
 
     def channels(self, merged: bool = False) -> list[tuple[slice, slice]]:
         """Slices of a per-tile array, one a channel, or one in all if `merged`."""

@@ -86,7 +86,7 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
     except ChiselError:
         raise
     except MemoryError:
-        raise ChiselError(f"{name} is too large for the memory at hand; cut it into pieces.") from None
+        raise ChiselError(f"{name} is too large for the memory at hand; give a lower max_memory.") from None
     except FileNotFoundError:
         raise ChiselError(f"{name} does not exist.") from None
     except IsADirectoryError:
@@ -162,7 +162,7 @@ def describe(hdus: fits.HDUList, index: int) -> str:
 
 def ends_early(hdus: fits.HDUList) -> bool:
     """astropy stops without an error at a header that is cut short. Padding that is missing, or extra, does no harm."""
-    last = hdus.fileinfo(len(hdus) - 1) if hdus._file else None
+    last = hdus[-1].fileinfo() if hdus._file else None
     if not last or last["file"].closed:
         return False
     file, hdu = last["file"], hdus[-1]

@@ -1,4 +1,4 @@
-"""Refusing, from its shape alone, an image that is too large."""
+"""Telling, from its shape alone, whether an image fits in memory, can be done in parts, or is too large."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import psutil
 from gpuchisel.common.errors import ChiselError
 
 MOST_PIXELS = 2**31 - 1
-BYTES_A_PIXEL = 28
+LONGEST_SIDE = 2**17  # a source's float32 position is then good to 0.004 pixel
+BYTES_A_PIXEL, BUDGETED_BYTES = 28, 36  # usually; and even in a crowded field
 INPUT_BYTES = 4  # of those
 ALWAYS_FITS = 2**20
 CONTROL_GROUPS = (
@@ -21,17 +22,32 @@ CONTROL_GROUPS = (
 )
 
 
-def check_size(name: str, shape: tuple[int, ...], on_host: bool = True, resident: bool = False) -> None:
-    """An image that is `resident` has taken its own share of the memory already."""
-    pixels, each = math.prod(shape), BYTES_A_PIXEL - INPUT_BYTES * resident
-    size = " x ".join(map(str, shape))
-    if pixels > MOST_PIXELS:
-        raise ChiselError(f"{name} is too large: {size} pixels is over the limit of 2^31 - 1; cut it into pieces.")
-    if on_host and pixels > ALWAYS_FITS and (needed := pixels * each) > (free := free_memory()):
+def fits_in_memory(shape: tuple[int, ...], budget: int | None = None, resident: bool = False) -> bool:
+    """Whether it can be worked on whole. An image that is `resident` has taken its own share of the memory already."""
+    pixels = math.prod(shape)
+    if pixels > MOST_PIXELS or (budget is not None and pixels * BUDGETED_BYTES > budget):
+        return False
+    return pixels <= ALWAYS_FITS or pixels * (BYTES_A_PIXEL - INPUT_BYTES * resident) <= free_memory()
+
+
+def check_sides(name: str, shape: tuple[int, ...]) -> None:
+    """For an image that is to be done in parts."""
+    if max(shape) > LONGEST_SIDE:
+        raise ChiselError(f"{name} is too large: it has {_size(shape)} pixels, and no side may be over {LONGEST_SIDE}.")
+
+
+def check_size(name: str, shape: tuple[int, ...]) -> None:
+    """For an image that can only be read whole."""
+    if not fits_in_memory(shape):
         raise ChiselError(
-            f"{name} is too large for the memory at hand: {size} pixels need about {needed / 1e9:.1f} GB"
-            f" and {free / 1e9:.1f} GB is free; cut it into pieces."
+            f"{name} is too large to read whole: {_size(shape)} pixels need about"
+            f" {math.prod(shape) * BYTES_A_PIXEL / 1e9:.1f} GB. As a plain or tile-compressed FITS file, it can be done"
+            " in parts."
         )
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
 
 
 def free_memory() -> int:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import printable
 from gpuchisel.host.arrays import is_on_device, on_host
+from gpuchisel.host.sections import Sections, sectionwise
 from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import UNNAMED, Exposure, NoiseMap
-from gpuchisel.inputs.fitsfile import Address
+from gpuchisel.inputs.fitsfile import Address, find_image, open_fits
 from gpuchisel.inputs.header import saturation_of
 from gpuchisel.inputs.kernels import kernel_files
+from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.planes import Plane, read_plane
+from gpuchisel.inputs.structure import is_cube
 from gpuchisel.inputs.wcs import from_user
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
@@ -25,7 +30,7 @@ UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
 def open_exposure(source: Any, options: Options, name: str = UNNAMED) -> Exposure:
     if isinstance(source, Exposure):
         return source
-    image = read_plane(source, name, options.hdu, options.plane)
+    image = read_plane(source, name, options.hdu, options.plane, budget=options.max_memory)
     pixels, pedestal = _as_floats(image.values)
     planes, bad, noise = [image], image.masked, None
 
@@ -62,9 +67,21 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED) -> Exposur
     return Exposure(pixels, image.name, bad, noise, pedestal, calibration, saturation, files, notes, warnings)
 
 
+def is_a_mosaic(path: Path, options: Options) -> bool:
+    """Whether a file's image would be done in parts, by its header."""
+    try:
+        with open_fits(path) as hdus:
+            shape = hdus[find_image(hdus, printable(path), options.hdu, options.plane is not None)].shape
+    except ChiselError:
+        return False  # it fails again in its turn, and is listed with its cause
+    return not fits_in_memory(shape[-2:] if is_cube(shape) else shape, options.max_memory)
+
+
 def _as_floats(values: Any) -> tuple[Any, float]:
     """The narrower float type that holds every value, and what had to be subtracted for one to do so."""
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+    if isinstance(values, Sections):
+        return sectionwise(lambda part: np.require(part, dtype, ["C", "A"]), values), 0.0
     if is_on_device(values):
         with on_card(values.device.id):
             return values.astype(dtype, order="C", copy=False), 0.0
@@ -86,14 +103,14 @@ def _bad_pixels(mask: Plane, bits: int | None) -> Any:
         if values.dtype.kind not in "iu":
             raise ChiselError(f"{mask.name} must hold integers for mask_bits to apply, not {values.dtype}.")
         width = 8 * values.dtype.itemsize
-        values = values.astype(f"u{width // 8}") & bits % 2**width
-    return _either(values != 0, mask.masked)
+        values = sectionwise(lambda part: part.astype(f"u{width // 8}") & bits % 2**width, values)
+    return _either(sectionwise(lambda part: part != 0, values), mask.masked)
 
 
 def _either(first: Any, second: Any) -> Any:
     if first is None or second is None:
         return second if first is None else first
-    return on_host(first) | on_host(second)
+    return sectionwise(np.logical_or, on_host(first), on_host(second))
 
 
 def _noise_source(image: Plane, options: Options) -> tuple[str | None, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ from astropy.io import fits
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable
 from gpuchisel.host.arrays import is_on_device
+from gpuchisel.host.sections import Sections, as_sections, is_dask, sectionwise, strips
 from gpuchisel.inputs.fitsfile import Address, HduKey, card, describe, ends_early, find_image, is_image, open_fits
 from gpuchisel.inputs.header import Cards, cards_of, with_inherited
-from gpuchisel.inputs.limits import check_size
-from gpuchisel.inputs.stored import asinh_scale, could_be_asinh, linear, pixels_of
-from gpuchisel.inputs.structure import is_cube
+from gpuchisel.inputs.limits import check_sides, fits_in_memory
+from gpuchisel.inputs.stored import asinh_scale, could_be_asinh, linear, pixels_of, sections_of
+from gpuchisel.inputs.structure import is_cube, is_packed
 from gpuchisel.inputs.wcs import Astrometry, from_header, from_object
 
 
@@ -40,12 +42,30 @@ class _Wanted(NamedTuple):
     hdu: HduKey
     plane: int | None
     beside: Plane | None
+    budget: int | None
+    path: Path | None = None
+
+    def in_parts(self, name: str, shape: tuple[int, ...], resident: bool = False) -> bool:
+        if self.beside is not None:
+            return isinstance(self.beside.values, Sections)
+        if fits_in_memory(shape, self.budget, resident):
+            return False
+        check_sides(name, shape)
+        return True
 
 
 def read_plane(
-    source: Any, what: str, hdu: HduKey = None, plane: int | None = None, beside: Plane | None = None
+    source: Any,
+    what: str,
+    hdu: HduKey = None,
+    plane: int | None = None,
+    beside: Plane | None = None,
+    budget: int | None = None,
 ) -> Plane:
-    """`what` names an array in errors. A mask or weight lies `beside` its image: "[DQ]" means in the same file."""
+    """`what` names an array in errors. A mask or weight lies `beside` its image: "[DQ]" means in the same file.
+
+    An image that does not fit in memory, or in the `budget`, comes as `Sections`.
+    """
     if isinstance(source, str | os.PathLike):
         path, hdu = Address.parse(source, hdu)
         if beside is not None and path == Path() and hdu is not None:
@@ -53,8 +73,10 @@ def read_plane(
                 raise ChiselError(f"{what} {printable(source)} names no file, and the image did not come from one.")
             path = beside.path
         with open_fits(path) as hdus:
-            return replace(_from_hdus(hdus, printable(path), _Wanted(hdu, plane, beside), raw=True), path=path)
-    wanted = _Wanted(hdu, plane, beside)
+            return replace(
+                _from_hdus(hdus, printable(path), _Wanted(hdu, plane, beside, budget, path), raw=True), path=path
+            )
+    wanted = _Wanted(hdu, plane, beside, budget)
     if isinstance(source, fits.HDUList):
         found = _from_hdus(source, printable(source.filename() or what), wanted, raw=False)
         return replace(found, path=Path(source.filename()) if source.filename() else None)
@@ -64,7 +86,7 @@ def read_plane(
         if not is_image(source):
             raise ChiselError(f"{what} is an HDU that holds no 2-D image.")
         return _from_hdu(source, what, wanted, None, raw=False)
-    return _from_array(source, what, plane)
+    return _from_array(source, what, wanted)
 
 
 def _from_hdus(hdus: fits.HDUList, name: str, wanted: _Wanted, raw: bool) -> Plane:
@@ -87,48 +109,47 @@ def _from_hdus(hdus: fits.HDUList, name: str, wanted: _Wanted, raw: bool) -> Pla
 def _from_hdu(hdu: Any, name: str, wanted: _Wanted, hdus: fits.HDUList | None, raw: bool) -> Plane:
     index, axes = _plane_index(hdu.shape, name, wanted.plane)
     shape = hdu.shape[-axes[1]], hdu.shape[-axes[0]]
-    check_size(name, shape)
+    in_parts = wanted.in_parts(name, shape)
     header = cards_of(hdu.header)
     if hdus is not None and hdu is not hdus[0]:
         header = with_inherited(header, cards_of(hdus[0].header))
     if is_cube(hdu.shape):  # its colours are in separate planes
         header = {keyword: value for keyword, value in header.items() if keyword not in ("BAYERPAT", "COLORTYP")}
     astrometry = from_header(header, axes, shape, name, hdus) if wanted.beside is None else Astrometry()
-    pixels = pixels_of(hdu, name, index, raw)
-    values, masked, notes = np.asarray(pixels), np.ma.getmask(pixels), []
+    values: Any
+    notes, warnings = [], []
+    if in_parts and wanted.path and hdus and not is_packed(wanted.path):
+        values, masked = sections_of(wanted.path, hdus.index(hdu), hdu, name, index, shape)
+    else:
+        pixels = pixels_of(hdu, name, index, raw)
+        values, masked = np.asarray(pixels), np.ma.getmaskarray(pixels) if np.ma.is_masked(pixels) else None
+        values = as_sections(values) if in_parts else values
+        if in_parts and wanted.path:
+            warnings.append(f"{name} is compressed as a whole, so all of it is held in memory, beyond max_memory.")
     if scale := asinh_scale(header):
-        stored = could_be_asinh(np.where(masked, 0, values))
-        values = linear(np.where(masked, 0, values), *scale) if stored else values
+        values = values if masked is None else sectionwise(lambda blank, rest: np.where(blank, 0, rest), masked, values)
+        stored = all(could_be_asinh(part) for _, part in strips(values))
+        values = sectionwise(partial(linear, softening=scale[0], offset=scale[1]), values) if stored else values
         done = "were made linear" if stored else "are too large to be on that scale, and were taken as linear"
         notes.append(f"{name} has an asinh scale (BSOFTEN and BOFFSET); its pixels {done}.")
     version = card(hdu.header, "EXTVER", 1)
-    return Plane(
-        values,
-        name,
-        np.asarray(masked) if masked.any() else None,
-        None,
-        None,
-        header,
-        astrometry,
-        None,
-        version,
-        tuple(notes),
-    )
+    return Plane(values, name, masked, None, None, header, astrometry, None, version, tuple(notes), tuple(warnings))
 
 
 def array_and_mask(source: Any, name: str = "An input") -> tuple[Any, Any]:
     """Of any kind of array, or of a container such as NDData. The mask may be None."""
     is_a_container = hasattr(source, "uncertainty") or (hasattr(source, "wcs") and hasattr(source, "data"))
     values = source.data if is_a_container else source
-    masks = (getattr(each, "mask", None) for each in (source, values))
+    masks = (getattr(each, "mask", None) for each in (source, values) if not isinstance(each, Sections))
     masked = next((each for each in masks if not callable(each) and np.any(each)), None)
     try:
-        return values if is_on_device(values) else np.asarray(getattr(values, "unmasked", values)), masked
+        is_special = is_on_device(values) or is_dask(values) or isinstance(values, np.memmap | Sections)
+        return values if is_special else np.asarray(getattr(values, "unmasked", values)), masked
     except (ValueError, TypeError):
         raise ChiselError(f"{name} is not a rectangular array of numbers.") from None
 
 
-def _from_array(source: Any, name: str, plane: int | None) -> Plane:
+def _from_array(source: Any, name: str, wanted: _Wanted) -> Plane:
     values, masked = array_and_mask(source, name)
     unit = getattr(
         source.data if hasattr(source, "origin_original") else source, "unit", None
@@ -137,10 +158,16 @@ def _from_array(source: Any, name: str, plane: int | None) -> Plane:
         raise ChiselError(
             f"{name} must be an array of real numbers or a FITS file, not {type(source).__name__} of {values.dtype}."
         )
-    index, _ = _plane_index(values.shape, name, plane)
-    masked = None if masked is None else np.broadcast_to(masked, values.shape)[index] != 0
+    index, _ = _plane_index(values.shape, name, wanted.plane)
+    masked = None if masked is None else np.broadcast_to(masked, values.shape)[index].astype(bool, copy=False)
     values = values if values.ndim == 2 else values[index]
-    check_size(name, values.shape, on_host=not is_on_device(values), resident=True)
+    is_lazy = is_dask(values) or isinstance(values, np.memmap | Sections)
+    if wanted.in_parts(name, values.shape, resident=not is_lazy) and not (
+        is_on_device(values) and wanted.budget is None
+    ):
+        values = as_sections(values)
+    elif is_lazy:
+        values = np.asarray(values)
     wcs, header = getattr(source, "wcs", None), cards_of(getattr(source, "meta", None))
     astrometry = Astrometry() if wcs is None else from_object(wcs, values.shape, name)
     return Plane(values, name, masked, getattr(source, "uncertainty", None), unit, header, astrometry)

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import reason
-from gpuchisel.inputs.fitsfile import card
+from gpuchisel.host.sections import Reader, Sections
+from gpuchisel.host.tiles import Shape
+from gpuchisel.inputs.fitsfile import card, open_fits
 from gpuchisel.inputs.header import Cards, number, positive
 
 GREATEST_ASINH = 40.0  # more would be 1e16 times the noise
@@ -32,6 +37,38 @@ def pixels_of(hdu: Any, name: str, index: tuple[Any, ...] = (), raw: bool = True
         masked = data == (blank if raw else blank + int(zero))
     values = _scaled(data, scale, zero) if raw else data
     return values if masked is None else np.ma.masked_array(values, masked)
+
+
+def sections_of(
+    path: Path, number: int, hdu: Any, name: str, index: tuple[Any, ...], shape: Shape
+) -> tuple[Sections, Any]:
+    """The values of that plane of that HDU, and where they are BLANK, if anywhere."""
+    first = index.index(slice(None))
+
+    def reader(top: int, bottom: int, part: Callable[[Any], np.ndarray] = np.ma.getdata) -> Reader:
+        return partial(
+            _read_section,
+            path.absolute(),
+            number,
+            name,
+            (*index[:first], slice(top, bottom), *index[first + 1 :]),
+            part,
+        )
+
+    last_row = reader(shape[0] - 1, shape[0], np.ma.asarray)()  # also finds out now whether the file is whole
+    masked = (
+        Sections(shape, bool, partial(reader, part=np.ma.getmaskarray))
+        if "BLANK" in hdu.header and hdu.header["BITPIX"] > 0
+        else None
+    )
+    return Sections(shape, last_row.dtype, reader), masked
+
+
+def _read_section(
+    path: Path, number: int, name: str, index: tuple[Any, ...], part: Callable[[Any], np.ndarray]
+) -> np.ndarray:
+    with open_fits(path) as hdus:
+        return part(pixels_of(hdus[number], name, index))
 
 
 def _scaled(data: np.ndarray, scale: float, zero: float) -> np.ndarray:

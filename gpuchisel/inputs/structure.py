@@ -30,6 +30,12 @@ def is_cube(shape: tuple[int, ...]) -> bool:
     return sum(side > 1 for side in shape) > 2
 
 
+def is_packed(path: Path) -> bool:
+    """Whether it is compressed as a whole, so that no section of it can be read alone."""
+    with path.open("rb") as file:
+        return file.read(2) in DECOMPRESSORS
+
+
 def is_fits(path: Path) -> bool:
     """Whether it starts as a FITS file does, or is compressed."""
     with suppress(OSError), path.open("rb") as file:

@@ -92,22 +92,22 @@ def _is_plain(column: Any) -> bool:
 
 
 def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
-    """By astropy, which keeps masks, quantities, times and coordinates, after what it would refuse is recoded."""
+    """By astropy, which keeps masks, quantities and coordinates, after what it would refuse or lose is recoded."""
     stored = Table(table, copy=False)
     rest: dict[str, Any] = {"columns": {}, "names": {}}
     stored.meta = {}
     for number, (label, column) in enumerate(table.columns.items(), 1):
-        if isinstance(column, Column) and (kind := _recoding(column)):
+        if kind := _recoding(column):
             stored.replace_column(label, _recoded(column, kind), copy=False)
         if not re.fullmatch(r"[!-&(-~]([ -&(-~]{0,58}[!-&(-~])?", label):
             stored.rename_column(label, f"column_{number}")
             rest["names"][f"column_{number}"] = label
-        if isinstance(column, Column) and kind:
+        if kind:
             rest["columns"][stored.colnames[number - 1]] = kind
     buffer = io.BytesIO()
     try:
         with quietly():
-            stored.write(buffer, format="fits", serialize_method={MaskedColumn: "data_mask", _time(): "jd1_jd2"})
+            stored.write(buffer, format="fits", serialize_method={MaskedColumn: "data_mask"})
     except (TypeError, ValueError, fits.VerifyError) as error:
         raise ChiselError(f"The table {name} has a column that FITS cannot hold ({reason(error)}).") from error
     buffer.seek(BLOCK)
@@ -116,13 +116,18 @@ def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
     file.write(buffer.read())
 
 
-def _recoding(column: Column) -> str | None:
+def _recoding(column: Any) -> str | None:
+    if not isinstance(column, Column):
+        return f"time {column.scale} {column.format}" if type(column) is _time() else None
     if column.dtype.kind == "O":
         return "yaml"
     return column.dtype.str if column.dtype.kind in "UMm" or column.dtype.str[1:] in ("i1", "f2") else None
 
 
-def _recoded(column: Column, kind: str) -> Column:
+def _recoded(column: Any, kind: str) -> Column:
+    if kind.startswith("time"):
+        days = np.stack([np.asarray(column.jd1), np.asarray(column.jd2)], axis=-1)
+        return Column(np.where(np.asarray(column.mask)[..., None], np.nan, days), unit="d")
     values = np.asarray(column)
     if kind == "yaml":
         values = np.array([_dumped(each) for each in values], str)
@@ -133,8 +138,14 @@ def _recoded(column: Column, kind: str) -> Column:
     return _like(column, values)
 
 
-def _restored(column: Column, kind: str) -> Column:
+def _restored(column: Column, kind: str) -> Any:
     values = np.asarray(column)
+    if kind.startswith("time"):
+        (_, scale, form), missing = kind.split(), np.isnan(values[..., 0])
+        times = _time()(*np.moveaxis(np.nan_to_num(values.astype(float)), -1, 0), format="jd", scale=scale)
+        if missing.any():
+            times[missing] = np.ma.masked
+        return times.replicate(format=form)
     if values.dtype.kind == "S":
         values = np.char.decode(values, "utf-8")
     if kind != "yaml":
@@ -181,7 +192,7 @@ def _yaml() -> Any:
     return yaml
 
 
-def _time() -> type:
+def _time() -> Any:
     from astropy.time import Time
 
     return Time

@@ -3,33 +3,68 @@
 from __future__ import annotations
 
 import io
+import shutil
+import tempfile
+import zlib
 from functools import lru_cache
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
 
+from gpuchisel.host.sections import Sections, rows_at_once, strips
 from gpuchisel.inputs.structure import BLOCK
 
 LONGEST_HIERARCH, CONTINUED = 75, 67
+TILE_ROWS, TILE_PIXELS, GZIP_FORM = 64, 1 << 20, 31
 PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
 
 
-def write_image(file: IO[bytes], array: np.ndarray, cards: list[tuple[Any, ...]]) -> None:
+def write_image(file: IO[bytes], array: Any, cards: list[tuple[Any, ...]]) -> None:
     """Streamed, because astropy would swap the whole image's bytes twice."""
-    bitpix = 8 * array.itemsize * (-1 if array.dtype.kind == "f" else 1)
-    file.write(extension_header("IMAGE", bitpix, array.shape, cards))
-    pixels, swapped = array.ravel(), np.empty(PIXELS_AT_ONCE, array.dtype.newbyteorder(">"))
-    for start in range(0, len(pixels), PIXELS_AT_ONCE):
-        part = swapped[: len(pixels) - start]
-        part[:] = pixels[start : start + PIXELS_AT_ONCE]
-        file.write(part.view(np.uint8).data)
-    file.write(bytes(-array.nbytes % BLOCK))
+    file.write(extension_header("IMAGE", _bitpix(array), array.shape, cards))
+    swapped = np.empty(PIXELS_AT_ONCE, array.dtype.newbyteorder(">"))
+    for pixels in (strip.ravel() for _, strip in strips(array)):
+        for start in range(0, len(pixels), PIXELS_AT_ONCE):
+            part = swapped[: len(pixels) - start]
+            part[:] = pixels[start : start + PIXELS_AT_ONCE]
+            file.write(part.view(np.uint8).data)
+    file.write(bytes(-array.size * array.dtype.itemsize % BLOCK))
 
 
-def extension_header(kind: str, bitpix: int, shape: tuple[int, ...], cards: list[tuple[Any, ...]]) -> bytes:
+def write_compressed_image(file: IO[bytes], array: Any, cards: list[tuple[Any, ...]], folder: Path) -> None:
+    """Without loss, in tiles of whole rows. The header states their size, so they wait in `folder`."""
+    (height, width), lengths = array.shape, []
+    rows = min(height, TILE_ROWS, max(TILE_PIXELS // width, 1))
+    at_once = max(rows_at_once(array) // rows, 1) * rows if isinstance(array, Sections) else None
+    with tempfile.SpooledTemporaryFile(TILE_PIXELS, dir=str(folder)) as heap:
+        for _, strip in strips(array, at_once):
+            for top in range(0, len(strip), rows):
+                tile = strip[top : top + rows].astype(strip.dtype.newbyteorder(">"))
+                lengths.append(heap.write(zlib.compress(tile.data, 6, GZIP_FORM)))
+        size, code = heap.tell(), "P" if heap.tell() < 2**31 else "Q"
+        places = np.column_stack([lengths, np.cumsum(lengths) - lengths]).astype(">i4" if code == "P" else ">i8")
+        table = {"TFIELDS": 1, "TTYPE1": "COMPRESSED_DATA", "TFORM1": f"1{code}B({max(lengths)})", "ZIMAGE": True}
+        table |= {"ZTENSION": "IMAGE", "ZBITPIX": _bitpix(array), "ZNAXIS": 2, "ZNAXIS1": width, "ZNAXIS2": height}
+        table |= {"ZPCOUNT": 0, "ZGCOUNT": 1, "ZTILE1": width, "ZTILE2": rows, "ZCMPTYPE": "GZIP_1"}
+        table |= {"ZQUANTIZ": "NONE"} if array.dtype.kind == "f" else {}
+        file.write(extension_header("BINTABLE", 8, (len(places), places[0].nbytes), [*table.items(), *cards], size))
+        file.write(places.tobytes())
+        heap.seek(0)
+        shutil.copyfileobj(heap, file)
+    file.write(bytes(-(places.nbytes + size) % BLOCK))
+
+
+def _bitpix(array: Any) -> int:
+    return 8 * array.dtype.itemsize * (-1 if array.dtype.kind == "f" else 1)
+
+
+def extension_header(
+    kind: str, bitpix: int, shape: tuple[int, ...], cards: list[tuple[Any, ...]], heap: int = 0
+) -> bytes:
     first = [("XTENSION", kind), ("BITPIX", bitpix), ("NAXIS", 2), ("NAXIS1", shape[1]), ("NAXIS2", shape[0])]
-    return header_bytes([*first, ("PCOUNT", 0), ("GCOUNT", 1), *cards])
+    return header_bytes([*first, ("PCOUNT", heap), ("GCOUNT", 1), *cards])
 
 
 def header_bytes(cards: list[tuple[Any, ...]], start: str = "") -> bytes:

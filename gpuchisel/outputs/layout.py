@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuchisel.host.arrays import rank_within
+from gpuchisel.host.sections import Sections, sectionwise, strips
 from gpuchisel.products.source_model import SOURCE_TABLES
 
 MAP_HDUS = {
@@ -33,26 +36,54 @@ FORMAT_KEYWORD = "CHISELFV"
 OUTSIDE_CLUMPS = -1
 
 
-def clumps_within_objects(clumps: np.ndarray, objects: np.ndarray) -> np.ndarray:
+def clumps_within_objects(clumps: Any, objects: Any) -> Any:
     """Clumps counted from 1 within each object, with OUTSIDE_CLUMPS on the rest of the object."""
-    inside = np.flatnonzero(clumps != 0)
-    clump = clumps.take(inside)
-    owner = np.zeros(clump.max(initial=0) + 1, np.int32)
-    owner[clump] = objects.take(inside)
-    out = np.multiply(objects != 0, OUTSIDE_CLUMPS, dtype=np.int32)
-    out.put(inside, rank_within(owner).take(clump))
+    owner = np.zeros(1, np.int32)
+    for own, under in _strips_of_both(clumps, objects):
+        inside = np.flatnonzero(own != 0)
+        clump = own.take(inside)
+        owner = np.pad(owner, (0, max(clump.max(initial=0) + 1 - len(owner), 0)))
+        owner[clump] = under.take(inside)
+    return sectionwise(partial(_ranked, rank_within(owner)), clumps, objects)
+
+
+def clumps_over_the_image(clumps: Any, objects: Any, table: Any = None, count: int | None = None) -> Any:
+    """The reverse: one number a clump. They are the table's, if it has each, or else count by their first pixels."""
+    listed = None
+    if table is not None and {"id", "object_id", "id_in_object"} <= {*table.colnames}:
+        listed = np.asarray(table["object_id"], np.int64) << 32 | np.asarray(table["id_in_object"])
+    if listed is not None and isinstance(clumps, Sections) and len(listed) == count:
+        return sectionwise(
+            partial(_numbered, np.sort(listed), np.asarray(table["id"])[np.argsort(listed)]), clumps, objects
+        )
+    in_order = [_first_of_each(_pairs(*each)[1]) for each in _strips_of_both(clumps, objects)]
+    seen = _first_of_each(np.concatenate(in_order))
+    found, ids = np.sort(seen), np.argsort(seen) + 1
+    if listed is not None and np.array_equal(np.sort(listed), found):
+        ids = np.asarray(table["id"])[np.argsort(listed)]
+    return sectionwise(partial(_numbered, found, ids), clumps, objects)
+
+
+def _strips_of_both(clumps: Any, objects: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return ((part, objects[top : top + len(part)]) for top, part in strips(clumps))
+
+
+def _ranked(ranks: np.ndarray, clumps: np.ndarray, objects: np.ndarray) -> np.ndarray:
+    inside, out = np.flatnonzero(clumps != 0), np.multiply(objects != 0, OUTSIDE_CLUMPS, dtype=np.int32)
+    out.put(inside, ranks.take(clumps.take(inside)))
     return out
 
 
-def clumps_over_the_image(clumps: np.ndarray, objects: np.ndarray, table: Any = None) -> np.ndarray:
-    """The reverse: one number a clump. They are the table's, if it has each, or else count by their first pixels."""
+def _pairs(clumps: np.ndarray, objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inside = np.flatnonzero(clumps > 0)
-    pairs = objects.take(inside).astype(np.int64) << 32 | clumps.take(inside)
-    found, first, which = np.unique(pairs, return_index=True, return_inverse=True)
-    ids = np.argsort(np.argsort(first)) + 1
-    if table is not None and {"id", "object_id", "id_in_object"} <= {*table.colnames}:
-        listed = np.asarray(table["object_id"], np.int64) << 32 | np.asarray(table["id_in_object"])
-        ids = np.asarray(table["id"])[np.argsort(listed)] if np.array_equal(np.sort(listed), found) else ids
-    out = np.zeros(clumps.shape, np.int32)
-    out.put(inside, ids[which])
+    return inside, objects.take(inside).astype(np.int64) << 32 | clumps.take(inside)
+
+
+def _first_of_each(values: np.ndarray) -> np.ndarray:
+    return values[np.sort(np.unique(values, return_index=True)[1])]
+
+
+def _numbered(found: np.ndarray, ids: np.ndarray, clumps: np.ndarray, objects: np.ndarray) -> np.ndarray:
+    (inside, pairs), out = _pairs(clumps, objects), np.zeros(clumps.shape, np.int32)
+    out.put(inside, ids[np.searchsorted(found, pairs)])
     return out

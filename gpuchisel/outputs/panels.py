@@ -36,7 +36,7 @@ class View:
         self.placement: dict[str, Any] = {"origin": "lower", "extent": extent, "interpolation_stage": "rgba"}
 
     def thinned(self, array: np.ndarray) -> np.ndarray:
-        return array[self.part][:: self.step, :: self.step]
+        return array[tuple(slice(each.start, each.stop, self.step) for each in self.part)]
 
     def image(self, ax: Axes, values: np.ndarray, noise: float = 1.0, like: Axes | None = None) -> None:
         """Linear through the noise and logarithmic above it; on the scale of another panel, if one is given."""
@@ -48,7 +48,7 @@ class View:
         ax.imshow(stretched, cmap=colours, vmin=-0.9, vmax=top, **self.placement)
 
     def outline(self, ax: Axes, region: np.ndarray, colour: str, label: str | None = None) -> None:
-        inside = self.thinned(region)
+        inside = self.thinned(region) > 0
         if min(inside.shape) > 1 and inside.any() and not inside.all():
             ax.contour(inside, [0.5], colors=colour, linewidths=1, origin="lower", extent=self.placement["extent"])
         if label:

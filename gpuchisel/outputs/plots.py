@@ -11,7 +11,7 @@ from gpuchisel.common.errors import ChiselError
 from gpuchisel.outputs import summary
 from gpuchisel.outputs.panels import View, new_figure, share_axes
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import source_maps
+from gpuchisel.products.source_model import residual, source_maps
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -37,14 +37,14 @@ def overview(findings: Findings) -> Figure:
         ax.set_title(titles[name])
         if name in ("subtracted", "model", "residual"):
             image = model if name == "model" else maps.on_host("subtracted")
-            view.image(ax, image - model if name == "residual" else image)
+            view.image(ax, residual(findings) if name == "residual" else image)
         elif name == "sky":
             sky = ax.imshow(view.thinned(maps.on_host(name)), cmap="viridis", **view.placement)
             figure.colorbar(sky, cax=ax.inset_axes((1.02, 0, 0.04, 1)), format="%.6g")
         else:
             view.labels(ax, maps.on_host(name), maps.on_host("clumps") if name == "objects" else None)
         if findings.counts.get("diffuse") and name in ("subtracted", "detections"):
-            view.outline(ax, maps.on_host("diffuse") > 0, "tab:orange", "diffuse light")
+            view.outline(ax, maps.on_host("diffuse"), "tab:orange", "diffuse light")
     if has_sources:
         _mark_sources(axes[0], findings.tables["sources"])
     share_axes(axes)

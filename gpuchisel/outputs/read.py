@@ -16,14 +16,16 @@ from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import from_card, printable
 from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.host.arrays import on_host
+from gpuchisel.host.sections import Sections, distinct_labels, highest, sectionwise
 from gpuchisel.host.tiles import Grid, Shape
 from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits
 from gpuchisel.inputs.header import cards_of, observation_of
-from gpuchisel.inputs.limits import check_size
+from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.planes import read_plane
-from gpuchisel.inputs.stored import pixels_of
+from gpuchisel.inputs.stored import pixels_of, sections_of
+from gpuchisel.inputs.structure import is_packed
 from gpuchisel.inputs.wcs import from_header
 from gpuchisel.outputs.compact import read_grids
 from gpuchisel.outputs.fits_tables import read_table
@@ -43,8 +45,8 @@ from gpuchisel.settings.params import make_params
 from gpuchisel.stages.subtracted import StdRange
 
 
-def read_findings(path: str | os.PathLike[str], image: Any = None) -> Findings:
-    """`image` is the original, for a file that leaves it out."""
+def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int | None = None) -> Findings:
+    """`image` is the original, for a file that leaves it out. Maps that are too large come as `Sections`."""
     path = Path(path).expanduser()
     name = printable(path)
     with open_fits(path) as hdu_list:
@@ -56,13 +58,13 @@ def read_findings(path: str | os.PathLike[str], image: Any = None) -> Findings:
                 raise ChiselError(f"{name} holds a table alone; open it with astropy's Table.read.")
             raise ChiselError(f"{name} is not an output of gpuchisel, NoiseChisel or Segment: it has no labels.")
         findings = _from_headers(path, header, hdus)
-        maps, calibration = _read_maps(found, grids, name, hdu_list)
+        maps, calibration = _read_maps(found, grids, path, hdu_list, budget)
         if ours:
             calibration = replace(
                 calibration, zeropoint=header.get("ZEROPNT"), zeropoint_source=from_card(header["ZPSOURCE"])
             )
         tables = {key: read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus and ours}
-    _standardise_labels(maps, ours, tables.get("clump_catalog"))
+    _standardise_labels(maps, ours, tables.get("clump_catalog"), findings.counts.get("clumps"))
 
     if image is not None:
         findings.files += _add_image(maps, image)
@@ -70,15 +72,20 @@ def read_findings(path: str | os.PathLike[str], image: Any = None) -> Findings:
         findings.std_range = StdRange(*np.quantile(_finite_sample(maps.get("sky_std"), np.nan), [0, 0.5, 1]).tolist())
     if math.isnan(findings.sky_level):
         findings.sky_level = float(np.median(_finite_sample(maps.get("sky"), 0)))
+    by_sections = any(isinstance(each, Sections) for each in maps.values())
+    stated = findings.counts if by_sections else {}
     measured = {"catalog", "clump_catalog"} <= tables.keys()
     return replace(
         findings,
         last_step="measure" if measured else "segment" if "objects" in maps else "detect",
         shape=next(iter(maps.values())).shape,
         calibration=calibration,
-        counts={key: len(np.unique(maps[key][maps[key] > 0])) for key in LABEL_MAPS if key in maps},
+        counts={
+            key: stated[key] if key in stated else len(distinct_labels(maps[key])) for key in LABEL_MAPS if key in maps
+        },
         maps=Maps({}, made=maps),
         sky_grids=grids,
+        parts=max(header.get("NPARTS", 2), 2) if by_sections else 1,
         tables=Tables(made=tables if measured else None),
     )
 
@@ -129,18 +136,21 @@ def _from_headers(path: Path, header: fits.Header, hdus: dict[str, Any]) -> Find
 
 
 def _read_maps(
-    found: dict[str, Any], grids: SkyGrids | None, name: str, hdu_list: fits.HDUList
+    found: dict[str, Any], grids: SkyGrids | None, path: Path, hdu_list: fits.HDUList, budget: int | None
 ) -> tuple[dict[str, np.ndarray], Calibration]:
-    header = hdu_list[0].header
-    maps = {key: grids.render(key) for key in grids.maps} if grids else {}
+    header, name = hdu_list[0].header, printable(path)
+    shapes = [each.shape for each in (*found.values(), *(grids.maps.values() if grids else ()))]
+    whole = "NPARTS" not in header and all(fits_in_memory(each, budget) for each in shapes)
+    whole = whole or is_packed(path) or len(set(shapes)) > 1
+    maps = {key: grids.render(key, by_sections=not whole) for key in grids.maps} if grids else {}
     for key, hdu in found.items():
-        check_size(name, hdu.shape)
-        values = pixels_of(hdu, name)
-        if key in LABEL_MAPS:
-            values = np.ma.filled(values, 0)
-            maps[key] = (np.nan_to_num(values) if values.dtype.kind == "f" else values).astype(np.int32)
+        plain = _as_labels if key in LABEL_MAPS else _as_floats
+        if whole:
+            values = pixels_of(hdu, name)
+            maps[key] = plain(np.asarray(values), np.ma.getmask(values))
         else:
-            maps[key] = np.ma.filled(values.astype(np.float32), np.nan)
+            sections, masked = sections_of(path, hdu_list.index(hdu), hdu, name, (slice(None),) * 2, hdu.shape)
+            maps[key] = sectionwise(plain, sections, *([] if masked is None else [masked]))
     shape = max((array.shape for array in maps.values()), key=math.prod)
     for key, array in maps.items():
         if array.shape != shape:
@@ -155,21 +165,32 @@ def _read_maps(
     return maps, calibrated(dict(observation_of(own)) | cards, astrometry, shape, None, None).calibration
 
 
-def _standardise_labels(maps: dict[str, np.ndarray], ours: bool, clump_catalog: Any) -> None:
+def _as_labels(values: np.ndarray, masked: Any = False) -> np.ndarray:
+    labels = (np.nan_to_num(values) if values.dtype.kind == "f" else values).astype(np.int32)
+    return np.where(masked, 0, labels) if np.any(masked) else labels
+
+
+def _as_floats(values: np.ndarray, masked: Any = False) -> np.ndarray:
+    return (
+        np.where(masked, np.float32(np.nan), values.astype(np.float32)) if np.any(masked) else values.astype(np.float32)
+    )
+
+
+def _standardise_labels(maps: dict[str, np.ndarray], ours: bool, clump_catalog: Any, clumps: int | None) -> None:
     """Gnuastro's detections may be all 1, and its Segment writes none; `noobjects` writes no objects."""
     labelled = maps.get("detections", maps.get("objects", maps.get("clumps")))
     if labelled is None:
         return
-    if "detections" not in maps or (not ours and labelled.max() <= 1):
+    if "detections" not in maps or (not ours and highest(labelled) <= 1):
         backend = cpu_backend()
-        detected = backend.select(backend.import_labels((labelled != 0).astype(np.int32), 1))
+        detected = backend.select(backend.import_labels(np.asarray(labelled) != 0, 1))
         maps["detections"] = backend.export_labels(backend.label(detected, 8), to_host=True)
     if "clumps" in maps:
         maps["clumps"] = clumps_over_the_image(
-            maps["clumps"], maps.setdefault("objects", maps["detections"]), clump_catalog
+            maps["clumps"], maps.setdefault("objects", maps["detections"]), clump_catalog, clumps
         )
     elif "objects" in maps:
-        maps["clumps"] = np.zeros_like(maps["objects"])
+        maps["clumps"] = sectionwise(np.zeros_like, maps["objects"])
 
 
 def _untiled(values: np.ndarray, shape: Shape, header: fits.Header) -> np.ndarray:
@@ -180,14 +201,23 @@ def _untiled(values: np.ndarray, shape: Shape, header: fits.Header) -> np.ndarra
 
 
 def _add_image(maps: dict[str, np.ndarray], image: Any) -> tuple[Path, ...]:
-    plane = read_plane(image, "The image")
-    if plane.values.shape != next(iter(maps.values())).shape:
+    first = next(iter(maps.values()))
+    plane = read_plane(image, "The image", budget=1 if isinstance(first, Sections) else None)
+    if plane.values.shape != first.shape:
         raise ChiselError(f"{plane.name} does not have the shape of the labels that it is to go with.")
-    subtracted = (on_host(plane.values) - maps.get("sky", np.float32(0))).astype(np.float32)
-    maps["subtracted"] = subtracted if plane.masked is None else np.where(plane.masked, np.float32(np.nan), subtracted)
+    subtracted = (
+        sectionwise(np.subtract, on_host(plane.values), maps["sky"]) if "sky" in maps else on_host(plane.values)
+    )
+    maps["subtracted"] = sectionwise(_as_floats, subtracted, *([] if plane.masked is None else [plane.masked]))
     return (plane.path.absolute(),) if plane.path else ()
 
 
 def _finite_sample(array: np.ndarray | None, otherwise: float) -> np.ndarray:
-    values = np.zeros(0) if array is None else array.ravel()[::7]
+    values = (
+        np.zeros(0)
+        if array is None
+        else array[:: max(len(array) // 100, 1), ::7]
+        if isinstance(array, Sections)
+        else array.ravel()[::7]
+    )
     return values[np.isfinite(values)] if np.isfinite(values).any() else np.array([otherwise])

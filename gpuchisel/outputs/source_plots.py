@@ -9,9 +9,10 @@ import numpy as np
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.profiles import boxes_around
+from gpuchisel.host.sections import highest, sectionwise, strips
 from gpuchisel.outputs.panels import View, new_figure, share_axes
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import source_maps, source_model
+from gpuchisel.products.source_model import residual, source_maps, source_model
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -26,16 +27,21 @@ def one_object(findings: Findings, number: int, profile_of: Callable[[int], Tabl
     """The profile is that of its brightest source."""
     maps = findings.maps
     objects = maps.on_host("objects")
-    rows, columns = (np.flatnonzero((objects == number).any(axis)) for axis in (1, 0))
+    own_pixels = sectionwise(lambda part: part == number, objects)
+    seen = [(part.any(1), part.any(0)) for _, part in strips(own_pixels)]
+    rows, columns = (
+        np.flatnonzero(np.hstack([each[0] for each in seen])),
+        np.flatnonzero(np.any([each[1] for each in seen], 0)),
+    )
     if number == 0 or not len(rows):
-        raise ChiselError(f"There is no object {number}; the highest id is {objects.max()}.")
+        raise ChiselError(f"There is no object {number}; the highest id is {highest(objects)}.")
     view = View(findings, *(slice(max(each[0] - MARGIN, 0), each[-1] + MARGIN + 1) for each in (rows, columns)))
     own: Any = []
     if "sources" in findings.tables:
         own = findings.tables["sources"][findings.tables["sources"]["object_id"] == number]
     figure, axes = new_figure(5, 3, view.aspect, INCHES) if len(own) else new_figure(2, 2, view.aspect)
     view.image(axes[0], maps.on_host("subtracted"))
-    view.outline(axes[0], objects == number, "tab:red")
+    view.outline(axes[0], own_pixels, "tab:red")
     view.labels(axes[1], objects, maps.on_host("clumps"))
     axes[0].set_title(f"Object {number}")
     axes[1].set_title("Objects, with clumps darker")
@@ -65,12 +71,12 @@ def one_source(findings: Findings, profile: Table) -> Figure:
     return figure
 
 
-def _model_and_residual(findings: Findings, view: View, image: Axes, model: Axes, residual: Axes) -> None:
+def _model_and_residual(findings: Findings, view: View, image: Axes, model: Axes, left: Axes) -> None:
     light = source_maps(findings).on_host("model")
     view.image(model, light, like=image)
-    view.image(residual, findings.maps.on_host("subtracted") - light, like=image)
+    view.image(left, residual(findings), like=image)
     model.set_title("Model")
-    residual.set_title("Residual")
+    left.set_title("Residual")
 
 
 def _profile(ax: Axes, profile: Table) -> None:

@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.io import fits
 
 from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.background import submit
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
+from gpuchisel.host.sections import highest, sectionwise
 from gpuchisel.inputs.wcs import lookup_tables
 from gpuchisel.outputs import catalogs, plots
 from gpuchisel.outputs.compact import grid_hdu
 from gpuchisel.outputs.fits_tables import write_table
-from gpuchisel.outputs.hdus import header_bytes, write_hdu, write_image
+from gpuchisel.outputs.hdus import header_bytes, write_compressed_image, write_hdu, write_image
 from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, ORDER, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
 from gpuchisel.outputs.primary_header import primary_cards
 from gpuchisel.outputs.table_files import endings, format_of, writing
@@ -87,7 +87,7 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
     def writer(name: str) -> Writer:
         if name in TABLE_HDUS:
             return partial(write_table, name=TABLE_HDUS[name], table=findings.tables[name])
-        return _map_writer(findings, name, options.compact, "objects" in names)
+        return _map_writer(findings, name, options.compact, "objects" in names, path.parent)
 
     tables = [] if options.table else lookup_tables(findings.calibration.wcs, findings.calibration.cards)
     findings.tables.make_all()  # first, since measuring may add to the notes
@@ -139,7 +139,7 @@ def _write_behind(file: IO[bytes], writers: Iterable[Writer]) -> None:
         pending.result()
 
 
-def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: bool) -> Writer:
+def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: bool, folder: Path) -> Writer:
     maps = findings.maps
     cards: list[tuple[Any, ...]] = [
         each for each in findings.calibration.cards if each[0] != "BUNIT" or name not in LABEL_MAPS
@@ -159,13 +159,9 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
         return partial(write_hdu, hdu=hdu)
     array = maps.on_host(name)
     if name == "clumps":
-        array = clumps_within_objects(
-            array, maps.on_host("objects") if numbered_within else np.sign(maps.on_host("objects"))
-        )
-    elif name in ("diffuse", "erased") and array.max() < 2**8:
-        array = array.astype(np.uint8)
-    if compact:
-        tile = min(array.shape[0], 64), array.shape[1]
-        lossless = {"compression_type": "GZIP_1", "tile_shape": tile, "quantize_level": 0}
-        return partial(write_hdu, hdu=fits.CompImageHDU(array, fits.Header(cards), MAP_HDUS[name], **lossless))
-    return partial(write_image, array=array, cards=[("EXTNAME", MAP_HDUS[name]), *cards])
+        objects = maps.on_host("objects")
+        array = clumps_within_objects(array, objects if numbered_within else sectionwise(np.sign, objects))
+    elif name in ("diffuse", "erased") and highest(array) < 2**8:
+        array = sectionwise(lambda part: part.astype(np.uint8), array)
+    write = partial(write_compressed_image, folder=folder) if compact else write_image
+    return partial(write, array=array, cards=[("EXTNAME", MAP_HDUS[name]), *cards])

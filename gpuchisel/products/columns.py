@@ -49,7 +49,7 @@ COLUMNS: Descriptions = {
     "flux_err_empirical": ("f8", INPUT, "Scatter of the flux over placements on blank sky"),
     "upper_limit": ("f8", INPUT, "upnsigma times the empirical error"),
     "upper_limit_mag": ("f4", units.mag, "Magnitude of the upper limit"),
-    "flags": ("i2", None, "1 edge, 2 blanks, 4 shared detection, 8 flux not positive, 256 saturated"),
+    "flags": ("i2", None, "1 edge, 2 blanks, 4 shared detection, 8 flux not positive, 256 saturated, 1024 seam"),
     "position_angle_sky": ("f4", units.deg, "Angle of the major axis, east of north; NaN without a WCS"),
 }
 
@@ -89,7 +89,7 @@ SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
         "i2",
         None,
         "1 edge, 2 blanks, 4 blended, 8 not positive, 16 part, 32 blank core, 64 cut short, 128 adrift, 256 saturated,"
-        " 512 sharper than the PSF",
+        " 512 sharper than the PSF, 1024 seam",
     ),
     "star_score": ("f4", None, "From 0 for a galaxy to 1 for a star; NaN if the data cannot tell"),
     "fwhm": ("f4", units.pix, "Full width of its profile at half maximum"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import source_maps, source_model
+from gpuchisel.products.source_model import residual, source_model
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.psf import RADII
 
@@ -22,7 +22,7 @@ class Cutter:
 
     def __init__(self, findings: Findings) -> None:
         self.model, self.scale = source_model(findings.tables, findings.shape)
-        self.residual = findings.maps.on_host("subtracted") - source_maps(findings).on_host("model")
+        self.residual = residual(findings)
 
     def squares(self, which: np.ndarray, side: int) -> np.ndarray:
         """Each is centred on the pixel nearest to its source, and keeps that source's parts."""

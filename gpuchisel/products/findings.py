@@ -94,6 +94,8 @@ class Findings:
     """Drawn from the tables, on first use."""
     on_backend: BackendMaps | None = None
     """Where the last step left the maps, so that the next need not import them again."""
+    parts: int = 1
+    """That it was done in. With several, its maps are read by sections."""
     may_fall_back: bool = False
     """Whether `auto` chose the GPU, so that later steps may leave it too."""
 
@@ -119,4 +121,4 @@ class Findings:
 
     def __getstate__(self) -> dict[str, Any]:
         self.tables.make_all()  # first, since measuring adds to the timings and the notes
-        return self.__dict__ | {"on_backend": None, "source_maps": None}
+        return self.__dict__ | {"on_backend": None, "source_maps": None, "parts": 1}

@@ -13,6 +13,7 @@ import numpy as np
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.arrays import card_of, is_on_device, on_host
+from gpuchisel.host.sections import Sections
 
 Maker = Callable[[str, bool], Any]
 """Takes a map's name, and whether it is wanted on the host."""
@@ -56,9 +57,14 @@ class Maps:
         """For the user, who may edit it."""
         if name not in self.made:
             self.made[name] = self._make(name, not self.device)
-        if name not in self._lent:  # one that can be made again is compared with that, when the time comes
+        if name not in self._lent and not isinstance(self.made[name], Sections):
+            # One that can be made again is compared with that, when the time comes.
             self._lent[name] = None if name in self.makers else Impression.of(self.on_host(name))
         return self.made[name]
+
+    @property
+    def by_sections(self) -> bool:
+        return any(isinstance(each, Sections) for each in self.made.values())
 
     def is_lent(self, name: str) -> bool:
         return name in self._lent
@@ -96,7 +102,7 @@ class Maps:
             raise ChiselError(f"This result has no `{name}` image, since its file holds none or its run made none.")
         try:
             array = self.makers[name](name, to_host)
-            if to_host or card_of(array) == self.device.id:
+            if to_host or isinstance(array, Sections) or card_of(array) == self.device.id:
                 return array
             with on_card(self.device.id):
                 return import_module("cupy").asarray(on_host(array))
@@ -104,4 +110,4 @@ class Maps:
             raise ChiselError(f"There is not enough free memory to make `{name}`; free some and ask again.") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Maps, ({}, None, {name: self.on_host(name) for name in {*self.makers, *self.made}})
+        return Maps, ({}, None, {name: np.asarray(self.on_host(name)) for name in {*self.makers, *self.made}})

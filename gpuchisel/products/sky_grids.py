@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuchisel.backends import cpu_backend
+from gpuchisel.host.sections import Sections
 from gpuchisel.host.tiles import TileMap
 from gpuchisel.stages.job import Units
 from gpuchisel.stages.subtracted import Subtracted
@@ -26,6 +28,12 @@ class SkyGrids(NamedTuple):
     def typical_sky(self) -> float:
         return float(np.median(self.maps["sky"].values)) * self.units.scale + self.units.offset
 
-    def render(self, name: str) -> np.ndarray:
-        offset = self.units.offset if name == "sky" else 0.0
-        return cpu_backend().export_image(self.maps[name], offset, self.units.scale, to_host=True)
+    def render(self, name: str, by_sections: bool = False) -> Any:
+        level, scaling = self.maps[name], (self.units.offset if name == "sky" else 0.0, self.units.scale)
+        if by_sections:
+            return Sections(level.shape, np.float32, lambda *span: partial(_rendered, level.window(*span), *scaling))
+        return _rendered(level, *scaling)
+
+
+def _rendered(level: TileMap, offset: float, scale: float) -> np.ndarray:
+    return cpu_backend().export_image(level, offset, scale, to_host=True)

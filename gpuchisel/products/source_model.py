@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +14,7 @@ from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError
 from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.sections import Sections, sectionwise
 from gpuchisel.host.tiles import Shape
 from gpuchisel.products.findings import Findings
 from gpuchisel.products.maps import Maps
@@ -77,6 +79,11 @@ def source_maps(findings: Findings) -> Maps:
         backend = findings.on_backend.job.backend if findings.on_backend else cpu_backend()
 
         def make(name: str, to_host: bool) -> Any:
+            if findings.parts > 1:
+                dtype = np.float32 if name == "model" else np.int32
+                return Sections(
+                    findings.shape, dtype, lambda *span: partial(_drawn_rows, *profiles.window(*span), scale, name)
+                )
             try:
                 return _drawn(backend, profiles, scale, name, to_host)
             except GpuError:  # the CPU draws the very same
@@ -84,6 +91,15 @@ def source_maps(findings: Findings) -> Maps:
 
         findings.source_maps = Maps({"model": make, "source_map": make}, findings.maps.device)
     return findings.source_maps
+
+
+def residual(findings: Findings) -> Any:
+    return sectionwise(np.subtract, findings.maps.on_host("subtracted"), source_maps(findings).on_host("model"))
+
+
+def _drawn_rows(chosen: np.ndarray, profiles: Profiles, scale: float, name: str) -> np.ndarray:
+    rows = _drawn(cpu_backend(), profiles, scale, name, True)
+    return rows if name == "model" else np.append(0, chosen + 1).astype(np.int32)[rows]
 
 
 def _drawn(backend: Backend, profiles: Profiles, scale: float, name: str, to_host: bool) -> Any:

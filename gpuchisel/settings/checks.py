@@ -9,6 +9,7 @@ import reprlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from gpuchisel.common.errors import UsageError
@@ -105,6 +106,20 @@ def _radius(value: Any) -> float | str:
             if match[2] in ARCSECONDS:
                 return f"{size * ARCSECONDS[match[2]]:.12g}arcsec"
     raise InvalidValue("radii above 0, in pixels or in mas, arcsec, arcmin or deg")
+
+
+def size_in_bytes(value: Any) -> int:
+    match = re.fullmatch(r"\s*([+.\de]+?)\s*(?:([kmgt])(i?))?(?:b|bytes?)?\s*", str(value).lower())
+    with suppress(ValueError, OverflowError):
+        if match and (size := float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")) >= 1:
+            return int(size)
+    raise InvalidValue("a number of bytes, or text such as 300MB or 2GiB")
+
+
+def folder(value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InvalidValue("a folder's name")
+    return Path(value).expanduser().absolute()
 
 
 def hdu(value: Any) -> int | str:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import reduce
 from operator import or_
+from pathlib import Path
 from typing import Any
 
 from gpuchisel.common.errors import UsageError
@@ -34,6 +35,10 @@ _RULES: dict[str, checks.Rule] = {
     "threads": checks.optional(checks.integer(1, 4096)),
     "device": checks.optional(checks.integer(0)),
     "keep_steps": checks.flag,
+    "max_memory": checks.optional(checks.size_in_bytes),
+    "scratch": checks.optional(checks.folder),
+    "progress": checks.flag,
+    "workers": checks.optional(checks.integer(1, 4096)),
 }
 
 
@@ -55,6 +60,12 @@ class Options:
     device: int | None = None
     keep_steps: bool = False
     wcs: Any = None
+    max_memory: int | None = None
+    scratch: Path | None = None
+    progress: bool = True
+    workers: int | None = None
+    scheduler: str | None = None
+    client: Any = None
 
     @classmethod
     def parse(cls, given: dict[str, Any], base: Params | None = None) -> Options:
@@ -67,7 +78,17 @@ class Options:
             raise UsageError("Give only one of weight, variance and rms.")
         if options.mask_bits is not None and options.mask is None:
             raise UsageError("mask_bits needs a mask.")
+        if sum(each is not None for each in (options.workers, options.scheduler, options.client)) > 1:
+            raise UsageError("Give only one of workers, scheduler and client.")
         return options
+
+    @property
+    def on_dask(self) -> bool:
+        return any(each is not None for each in (self.workers, self.scheduler, self.client))
+
+    def alone(self) -> Options:
+        """For one process, which is not to reach for a cluster."""
+        return replace(self, workers=None, scheduler=None, client=None)
 
     @classmethod
     def for_later_step(cls, given: dict[str, Any], earlier: Params, step: str) -> Options:
@@ -89,9 +110,15 @@ class Options:
 
 _FOR_SEGMENTATION = {"kernel": "segkernel", "khdu": "segkhdu"}
 _ANY_STEP = {"backend", "threads", "device", "keep_steps", "zeropoint", "strict"}
+_ANY_STEP |= {"max_memory", "scratch", "progress", "workers", "scheduler", "client"}
 _OF_THE_INPUT = {"skysubtracted", "gain", "bridge", "corebridge", "seeing", "saturation", "apertures"}
 _TILING = {
     *("smeshsize", "lmeshsize", "nch1", "nch2", "lastmeshfrac", "numnearest", "interponlyblank", "interpmetric"),
     *("fullconvolution", "fullinterpolation", "fullsmooth"),
 }
 OPTION_NAMES = [field.name for field in fields(Options)][1:]
+
+
+def budget_in(given: dict[str, Any]) -> int | None:
+    """`max_memory`, for reading a file whose own parameters are needed to parse the rest."""
+    return checks.checked("max_memory", _RULES["max_memory"], given.get("max_memory"))

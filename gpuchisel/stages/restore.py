@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ import numpy as np
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Labels
 from gpuchisel.host.arrays import numbering, on_host
 from gpuchisel.host.sampling import sample_statistics
+from gpuchisel.host.sections import Sections, distinct_labels, highest, sectionwise
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.job import Job, Units
 from gpuchisel.stages.run_log import RunLog
 from gpuchisel.stages.subtracted import StdRange, Subtracted
+
+MOST_IDS = 50_000_000
 
 
 def restore_subtracted(
@@ -32,12 +36,11 @@ def restore_subtracted(
 
 def restore_labels(backend: Backend, array: Any) -> tuple[Labels, np.ndarray | None]:
     """Labels with no gaps, and the ids that they had if there were gaps."""
-    array = np.ascontiguousarray(on_host(array), np.int32)
-    highest = int(array.max())
-    if highest > array.size:  # per-label arrays up to so high an id would outweigh the image
-        ids = np.unique(array[array > 0])
-        return backend.import_labels(np.searchsorted(ids, array, side="right").astype(np.int32), len(ids)), ids
-    labels = backend.import_labels(array, highest)
+    array = array if isinstance(array, Sections) else np.ascontiguousarray(on_host(array), np.int32)
+    if (most := highest(array)) > min(array.size, MOST_IDS):  # per-label arrays up to that id would outweigh the image
+        ids = distinct_labels(array)
+        return backend.import_labels(sectionwise(partial(np.searchsorted, ids, side="right"), array), len(ids)), ids
+    labels = backend.import_labels(array, most)
     present = backend.areas(labels) > 0
     return (
         (labels, None) if present.all() else (backend.relabel(labels, numbering(present)), np.flatnonzero(present) + 1)

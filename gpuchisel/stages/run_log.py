@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -19,6 +19,7 @@ class RunLog:
     notes: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     steps: dict[str, np.ndarray] = field(default_factory=dict)
+    on_stage: Callable[[str], object] = lambda stage: None
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -43,6 +44,7 @@ class RunLog:
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
+        self.on_stage(stage)
         start = time.perf_counter()
         yield
         self.timings[stage] = self.timings.get(stage, 0.0) + time.perf_counter() - start

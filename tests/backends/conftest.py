@@ -5,6 +5,10 @@ import pytest
 from scipy import ndimage
 
 from gpuchisel.backends.numpy import NumpyBackend, buffers, scratch, threads
+from gpuchisel.backends.parts import PartsBackend, floods
+from gpuchisel.backends.parts.calls import Place
+from gpuchisel.backends.parts.runner import Runner
+from gpuchisel.backends.parts.scratch import Scratch
 from gpuchisel.host.tiles import Grid
 from tests.conftest import ON_CUDA
 
@@ -46,17 +50,17 @@ class Case:
         return self.backend.select(self.labels(array, 1))
 
     def image_array(self, image):
-        return self.backend.export_image(image, 0.0, 1.0, to_host=True)
+        return np.asarray(self.backend.export_image(image, 0.0, 1.0, to_host=True))
 
     def label_array(self, labels):
-        return self.backend.export_labels(labels, to_host=True)
+        return np.asarray(self.backend.export_labels(labels, to_host=True))
 
     def mask_array(self, mask):
         return self.label_array(self.backend.label(mask, 8)) > 0
 
 
-@pytest.fixture(params=["numpy", "threaded", *ON_CUDA])
-def backend(request, monkeypatch):
+@pytest.fixture(params=["numpy", "threaded", "parts", *ON_CUDA])
+def backend(request, monkeypatch, tmp_path):
     if request.param in ("emulated", "gpu"):
         chosen = request.getfixturevalue(f"{request.param}_backend")
     elif request.param == "threaded":  # tiny tasks and work spaces, so that small cases cross every seam
@@ -64,6 +68,9 @@ def backend(request, monkeypatch):
         monkeypatch.setattr(scratch, "FIRST_LENGTH", 12)
         monkeypatch.setattr(buffers, "LEAST_RECYCLED_BYTES", 0)  # so that new arrays hold old values
         chosen = NumpyBackend(3)
+    elif request.param == "parts":  # of a few rows, but with margins that let a flood see all
+        monkeypatch.setattr(floods, "LEAST_MARGIN", 1000)
+        chosen = PartsBackend(Runner(Place("numpy", None, 1), 450, Scratch.temporary(tmp_path)), "numpy")
     else:
         chosen = NumpyBackend(1)
     with chosen.active():

@@ -33,7 +33,7 @@ def test_areas_boxes_touching_and_hosts(backend, scenes):
         assert_array_equal(backend.hosts(labels, case.labels(others, count)), [others[i].max(initial=0) for i in each])
 
 
-@pytest.mark.parametrize("name", ["mean", "max"])
+@pytest.mark.parametrize("name", ["mean", "max", "totals"])
 def test_reduce_inside_and_on_the_rim(backend, scenes, name):
     for case, labels, array, each, image in scenes:
         grid = case.random_grid()

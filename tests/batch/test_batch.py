@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import gpuchisel
-from gpuchisel.batch import cluster
+from gpuchisel.api import cluster
 from gpuchisel.cli import main
 from gpuchisel.settings.options import Options
 from tests.batch.conftest import CPU, contents

@@ -14,7 +14,8 @@ import psutil
 import pytest
 
 import gpuchisel
-from gpuchisel.batch import cluster, pool
+from gpuchisel.api import cluster
+from gpuchisel.common import pool
 from gpuchisel.settings.options import Options
 from tests.batch.conftest import CPU, contents
 

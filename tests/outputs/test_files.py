@@ -185,7 +185,7 @@ def test_whatever_an_astropy_table_holds_is_written_whole(tmp_path, image):
     read = gpuchisel.load(tmp_path / "out.fits").catalog
     assert read.colnames == table.colnames
     assert [name for name in added if read[name].tolist() != table[name].tolist()] == []
-    assert (read["when"] == table["when"]).all() and (read["where"].dec == table["where"].dec).all()
+    assert (read["when"].mjd == table["when"].mjd).all() and (read["where"].dec == table["where"].dec).all()
     assert (read["speed"].unit, read["flux"].format, read["flux"].meta) == ("km/s", ".1f", {"ucd": "phot.flux"})
     assert (read["x"].description, dict(read.meta)) == (table["x"].description, dict(table.meta))
     with warnings.catch_warnings(action="ignore"):

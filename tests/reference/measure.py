@@ -8,6 +8,8 @@ from tests.reference.regions import AROUND, neighbours
 
 
 def statistic(values, name):
+    if name == "totals":
+        return np.nansum(values, dtype=float), np.count_nonzero(~np.isnan(values))
     values = values[~np.isnan(values)].astype(float)
     return getattr(values, name)() if len(values) else np.nan
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.utils import minversion
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuchisel
@@ -27,6 +28,8 @@ SEGMENTED = [*DETECTED, "clumps", "objects"]
 @pytest.fixture
 def pickled():
     """From the same run as the "wcs" files."""
+    if not minversion("astropy", "7.2"):
+        pytest.skip("the pickle holds a WCS, which an older astropy than its own cannot read")
     return pickle.loads(gzip.decompress(PICKLE.read_bytes()))
 
 
@@ -104,7 +107,7 @@ def test_a_pickle_is_whole_and_can_be_taken_further(pickled, tmp_path):
     assert pickled["star"] == gpuchisel.mock.Star(1, 2, 3)
 
 
-def test_a_pickle_loads_before_gpuchisel_is_imported():
+def test_a_pickle_loads_before_gpuchisel_is_imported(pickled):
     code = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['result'].objects.max())"
     assert subprocess.check_output([sys.executable, "-c", code, PICKLE], text=True) == "3\n"
 

@@ -62,6 +62,10 @@ class CupyBackend(
             cuda = f"CUDA {runtime.runtimeGetVersion()}, NVRTC {compiler}, driver {runtime.driverGetVersion()}"
         return f"{card}; CuPy {cupy.__version__}, {cuda}"
 
+    def free_memory(self) -> int:
+        with on_card(self.device):
+            return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+
     def release(self) -> None:
         self.uploads = Uploads()
         with suppress(GpuError, MemoryError), on_card(self.device):  # a full card may refuse even a context

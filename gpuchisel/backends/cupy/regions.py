@@ -31,7 +31,7 @@ NO_VERDICT = -1
 
 class RegionOperations:
     def import_labels(self, array: Any, count: int) -> DeviceLabels:
-        return DeviceLabels(upload_image(array), count)
+        return DeviceLabels(upload_image(array.astype("i4", copy=False)), count)
 
     def export_labels(self, labels: DeviceLabels, to_host: bool) -> Any:
         return download(labels.pixels) if to_host else labels.pixels.copy()

@@ -132,10 +132,12 @@ def _gathered(pixels: Array, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _tally(kernel: str, labels: DeviceLabels, level: tuple[Any, ...], statistic: Statistic) -> np.ndarray:
     if not labels.count:
-        return np.empty(0, np.float32)
+        return np.empty((0, 2)) if statistic == "totals" else np.empty(0, np.float32)
     highest = statistic == "max"
     running = (None, full(labels.count, LOWEST)) if highest else (zeros((labels.count, 2), "f8"), None)
     out = empty(labels.count, "f4")
     launch(kernel, padded(labels.shape), labels.pixels, *level, *labels.shape, highest, *running)
+    if statistic == "totals":
+        return download(running[0])
     launch("sums.finish_tally", labels.count, *running, labels.count, highest, out)
     return download(out)

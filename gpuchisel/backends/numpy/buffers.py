@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 CACHE_LINE = 64
 LEAST_RECYCLED_BYTES = 1 << 20
+SLACK = 0.05  # a mosaic's strips differ a little; pages that are never touched cost nothing
 
 
 class _Pool:
@@ -23,18 +24,18 @@ class _Pool:
 
     def lend(self, size: int) -> np.ndarray:
         block = self._take(size)
-        loan = np.frombuffer(block.data, np.uint8)  # views keep this alive, where they would see through a slice
+        loan = np.frombuffer(block.data, np.uint8, size)  # views keep this alive, where they would see through a slice
         weakref.finalize(loan, _give_back, weakref.ref(self), block)
         return loan
 
     def _take(self, size: int) -> np.ndarray:
         for index, block in enumerate(self.free):
-            if block.size == size:
+            if size <= block.size <= size * (1 + 2 * SLACK):
                 return self.free.pop(index)
         released = 0
         while self.free and released < size:
             released += self.free.pop().size
-        return _aligned(size)
+        return _aligned(round(size * (1 + SLACK)))
 
 
 _POOL: ContextVar[_Pool | None] = ContextVar("pool", default=None)

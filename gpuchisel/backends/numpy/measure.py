@@ -50,14 +50,22 @@ def _boxes(
 
 
 def reduce(threads: Threads, labels: Runs, level: TileMap | np.ndarray, statistic: Statistic) -> np.ndarray:
-    means, maxima = np.empty((2, labels.count), np.float32)
+    out = np.empty((3, labels.count))
     values = surface(threads, level, labels.shape)
-    threads.run(_reduce, labels.label_spans(threads), labels.groups, values, means, maxima)
-    return means if statistic == "mean" else maxima
+    threads.run(_reduce, labels.label_spans(threads), labels.groups, values, out)
+    return statistic_of(out, statistic)
+
+
+@np.errstate(invalid="ignore")
+def statistic_of(tallies: np.ndarray, statistic: Statistic) -> np.ndarray:
+    totals, highest, counts = tallies
+    if statistic == "totals":
+        return np.column_stack([totals, counts])
+    return (highest if statistic == "max" else totals / counts).astype(np.float32)
 
 
 @compiled
-def _reduce(first: int, last: int, groups: Groups, level: Surface, means: np.ndarray, maxima: np.ndarray) -> None:
+def _reduce(first: int, last: int, groups: Groups, level: Surface, out: np.ndarray) -> None:
     runs, begins = groups
     for n in range(first, last):
         totals, count, highest = repeated(0.0, FEW), 0, repeated(np.float32(-np.inf), FEW)
@@ -69,7 +77,7 @@ def _reduce(first: int, last: int, groups: Groups, level: Surface, means: np.nda
                 counted = first_bits(runs[r, STOP] - x) & (values == values)
                 totals, count = totals + widened(where(counted, values, 0)), count + count_bits(counted)
                 highest = where(counted & (values > highest), values, highest)
-        means[n], maxima[n] = total(totals) / count, largest(highest) if count else np.nan
+        out[0, n], out[1, n], out[2, n] = total(totals), largest(highest) if count else np.nan, count
 
 
 @helper

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuchisel.backends.numpy.bits import bit
 from gpuchisel.backends.numpy.lanes import around, count_bits, total, where, widened
+from gpuchisel.backends.numpy.measure import statistic_of
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs, select
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import Borders, Statistic
@@ -13,14 +14,14 @@ from gpuchisel.common.compilation import compiled
 
 
 def reduce_rim(threads: Threads, labels: Runs, image: np.ndarray, statistic: Statistic) -> np.ndarray:
-    means, maxima = np.empty((2, labels.count), np.float32)
+    out = np.empty((3, labels.count))
     labelled, groups = select(threads, labels).words, labels.groups
 
     def some(first: int, last: int) -> None:
-        _rim(first, last, groups, labelled, image, np.full((4, image.shape[1]), -1), means, maxima)
+        _rim(first, last, groups, labelled, image, np.full((4, image.shape[1]), -1), out)
 
     threads.run(some, labels.label_spans(threads, 4))
-    return means if statistic == "mean" else maxima
+    return statistic_of(out, statistic)
 
 
 @compiled
@@ -31,8 +32,7 @@ def _rim(
     labelled: np.ndarray,
     image: np.ndarray,
     stamps: np.ndarray,
-    means: np.ndarray,
-    maxima: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """`stamps` is a ring of rows that marks the pixels which this label has counted already."""
     runs, begins = groups
@@ -47,18 +47,18 @@ def _rim(
                     if 0 <= x < width and not bit(taken, x) and counted[x] != stamp and row[x] == row[x]:
                         counted[x] = stamp
                         flux, count, highest = flux + row[x], count + 1, row[x] if row[x] > highest else highest
-        means[n], maxima[n] = flux / count, highest if count else np.nan
+        out[0, n], out[1, n], out[2, n] = flux, highest if count else np.nan, count
 
 
 def borders(threads: Threads, labels: Runs, image: np.ndarray) -> Borders:
     bands = threads.weighted_spans(labels.row_begins, 32 * len(labels.runs))
-    keys, values = map(np.concatenate, zip(*threads.run(_river_pixels, bands, labels, image), strict=True))
+    keys, values = map(np.concatenate, zip(*threads.run(river_pixels, bands, labels, image), strict=True))
     pairs, pair, lengths = np.unique(keys, return_inverse=True, return_counts=True)
     means = (np.bincount(pair, values, len(pairs)) / lengths).astype(np.float32)
     return Borders(pairs >> 32, pairs & 0xFFFFFFFF, lengths, means)
 
 
-def _river_pixels(top: int, bottom: int, labels: Runs, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def river_pixels(top: int, bottom: int, labels: Runs, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each river pixel in these rows, its two labels as one number, and its local mean."""
     (height, width), begins = labels.shape, labels.row_begins
     inputs = top, min(bottom + 1, height), labels.runs, begins, width

@@ -44,7 +44,7 @@ def prepare(backend: Backend, params: Params, log: RunLog, exposure: Exposure) -
     finite = backend.above(image, BELOW_EVERYTHING)
     job = Job(backend, params, log, exposure.shape, units, finite)
     if exposure.bad is not None:
-        masked = backend.select(backend.import_labels(exposure.bad.astype(np.int32, order="C"), 1))
+        masked = backend.select(backend.import_labels(exposure.bad, 1))
         job = _blanked(job, masked, "masked pixels were blanked")
     rms, unusable = _relative_noise(job, exposure, sample)
     if unusable is not None:

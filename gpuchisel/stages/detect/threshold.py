@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +106,8 @@ def _empty_tiles(job: Job, tiles: SortedTiles) -> np.ndarray:
     params = job.params
     if params.tiletest == "mean":
         return (np.abs(job.backend.mean_quantile(tiles) - 0.5) < params.meanmedqdiff).reshape(job.tiles.shape)
-    modes = tile_modes(job.backend, tiles, params.mirrordist, params.mirrorprobes, params.minmodeq)
+    search = partial(tile_modes, tolerance=params.mirrordist, probes=params.mirrorprobes, least=params.minmodeq)
+    modes = Modes(*job.backend.by_tiles(tiles, search))
     passed = (modes.symmetricity > GOOD_SYMMETRICITY) & (modes.quantile > params.minmodeq)
     return passed.reshape(job.tiles.shape) & job.well_filled_tiles
 

@@ -13,7 +13,7 @@ from gpuchisel.stages.subtracted import Subtracted
 
 Columns = dict[str, np.ndarray]
 
-TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX, SATURATED = 1, 2, 4, 8, 256
+TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX, SATURATED, INEXACT = 1, 2, 4, 8, 256, 1024
 
 
 def catalog(
@@ -39,6 +39,9 @@ def catalog(
     if (saturated := saturated_pixels(job, subtracted)) is not None:
         of_objects["flags"] |= SATURATED * backend.touching(objects, saturated)
         of_clumps["flags"] |= SATURATED * backend.touching(clumps, saturated)
+    if (inexact := backend.inexact()) is not None:
+        of_objects["flags"] |= INEXACT * backend.touching(objects, inexact)
+        of_clumps["flags"] |= INEXACT * np.append(False, of_objects["flags"] & INEXACT > 0)[host]
     return of_objects, of_clumps
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from gpuchisel.backends.protocol import Labels, Mask
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.source_noise import for_models
+from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.columns import described
 from gpuchisel.stages.sources.family import repeated
 from gpuchisel.stages.sources.fit import CLIP, Fit, first_fit, refit
@@ -72,4 +73,6 @@ def find_sources(
         backend.labels_at(each, fit.centre.real, fit.centre.imag) for each in (detections, objects)
     )
     model, columns = described(job, subtracted, setting, psf, fit, evidence, in_detection, circles)
+    if (inexact := backend.inexact()) is not None:
+        columns["flags"] |= flags.INEXACT * np.append(False, backend.touching(objects, inexact))[in_object]
     return model, columns | {"object_id": in_object}

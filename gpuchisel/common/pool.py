@@ -24,6 +24,8 @@ class WorkerLost(Exception):
 class Pool:
     client: Any
     is_local: bool
+    threads: int | None = None
+    """For each task."""
     _last_seen: float | None = None
     _gone: str | None = None
 
@@ -92,3 +94,10 @@ def _outcome(future: Any) -> Any:
         return future.result()
     except Exception as error:  # the task's own, of any type
         return error
+
+
+def threads_on_this_worker(wanted: int | None) -> int | None:
+    """A worker with several threads runs as many tasks at once, so each gets one core unless told otherwise."""
+    from distributed import get_worker
+
+    return 1 if wanted is None and get_worker().state.nthreads > 1 else wanted

@@ -1,4 +1,4 @@
-"""Running frames on Dask. Workers read and write the files themselves, and only summary rows travel."""
+"""Reaching a Dask cluster, or starting a local one."""
 
 from __future__ import annotations
 
@@ -6,51 +6,25 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuchisel.backends import gpu_count
 from gpuchisel.backends.numpy.threads import usable_cores
-from gpuchisel.batch.frames import Frame
-from gpuchisel.batch.options import BatchOptions
-from gpuchisel.batch.pool import Pool, WorkerLost
-from gpuchisel.batch.resume import Fingerprints
-from gpuchisel.batch.summary import Row, failed
-from gpuchisel.batch.work import process
-from gpuchisel.common.atomic import remove_leftovers
-from gpuchisel.common.errors import ChiselError, UsageError, optional_module
+from gpuchisel.common.errors import ChiselError, optional_module
+from gpuchisel.common.pool import Pool
 from gpuchisel.common.text import printable, reason
-from gpuchisel.settings import checks
 from gpuchisel.settings.options import Options
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
 
 
-class Cluster(NamedTuple):
-    """One of: a number of local workers to start, a scheduler's address, or a client."""
-
-    workers: int | None
-    scheduler: str | None
-    client: Any
-
-    @classmethod
-    def chosen(cls, workers: int | None, scheduler: str | None, client: Any = None) -> Cluster | None:
-        cluster = cls(checks.checked("workers", checks.optional(checks.integer(1, 4096)), workers), scheduler, client)
-        given = sum(each is not None for each in cluster)
-        if given > 1:
-            raise UsageError("Give only one of workers, scheduler and client.")
-        return cluster if given else None
-
-
 @contextmanager
-def connected(cluster: Cluster, options: Options, tasks: int) -> Iterator[tuple[Pool, Options]]:
-    """Also gives the options for its workers."""
-    workers, scheduler, client = cluster
+def connected(options: Options, tasks: int) -> Iterator[Pool]:
+    workers, scheduler, client, threads = options.workers, options.scheduler, options.client, options.threads
     distributed = optional_module("distributed", "More than one process", "gpuchisel's dask extra")
     with ExitStack() as stack:
         if scheduler is not None:
@@ -65,38 +39,8 @@ def connected(cluster: Cluster, options: Options, tasks: int) -> Iterator[tuple[
         elif workers is not None:
             workers = max(min(workers, tasks), 1)
             client = stack.enter_context(local_client(distributed, workers, options))
-            options = replace(options, threads=options.threads or max(usable_cores() // workers, 1))
-        yield Pool(client, is_local=workers is not None), options
-
-
-def process_on_dask(
-    frames: list[Frame], batch: BatchOptions, cluster: Cluster
-) -> Generator[tuple[int, Row], None, None]:
-    fingerprints, unfinished = Fingerprints(batch), set(range(len(frames)))
-    try:
-        with connected(cluster, batch.options, len(frames)) as (pool, options):
-            work = partial(_process, batch=replace(batch, options=options), fingerprints=fingerprints)
-            with closing(pool.outcomes(work, frames)) as outcomes:
-                for index, outcome in outcomes:
-                    if isinstance(outcome, WorkerLost):
-                        outcome = ChiselError(f"{frames[index].name} was not done: {outcome}.")
-                    elif not isinstance(outcome, Exception):
-                        unfinished.remove(index)
-                    yield index, failed(frames[index], outcome) if isinstance(outcome, Exception) else outcome
-    finally:
-        for index in unfinished:
-            remove_leftovers(frames[index].output)
-
-
-def on_a_worker(options: Options) -> Options:
-    """A worker with several threads runs as many tasks at once, so each gets one core unless told otherwise."""
-    from distributed import get_worker
-
-    return replace(options, threads=1) if options.threads is None and get_worker().state.nthreads > 1 else options
-
-
-def _process(frame: Frame, batch: BatchOptions, fingerprints: Fingerprints) -> Row:
-    return process(frame, replace(batch, options=on_a_worker(batch.options)), fingerprints)
+            threads = threads or max(usable_cores() // workers, 1)
+        yield Pool(client, workers is not None, threads)
 
 
 @contextmanager
