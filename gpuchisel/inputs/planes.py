@@ -17,7 +17,7 @@ from gpuchisel.host.arrays import is_on_device
 from gpuchisel.host.sections import Sections, as_sections, is_dask, sectionwise, strips
 from gpuchisel.inputs.fitsfile import Address, HduKey, card, describe, ends_early, find_image, is_image, open_fits
 from gpuchisel.inputs.header import Cards, cards_of, with_inherited
-from gpuchisel.inputs.limits import check_sides, fits_in_memory
+from gpuchisel.inputs.limits import BUDGETED_BYTES, check_sides, fits_in_memory
 from gpuchisel.inputs.stored import asinh_scale, could_be_asinh, linear, pixels_of, sections_of
 from gpuchisel.inputs.structure import is_cube, is_packed
 from gpuchisel.inputs.wcs import Astrometry, from_header, from_object
@@ -52,6 +52,12 @@ class _Wanted(NamedTuple):
             return False
         check_sides(name, shape)
         return True
+
+    def sections(self, values: Any) -> Sections:
+        """Each small enough for the budget."""
+        whole = as_sections(values)
+        at_once = whole.at_once if self.budget is None else min(whole.at_once, self.budget // BUDGETED_BYTES)
+        return Sections(whole.shape, whole.dtype, whole.reader, at_once)
 
 
 def read_plane(
@@ -123,9 +129,9 @@ def _from_hdu(hdu: Any, name: str, wanted: _Wanted, hdus: fits.HDUList | None, r
     else:
         pixels = pixels_of(hdu, name, index, raw)
         values, masked = np.asarray(pixels), np.ma.getmaskarray(pixels) if np.ma.is_masked(pixels) else None
-        values = as_sections(values) if in_parts else values
         if in_parts and wanted.path:
             warnings.append(f"{name} is compressed as a whole, so all of it is held in memory, beyond max_memory.")
+    values = wanted.sections(values) if in_parts else values
     if scale := asinh_scale(header):
         values = values if masked is None else sectionwise(lambda blank, rest: np.where(blank, 0, rest), masked, values)
         stored = all(could_be_asinh(part) for _, part in strips(values))
@@ -165,7 +171,7 @@ def _from_array(source: Any, name: str, wanted: _Wanted) -> Plane:
     if wanted.in_parts(name, values.shape, resident=not is_lazy) and not (
         is_on_device(values) and wanted.budget is None
     ):
-        values = as_sections(values)
+        values = wanted.sections(values)
     elif is_lazy:
         values = np.asarray(values)
     wcs, header = getattr(source, "wcs", None), cards_of(getattr(source, "meta", None))

@@ -72,6 +72,8 @@ def read_table(hdu: Any) -> Table:
         table[name] = _restored(table[name], kind)
     for name, original in rest.get("names", {}).items():
         table.rename_column(name, original)
+    for name, form in rest.get("formats", {}).items():
+        table[name].format = form
     twins = {str(key).upper() for key in rest.get("meta", {})}
     kept = {key: value for key, value in table.meta.items() if key not in ("EXTNAME", "LONGSTRN", REST, *twins)}
     table.meta = {key: from_card(v) if isinstance(v, str) else v for key, v in kept.items()} | rest.get("meta", {})
@@ -94,7 +96,7 @@ def _is_plain(column: Any) -> bool:
 def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
     """By astropy, which keeps masks, quantities and coordinates, after what it would refuse or lose is recoded."""
     stored = Table(table, copy=False)
-    rest: dict[str, Any] = {"columns": {}, "names": {}}
+    rest: dict[str, Any] = {"columns": {}, "names": {}, "formats": {}}
     stored.meta = {}
     for number, (label, column) in enumerate(table.columns.items(), 1):
         if kind := _recoding(column):
@@ -104,6 +106,8 @@ def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
             rest["names"][f"column_{number}"] = label
         if kind:
             rest["columns"][stored.colnames[number - 1]] = kind
+        if isinstance(column, Column) and isinstance(column.format, str):
+            rest["formats"][label] = column.format  # FITS would add a width
     buffer = io.BytesIO()
     try:
         with quietly():

@@ -163,7 +163,7 @@ def test_a_disk_that_fills(result):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
-def test_an_image_too_large_for_the_memory_is_refused_from_its_header(folder):
+def test_an_image_too_large_for_the_memory_is_done_in_parts(folder):
     with (folder / "big.fits").open("wb") as file:
         file.write(
             fits.Header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", 28_800), ("NAXIS2", 10_000)])
@@ -172,8 +172,8 @@ def test_an_image_too_large_for_the_memory_is_refused_from_its_header(folder):
         )
         file.truncate(2880 + 288_000_000)
     done = limited(resource.RLIMIT_AS, 3 * 10**9, "run", "big.fits")
-    assert done.returncode == 1
-    assert done.stderr.startswith("gpuchisel: error: big.fits is too large for the memory at hand: 10000 x 28800")
+    assert done.stderr.startswith("big.fits is done in ")
+    assert done.returncode == 1 and "memory" not in done.stderr  # it has no noise
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])

@@ -131,7 +131,7 @@ def test_zero_weight_is_blank(image):
         (np.eye(50), {"mask": np.eye(50), "mask_bits": 1}, "must hold integers"),
         (np.eye(50), {"weight": np.zeros((50, 50))}, "nowhere positive"),
         (np.eye(50), {"hdu": 1}, "not a file"),
-        (np.broadcast_to(np.float32(1), (50_000, 50_000)), {}, r"over the limit of 2\^31 - 1"),
+        (np.broadcast_to(np.float32(1), (50_000, 150_000)), {}, "no side may be over"),
     ],
 )
 def test_refusals(data, options, message):

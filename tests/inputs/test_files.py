@@ -189,7 +189,7 @@ def test_a_cube_is_refused_even_beside_2d_maps(shared):
 def test_refusals(tmp_path, image):
     whole = written(tmp_path / "whole.fits", fits.ImageHDU(image)).read_bytes()
     giant = (
-        fits.Header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", 60_000), ("NAXIS2", 60_000)])
+        fits.Header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", 160_000), ("NAXIS2", 60_000)])
         .tostring()
         .encode()
     )

@@ -13,6 +13,7 @@ from astropy.io import fits
 
 import gpuchisel
 from gpuchisel import mock
+from gpuchisel.backends.parts.scratch import Scratch
 from gpuchisel.cli import main
 from gpuchisel.outputs.hdus import header_bytes
 from tests.conftest import assert_same_labels
@@ -36,7 +37,9 @@ def as_mapped(array, name):
     return np.load(f"{name}.npy", mmap_mode="r")
 
 
-@pytest.mark.parametrize("stored", [as_fits, as_compressed, as_mapped, lambda array, _: dask.array.from_array(array, 90)])
+@pytest.mark.parametrize(
+    "stored", [as_fits, as_compressed, as_mapped, lambda array, _: dask.array.from_array(array, 90)]
+)
 def test_each_kind_of_input_with_its_mask_and_weights(image, stored):
     arrays = {"image": image.clip(0, 60_000).astype(np.uint16), "weight": np.ones(image.shape, np.int16)}
     arrays["weight"][:, 300:], arrays["mask"] = 2, (arrays["image"] % 97 == 0).astype(np.uint8)
@@ -101,8 +104,6 @@ def test_scratch_files_last_as_long_as_the_result():
 
 
 def test_the_scratch_space_is_stated_and_suffices(capsys, monkeypatch):
-    from gpuchisel.backends.parts.scratch import Scratch
-
     sizes, next_step = [], Scratch.next_step
 
     def measuring(self):

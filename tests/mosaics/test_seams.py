@@ -86,6 +86,7 @@ def test_parts_fit_the_card(machine, image):
     pixels = image[50:350, 150:350]
     machine.racing, machine.cards[0].capacity = False, 1.5e6
     found = gpuchisel.detect(pixels, backend="cupy", progress=False)
-    assert (found.backend, type(found.detections)) != ("cupy", np.ndarray)
+    assert found.backend == "cupy"
+    assert not isinstance(found.detections, np.ndarray)
     assert machine.traffic.launches
     np.testing.assert_array_equal(found.detections, gpuchisel.detect(pixels, backend="numpy").detections)

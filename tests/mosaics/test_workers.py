@@ -59,7 +59,7 @@ def test_a_clients_workers_read_the_pixels(result, monkeypatch):
 def test_a_killed_run_is_resumed(monkeypatch, image, step, changed):
     calls, carry_out = [], runner.carry_out
     monkeypatch.setattr(runner, "carry_out", lambda *arguments: calls.append(1) or carry_out(*arguments))
-    deadly_once(monkeypatch, f"'step-{step}.' in str(arguments[0])")
+    deadly_once(monkeypatch, f"str(arguments[0]).endswith('step-{step}')")
     assert subprocess.run([sys.executable, "-m", "gpuchisel", *COMMAND, "-o", "out.fits"], check=False).returncode == -9
     assert not Path("out.fits").exists()
     if changed:

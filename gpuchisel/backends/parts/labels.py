@@ -78,6 +78,7 @@ def joined_at_seams(apart: PartLabels, rims: list[np.ndarray], connectivity: int
         for shift in (-1, 0, 1) if connectivity == 8 else (0,):
             above, below = upper[1], np.pad(lower[0], 1)[1 + shift :][: lower.shape[1]]
             meeting = (above > 0) & (below > 0)
+            meeting[1:] &= (above[1:] != above[:-1]) | (below[1:] != below[:-1])  # once a run
             pairs.append(np.array([above[meeting] + first, below[meeting] + second]))
     ends = np.hstack(pairs)
     on_seams, places = np.unique(ends, return_inverse=True)
