@@ -1,20 +1,26 @@
-"""What one run asks of a GPU, counted on the rig, and an estimate of its kernels' time. No time here is measured.
+"""What one run asks of a GPU, counted on the rig, an estimate of its kernels' time, and the host's own time.
 
 The model is an RTX 4090, and is good to about a half. A launch takes LAUNCH_SECONDS plus the greatest of the times
 for its instructions, its float64 instructions, its loads and stores, and its bytes, which are at most those of its
-arrays. Moves and reads of parameters are not counted, since `ptxas` folds them into operands.
+arrays. Moves and reads of parameters are not counted, since `ptxas` folds them into operands. Clearing an array
+costs as a launch does. The model takes the card to be full throughout, which it is not at the end of a relaxation.
+
+The host's time is measured, in runs whose launches do nothing and whose downloads are those of the first run.
 """
 
 import argparse
 import re
+import tempfile
 import warnings
 from collections import Counter
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 
 import gpuchisel
-from bench import shared
+from bench import peers, shared
+from bench.timing import seconds as seconds_of
 from bench.timing import table
 from tests.rig.install import simulated
 from tests.rig.machine import Traffic
@@ -48,13 +54,15 @@ def estimated_seconds(launch):
     )
 
 
-def report(traffic, image):
+def report(traffic, image, kernels):
     seconds = Counter()
     for launch in traffic.executed:
         seconds[launch.program.kernel.name] += estimated_seconds(launch)
+    seconds["(clearing)"] = sum(LAUNCH_SECONDS + size / MEMORY_BYTES_A_SECOND for size in traffic.clearings)
     copies = (sum(traffic.uploads) + sum(traffic.downloads)) / BUS_BYTES_A_SECOND
     rows = {
         "Launches": traffic.launches.total(),
+        "Arrays cleared": len(traffic.clearings),
         "Blocking waits": traffic.waits,
         "Small uploads": sum(size < image.nbytes for size in traffic.uploads),
         "Bytes up, over the image's": f"{sum(traffic.uploads) / image.nbytes:.2f}",
@@ -64,26 +72,55 @@ def report(traffic, image):
         "Estimated ms, with copies": f"{1e3 * (seconds.total() + copies):.1f}",
     }
     table(["One run", "Count or estimate"], rows.items())
-    costliest = [(name, traffic.launches[name], f"{1e3 * each:.2f}") for name, each in seconds.most_common(12)]
+    costliest = [(name, traffic.launches[name], f"{1e3 * each:.2f}") for name, each in seconds.most_common(kernels)]
     table(["Kernel", "Launches", "Estimated ms"], costliest)
+
+
+def host_seconds(machine, work):
+    """For each step of `work`, with the kernels skipped."""
+    import cupy
+
+    def steps():
+        machine.replay, stepping = iter(machine.answers), work()
+        return [seconds_of(partial(next, stepping, None)) for _ in range(2)]
+
+    with cupy.cuda.using_allocator(cupy.get_default_memory_pool().malloc):
+        took = np.median([steps() for _ in range(9)], axis=0)
+    machine.replay = None
+    return took
+
+
+def gnuastro_seconds(image):
+    with tempfile.TemporaryDirectory() as folder:
+        peers.write_image(Path(folder, "in.fits"), image)
+        return seconds_of(partial(peers.gnuastro_files, Path(folder), 2))
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shape", type=int, nargs=2, default=shared.CCD, metavar=("ROWS", "COLUMNS"))
     parser.add_argument("--preset", default="default")
+    parser.add_argument("--kernels", type=int, default=12, help="how many of the costliest to list")
+    parser.add_argument("--gnuastro", action="store_true", help="also time Gnuastro, for the host's share of that")
     args = parser.parse_args(arguments)
     warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
     image = shared.field(tuple(args.shape))
-    with simulated(racing=False) as machine:
+
+    def work():
         found = gpuchisel.run(image, backend="cupy", preset=args.preset)
-        print(f"{image.shape[0]} x {image.shape[1]} pixels, {len(found.catalog)} objects")
-        report(machine.traffic, image)
+        yield found, f"{image.shape[0]} x {image.shape[1]} pixels, {len(found.catalog)} objects"
         if found.params.sources:
+            yield found, f"\nWhat its {len(found.sources)} sources add:"
+
+    with simulated(racing=False, answers=[]) as machine:
+        for found, title in work():  # noqa: B007
+            print(title)
+            report(machine.traffic, image, args.kernels)
             machine.traffic = Traffic()
-            print(f"\nWhat its {len(found.sources)} sources add:")
-            report(machine.traffic, image)
+        run, sources = host_seconds(machine, work)
         same = np.array_equal(found.objects, gpuchisel.run(image, backend="numpy", preset=args.preset).objects)
+    share = f", 1/{gnuastro_seconds(image) / run:.0f} of Gnuastro's time" if args.gnuastro else ""
+    print(f"\nThe host takes {1e3 * run:.0f} ms{share}; sources add {1e3 * sources:.0f} ms.")
     print("\nThe labels are", "the CPU's." if same else "NOT the CPU's.")
 
 

@@ -50,7 +50,7 @@ def differences(whole, parts):
     first, second = (np.column_stack([each.sources["x"], each.sources["y"]]) for each in (whole, parts))
     distance, nearest = KDTree(second).query(first)
     same = np.isclose(parts.sources["flux"][nearest], whole.sources["flux"], 0, whole.sources["flux_err"] / 10, True)
-    return found | {"rows": np.sum(same & (distance < 0.05)) / max(len(first), len(second))}
+    return found | {"rows": int(np.sum(same & (distance < 0.05))) / max(len(first), len(second))}
 
 
 def write_field(path, side, share=1.0):

@@ -70,16 +70,31 @@ struct BitMask {
     __device__ bool has(const Pixel& at) const { return at.inside && has_bit(words[at.word], this_lane()); }
 };
 
+// The bits of a row's word that lie left of the column `end`.
+__device__ inline unsigned left_of(int end, int word) { return word < end / WARP ? ~0u : bits_below(end % WARP); }
+
+// Any function of three masks. Bit 4c + 2b + a of `truth` says whether a pixel is set.
+struct Formula {
+    static constexpr unsigned JUST_A = 0b10101010;
+
+    const unsigned *a, *b, *c;
+    unsigned truth;
+
+    // Bits past the last column may be set.
+    __device__ unsigned word(long long at) const {
+        unsigned first = a[at];
+        if (truth == JUST_A) return first;
+        unsigned second = b[at], third = c[at];
+        auto either = [](unsigned choice, unsigned unset, unsigned set) { return (unset & ~choice) | (set & choice); };
+        auto by_first = [&](int bit) { return either(first, -has_bit(truth, bit), -has_bit(truth, bit + 1)); };
+        return either(third, either(second, by_first(0), by_first(2)), either(second, by_first(4), by_first(6)));
+    }
+};
+
 // Sets or clears this thread's pixel. The whole warp must call it.
 __device__ inline void write_mask(unsigned* mask, const Pixel& at, bool set) {
     unsigned word = __ballot_sync(ALL_LANES, set);
     if (this_lane() == 0 && at.inside) mask[at.word] = word;
-}
-
-// The same for a plain list of `size` items, with one thread each.
-__device__ inline void write_marks(unsigned* marks, long long size, bool set) {
-    unsigned word = __ballot_sync(ALL_LANES, set);
-    if (this_lane() == 0 && this_thread() < size) marks[this_warp()] = word;
 }
 
 // ---- Levels: a constant, an image or a tile map, read alike.
@@ -126,7 +141,8 @@ struct Least {
     __device__ int operator()(int a, int b) const { return min(a, b); }
 };
 struct Greatest {
-    __device__ int operator()(int a, int b) const { return max(a, b); }
+    template <typename Value>
+    __device__ Value operator()(Value a, Value b) const { return max(a, b); }
 };
 
 // Gives every lane the combination of all the lanes' values.
@@ -172,43 +188,9 @@ struct Run {
         if (leads) atomicAdd(&totals[at], value);
     }
 
-    __device__ void raise(int value, int* highest, long long at) const {
+    template <typename Value>
+    __device__ void raise(Value value, Value* highest, long long at) const {
         value = combined(value, Greatest());
         if (leads) atomicMax(&highest[at], value);
-    }
-};
-
-// ---- Patches: one block of threads to each 16 x 16 pixels, held in shared memory with a rim of one pixel.
-
-// A relaxation's `progress` holds the last launch that changed anything, and the last that left work to do.
-constexpr int LAST_CHANGE = 0, LAST_UNFINISHED = 1;
-
-struct Patch {
-    static constexpr int SIDE = 16, THREADS = SIDE * SIDE;
-    static constexpr int STRIDE = SIDE + 2, CELLS = STRIDE * STRIDE;
-
-    Shape shape;
-    int across, row, column;  // in patches
-    int y, x, cell;           // this thread's pixel, and its place in shared memory
-
-    __device__ explicit Patch(Shape shape) : shape(shape), across(divided_up(shape.width, SIDE)) {
-        row = blockIdx.x / across;
-        column = blockIdx.x % across;
-        y = row * SIDE + threadIdx.x / SIDE;
-        x = column * SIDE + threadIdx.x % SIDE;
-        cell = (threadIdx.x / SIDE + 1) * STRIDE + threadIdx.x % SIDE + 1;
-    }
-
-    __device__ int neighbour(int dy, int dx) const { return cell + dy * STRIDE + dx; }
-
-    // Calls load(cell, index) once for each cell, with an index of -1 outside the image. The whole block must call it.
-    template <typename Load>
-    __device__ void fill(Load load) const {
-        for (int each = threadIdx.x; each < CELLS; each += THREADS) {
-            int cell_y = row * SIDE + each / STRIDE - 1;
-            int cell_x = column * SIDE + each % STRIDE - 1;
-            load(each, shape.contains(cell_y, cell_x) ? shape.index(cell_y, cell_x) : -1);
-        }
-        __syncthreads();
     }
 };

@@ -1,18 +1,12 @@
-// Flooding by relaxation. A pixel's fate follows from those of its brighter neighbours, so each block settles
-// what it can of its patch in shared memory, and launches repeat until no patch is open. A fate is written once
-// and is final, so a stale view of another patch only delays, and any schedule gives one result.
+// Flooding by relaxation. A pixel's fate follows from those of its brighter neighbours. A fate is written once and is
+// final, so a stale view of another patch only delays, and any schedule gives one result.
 //
 // A plateau's members each report their own brighter neighbours to its first pixel, and take the verdict once
 // all have.
 
 #include "common.cuh"
-
-// Any other fate is the index of a clump's peak. Pixels outside the mask are rivers from the start.
-constexpr int RIVER = -1, UNSETTLED = -2, REPORTED = -3;
-// Any other verdict on a set of neighbours is the one clump among them.
-constexpr int NO_CLUMP = -1, SEVERAL_CLUMPS = -2;
-// A plateau's first member is not counted in `unreported`, so that lone pixels cost no atomics.
-constexpr int ALL_REPORTED = -1;
+#include "fates.cuh"
+#include "patches.cuh"
 
 __device__ bool is_settled(int fate) { return fate >= RIVER; }
 
@@ -25,15 +19,6 @@ __device__ int fate_from(int verdict, int own_peak) {
     return verdict == SEVERAL_CLUMPS ? RIVER : verdict;
 }
 
-// `plateaus` holds the first pixel of each pixel's plateau, and is negative outside the mask.
-extern "C" __global__ void start_flood(const int* plateaus, long long size, int* fates, int* unreported) {
-    long long pixel = this_thread();
-    int plateau = pixel < size ? plateaus[pixel] : -1;
-    if (pixel < size) fates[pixel] = plateau < 0 ? RIVER : UNSETTLED;
-    Run members(plateau == pixel ? 0 : plateau + 1);
-    if (members.leads) atomicAdd(&unreported[plateau], members.length());
-}
-
 __device__ void report(int verdict, int* shared_verdict, int* unreported) {
     if (verdict != NO_CLUMP) {
         int earlier = atomicCAS(shared_verdict, NO_CLUMP, verdict);
@@ -44,70 +29,79 @@ __device__ void report(int verdict, int* shared_verdict, int* unreported) {
 }
 
 struct Neighbours {
-    bool ready = true;       // every brighter one is settled
+    unsigned awaited = 0;    // the directions of the brighter ones that have not been heard from
     bool any_equal = false;  // so the pixel is on a plateau
-    int verdict = NO_CLUMP;  // on the brighter ones
+    int verdict = NO_CLUMP;  // on the other brighter ones
+
+    __device__ void look_around(const Patch& patch, const float* values) {
+        float own = values[patch.cell];
+#pragma unroll
+        for (int direction = 0; direction < Patch::DIRECTIONS; ++direction) {
+            if (!has_bit(Patch::ALL_AROUND, direction)) continue;
+            float value = values[patch.neighbour(direction)];
+            any_equal |= value == own;
+            if (value > own) awaited |= 1u << direction;
+        }
+    }
+
+    // As far as the first that is not settled.
+    __device__ void listen(const Patch& patch, const int* fates) {
+        for (; awaited; awaited &= awaited - 1) {
+            int fate = fates[patch.neighbour(__ffs(awaited) - 1)];
+            if (!is_settled(fate)) return;
+            if (fate != RIVER) verdict = merged(verdict, fate);
+        }
+    }
 };
 
-__device__ Neighbours look_around(const Patch& patch, const float* values, const int* fates) {
-    Neighbours found;
-    float own = values[patch.cell];
-    for (int dy = -1; dy <= 1; ++dy)
-        for (int dx = -1; dx <= 1; ++dx) {
-            if (dy == 0 && dx == 0) continue;
-            int cell = patch.neighbour(dy, dx);
-            found.any_equal |= values[cell] == own;
-            if (values[cell] > own) {
-                found.ready &= is_settled(fates[cell]);
-                if (fates[cell] >= 0) found.verdict = merged(found.verdict, fates[cell]);
-            }
-        }
-    return found;
-}
-
-// `closed` has a flag a patch.
+// `plateaus` holds the first pixel of each pixel's plateau.
 extern "C" __global__ void __launch_bounds__(Patch::THREADS)
-relax_flood(const float* __restrict__ image, const int* __restrict__ plateaus, int height, int width, int launch,
-            int* fates, int* verdicts, int* unreported, int* closed, int* progress) {
+relax_flood(const float* __restrict__ image, const int* __restrict__ plateaus, int height, int width, int* fates,
+            int* verdicts, int* unreported, int launch, int* states, int* progress) {
     __shared__ float values[Patch::CELLS];
     __shared__ int known[Patch::CELLS];
-    if (closed[blockIdx.x]) return;
-    Patch patch({height, width});
-    patch.fill([&](int cell, int index) {
-        values[cell] = index < 0 ? blank() : image[index];
-        known[cell] = index < 0 ? RIVER : latest(&fates[index]);
-    });
+    relax_patches({height, width}, launch, states, progress, [&](const Patch& patch) {
+        const bool inside = patch.shape.contains(patch.y, patch.x);
+        const int pixel = inside ? patch.shape.index(patch.y, patch.x) : 0;
+        const int before = inside ? latest(&fates[pixel]) : RIVER;
+        if (!__syncthreads_or(!is_settled(before))) return Settled();
+        patch.fill([&](int cell, int index) {
+            values[cell] = index < 0 ? blank() : image[index];
+            known[cell] = index < 0 ? RIVER : latest(&fates[index]);
+        });
 
-    const int before = known[patch.cell];
-    const int pixel = is_settled(before) ? 0 : patch.shape.index(patch.y, patch.x);
-    const int plateau = is_settled(before) ? 0 : plateaus[pixel];
-    int fate = before;
-    bool changed;
-    do {
-        int was = fate;
-        if (fate == UNSETTLED) {
-            Neighbours neighbours = look_around(patch, values, known);
-            if (neighbours.ready && neighbours.any_equal) {
-                report(neighbours.verdict, &verdicts[plateau], &unreported[plateau]);
-                fate = REPORTED;
-            } else if (neighbours.ready) {
-                fate = fate_from(neighbours.verdict, pixel);
+        const int plateau = is_settled(before) ? 0 : plateaus[pixel];
+        Neighbours neighbours;
+        if (before == UNSETTLED) neighbours.look_around(patch, values);
+        int fate = before;
+        while (true) {
+            int was = fate;
+            if (fate == UNSETTLED) {
+                neighbours.listen(patch, known);
+                if (!neighbours.awaited && neighbours.any_equal) {
+                    report(neighbours.verdict, &verdicts[plateau], &unreported[plateau]);
+                    fate = REPORTED;
+                } else if (!neighbours.awaited) {
+                    fate = fate_from(neighbours.verdict, pixel);
+                }
             }
+            if (fate == REPORTED && latest(&unreported[plateau]) == ALL_REPORTED) {
+                __threadfence();
+                fate = fate_from(latest(&verdicts[plateau]), plateau);
+            }
+            if (!__syncthreads_or(fate != was)) break;
+            if (fate != was) known[patch.cell] = fate;
+            __syncthreads();
         }
-        if (fate == REPORTED && latest(&unreported[plateau]) == ALL_REPORTED) {
-            __threadfence();
-            fate = fate_from(latest(&verdicts[plateau]), plateau);
-        }
-        changed = __syncthreads_or(fate != was);
-        known[patch.cell] = fate;
-        __syncthreads();
-    } while (changed);
 
-    if (fate != before) fates[pixel] = fate;
-    bool open = __syncthreads_or(!is_settled(fate));
-    bool advanced = __syncthreads_or(fate != before);
-    if (threadIdx.x != 0) return;
-    if (advanced) progress[LAST_CHANGE] = launch;
-    if (open) progress[LAST_UNFINISHED] = launch;
-    else closed[blockIdx.x] = 1;
+        Settled settled;
+        settled.open = !is_settled(fate);
+        if (fate != before) fates[pixel] = fate;
+        if (fate != before && is_settled(fate))
+            settled.to_wake = patch.patches_where([&](int direction) {
+                int cell = patch.neighbour(direction);
+                return !is_settled(known[cell]) && values[cell] <= values[patch.cell];
+            });
+        return settled;
+    });
 }

@@ -2,11 +2,6 @@
 
 #include "common.cuh"
 
-extern "C" __global__ void fill(unsigned* out, long long size, unsigned value) {
-    long long i = this_thread();
-    if (i < size) out[i] = value;
-}
-
 extern "C" __global__ void gather(const unsigned* pixels, const int* indices, int count, unsigned* out) {
     long long i = this_thread();
     if (i < count) out[i] = pixels[indices[i]];

@@ -2,56 +2,95 @@
 
 #include "common.cuh"
 
-constexpr int AND = 0, OR = 1, AND_NOT = 2, NOT = 3;
-
-// The bits of a row's word that lie left of the column `end`.
-__device__ unsigned left_of(int end, int word) { return word < end / WARP ? ~0u : bits_below(end % WARP); }
-
-extern "C" __global__ void combine(const unsigned* a, const unsigned* b, int operation, int height, int width,
-                                   unsigned* out) {
-    long long words_a_row = divided_up(width, WARP);
+extern "C" __global__ void combine(const unsigned* a, const unsigned* b, const unsigned* c, unsigned truth,
+                                   int height, int width, unsigned* out) {
+    unsigned words_a_row = divided_up(width, WARP);
     long long i = this_thread();
-    if (i >= height * words_a_row) return;
-    if (operation == AND) out[i] = a[i] & b[i];
-    if (operation == OR) out[i] = a[i] | b[i];
-    if (operation == AND_NOT) out[i] = a[i] & ~b[i];
-    if (operation == NOT) out[i] = ~a[i] & left_of(width, i % words_a_row);
+    if (i >= (long long)height * words_a_row) return;
+    out[i] = Formula{a, b, c, truth}.word(i) & left_of(width, (unsigned)i % words_a_row);
 }
 
-// One dilation; with `flip` all ones, of the background, which is an erosion. `diagonals` is all ones or 0.
-// `rows` and `columns` say whether each is joined to the one before, so that nothing spreads across the edge of the
-// image or of a cell.
-extern "C" __global__ void spread(const unsigned* __restrict__ words, const unsigned char* rows,
-                                  const unsigned* columns, unsigned flip, unsigned diagonals, int height,
-                                  int width, unsigned* __restrict__ out) {
-    BitMask mask(words, width);
-    if (this_thread() >= height * mask.words_a_row) return;
-    int y = this_thread() / mask.words_a_row;
-    int word = this_thread() % mask.words_a_row;
+// A word's bits with 16 of each neighbour's on either side, so that a few steps need nothing more.
+typedef unsigned long long Wide;
+constexpr int MARGIN = 16;
 
-    // A row that is not joined to the next stands in for it.
-    int above = rows[y] ? y - 1 : y;
-    int below = rows[y + 1] ? y + 1 : y;
-    auto bits = [&](int row, int column) { return mask.word(row, column) ^ flip; };
-    auto vertical = [&](int column) { return bits(above, column) | bits(below, column); };
-    auto moves_sideways = [&](int column) { return bits(y, column) | (vertical(column) & diagonals); };
+template <typename Word>
+__device__ Wide widened(int word, int words_a_row, Word bits_of) {
+    Wide previous = word > 0 ? bits_of(word - 1) : 0;
+    Wide next = word + 1 < words_a_row ? bits_of(word + 1) : 0;
+    return (previous >> (WARP - MARGIN)) | ((Wide)bits_of(word) << MARGIN) | (next << (WARP + MARGIN));
+}
 
-    unsigned here = moves_sideways(word);
-    unsigned previous = word > 0 ? moves_sideways(word - 1) : 0;
-    unsigned next = word + 1 < mask.words_a_row ? moves_sideways(word + 1) & columns[word + 1] : 0;
-    unsigned rightward = ((here << 1) | (previous >> 31)) & columns[word];
-    unsigned leftward = ((here & columns[word]) >> 1) | (next << 31);
-    unsigned reached = here | vertical(word) | rightward | leftward;
-    out[this_thread()] = (reached ^ flip) & left_of(width, word);
+// `rows` and `columns` say whether each is joined to the one before, so that nothing spreads across the edge of a
+// cell. Without them, the image is one cell.
+struct Cells {
+    Shape shape;
+    const unsigned char* rows;
+    const unsigned* columns;
+
+    __device__ bool joins_row(int y) const { return y > 0 && y < shape.height && (!rows || rows[y]); }
+    __device__ unsigned joined_columns(int word) const {
+        return columns ? columns[word] : left_of(shape.width, word) & (word ? ~0u : ~1u);
+    }
+};
+
+template <int STEPS>
+__device__ unsigned after_steps(Formula mask, Cells cells, int y, int word, unsigned erosions, bool diagonals) {
+    constexpr int ROWS = 2 * STEPS + 1;
+    int words_a_row = divided_up(cells.shape.width, WARP);
+    Wide sideways = widened(word, words_a_row, [&](int at) { return cells.joined_columns(at); });
+    Wide bits[ROWS];
+    bool joined[ROWS];
+#pragma unroll
+    for (int i = 0; i < ROWS; ++i) {
+        int row = y - STEPS + i;
+        long long first = (long long)min(max(row, 0), cells.shape.height - 1) * words_a_row;
+        bits[i] = widened(word, words_a_row, [&](int at) { return mask.word(first + at); });
+        joined[i] = cells.joins_row(row);
+    }
+
+    // Each step is right in one row fewer at either end. An erosion is a dilation of the background.
+#pragma unroll
+    for (int step = 1; step <= STEPS; ++step) {
+        Wide flip = has_bit(erosions, step - 1) ? ~0ULL : 0;
+        Wide above = bits[step - 1] ^ flip;
+#pragma unroll
+        for (int i = step; i < ROWS - step; ++i) {
+            Wide here = bits[i] ^ flip;
+            Wide vertical = (joined[i] ? above : 0) | (joined[i + 1] ? bits[i + 1] ^ flip : 0);
+            Wide moving = diagonals ? here | vertical : here;
+            bits[i] = (here | vertical | ((moving << 1) & sideways) | ((moving & sideways) >> 1)) ^ flip;
+            above = here;
+        }
+    }
+    return bits[STEPS] >> MARGIN;
+}
+
+// One, two or four steps, each an erosion if its bit of `erosions` is set, and otherwise a dilation.
+extern "C" __global__ void spread(const unsigned* a, const unsigned* b, const unsigned* c, unsigned truth,
+                                  const unsigned char* rows, const unsigned* columns, int steps, unsigned erosions,
+                                  int diagonals, int height, int width, unsigned* out) {
+    unsigned words_a_row = divided_up(width, WARP);
+    if (this_thread() >= (long long)height * words_a_row) return;
+    Formula mask{a, b, c, truth};
+    Cells cells{{height, width}, rows, columns};
+    int y = (unsigned)this_thread() / words_a_row;
+    int word = (unsigned)this_thread() % words_a_row;
+    unsigned found = steps == 1   ? after_steps<1>(mask, cells, y, word, erosions, diagonals)
+                     : steps == 2 ? after_steps<2>(mask, cells, y, word, erosions, diagonals)
+                                  : after_steps<4>(mask, cells, y, word, erosions, diagonals);
+    out[this_thread()] = found & left_of(width, word);
 }
 
 constexpr int BAND_ROWS = 32;
 
 // One warp counts a band of one tile's rows. `rows` and `columns` are the tiles' edges.
-extern "C" __global__ void count_tiles(const unsigned* words, int width, const int* rows, const int* columns,
-                                       int across, int tiles, int bands, int* counts) {
+extern "C" __global__ void count_tiles(const unsigned* a, const unsigned* b, const unsigned* c, unsigned truth,
+                                       int width, const int* rows, const int* columns, int across, int tiles,
+                                       int bands, int* counts) {
     if (this_warp() >= (long long)tiles * bands) return;
-    BitMask mask(words, width);
+    Formula mask{a, b, c, truth};
+    long long words_a_row = divided_up(width, WARP);
     int tile = this_warp() / bands;
     int band = this_warp() % bands;
     int top = rows[tile / across] + band * BAND_ROWS;
@@ -66,7 +105,7 @@ extern "C" __global__ void count_tiles(const unsigned* words, int width, const i
         int word = first_word + i % words_wide;
         unsigned in_tile = left_of(right, word);
         if (word == first_word) in_tile &= ~bits_below(left % WARP);
-        count += __popc(mask.word(top + i / words_wide, word) & in_tile);
+        count += __popc(mask.word((top + i / words_wide) * words_a_row + word) & in_tile);
     }
     count = over_warp(count, Plus());
     if (this_lane() == 0 && count) atomicAdd(&counts[tile], count);

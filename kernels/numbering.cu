@@ -1,80 +1,42 @@
-// Numbering things in order of position.
-//
-// What is to be numbered is marked with one bit an item. An item's number is then the marks in the blocks
-// before its own, plus those before it in its block, plus one.
+// Numbering a flood's peaks, or the labels that are large enough.
 
 #include "common.cuh"
+#include "marks.cuh"
 
-constexpr int THREADS = 256;
-
-// A root is a pixel that points to itself; a negative pointer belongs to nothing. With `clear_only`, a root
-// is marked only if all its neighbours point to it too.
-extern "C" __global__ void mark_roots(const int* roots, int height, int width, int clear_only, unsigned* marks) {
+// A root is a pixel that points to itself; a negative pointer belongs to nothing. With `clear_only`, a root counts
+// only if all its neighbours point to it too. One thread a word of marks, but the warp reads each word's pixels.
+extern "C" __global__ void number_roots(const int* roots, int height, int width, int clear_only, int* numbering,
+                                        long long words, int* finished) {
     Shape shape{height, width};
-    long long size = (long long)height * width;
-    long long pixel = this_thread();
-    bool marked = pixel < size && roots[pixel] == pixel;
-    if (marked && clear_only)
-        around(shape, pixel / width, pixel % width, [&](int y, int x) { marked &= roots[shape.index(y, x)] == pixel; });
-    write_marks(marks, size, marked);
-}
-
-extern "C" __global__ void mark_large(const int* areas, int count, int least, unsigned* marks) {
-    long long label = this_thread();
-    write_marks(marks, count, label < count && areas[label] >= least);
-}
-
-// The sum of `value` over this thread and those before it in the block.
-__device__ int running_total(int value, int* warp_totals) {
-    for (int step = 1; step < WARP; step *= 2) {
-        int earlier = __shfl_up_sync(ALL_LANES, value, step);
-        if (this_lane() >= step) value += earlier;
+    unsigned marks = 0;
+    for (int lane = 0; lane < WARP; ++lane) {
+        long long pixel = (this_warp() * WARP + lane) * WARP + this_lane();
+        bool marked = pixel < (long long)height * width && roots[pixel] == pixel;
+        if (marked && clear_only) {
+            int root = pixel;
+            around(shape, root / width, root % width, [&](int y, int x) { marked &= roots[shape.index(y, x)] == root; });
+        }
+        unsigned word = __ballot_sync(ALL_LANES, marked);
+        if (lane == this_lane()) marks = word;
     }
-    int warp = threadIdx.x / WARP;
-    if (this_lane() == WARP - 1) warp_totals[warp] = value;
-    __syncthreads();
-    for (int other = 0; other < warp; ++other) value += warp_totals[other];
-    return value;
+    Numbering(numbering, words).count(marks, finished);
 }
 
-// One thread a word of marks.
-extern "C" __global__ void count_within_blocks(const unsigned* marks, long long words, int* before_word,
-                                               int* block_totals) {
-    __shared__ int warp_totals[THREADS / WARP];
-    long long word = this_thread();
-    int own = word < words ? __popc(marks[word]) : 0;
-    int total = running_total(own, warp_totals);
-    if (word < words) before_word[word] = total - own;
-    if (threadIdx.x == THREADS - 1) block_totals[blockIdx.x] = total;
-}
-
-// One block. Each block's total becomes the total before it, and the entry after the last gets the grand total.
-extern "C" __global__ void count_across_blocks(int* block_totals, int blocks) {
-    __shared__ int warp_totals[THREADS / WARP];
-    int share = divided_up(blocks, THREADS);
-    int first = min((int)threadIdx.x * share, blocks);
-    int end = min(first + share, blocks);
-    int own = 0;
-    for (int block = first; block < end; ++block) own += block_totals[block];
-    int before = running_total(own, warp_totals) - own;
-    for (int block = first; block < end; ++block) {
-        int total = block_totals[block];
-        block_totals[block] = before;
-        before += total;
+// One thread for each 32 labels. `areas` has a 0 after the last.
+extern "C" __global__ void number_large(int* areas, int count, int least, int* numbering, long long words) {
+    unsigned marks = 0;
+    for (int bit = 0; bit < WARP; ++bit) {
+        long long label = this_thread() * WARP + bit;
+        if (label < count && areas[label] >= least) marks |= 1u << bit;
     }
-    if (threadIdx.x == THREADS - 1) block_totals[blocks] = before;
+    Numbering(numbering, words).count(marks, &areas[count]);
 }
 
 // Each pixel gets the number of the item (its value less `shift`) that it points to, or 0 if that is unmarked.
-extern "C" __global__ void apply_numbers(const int* items, long long size, int shift, const unsigned* marks,
-                                         const int* before_word, const int* before_block, int* labels) {
+extern "C" __global__ void apply_numbers(const int* items, long long size, int shift, int* numbering,
+                                         long long words, int* labels) {
     long long pixel = this_thread();
     if (pixel >= size) return;
     int item = items[pixel] - shift;
-    int word = item / WARP;
-    int bit = item % WARP;
-    int number = 0;
-    if (item >= 0 && has_bit(marks[word], bit))
-        number = before_block[word / THREADS] + before_word[word] + __popc(marks[word] & bits_below(bit)) + 1;
-    labels[pixel] = number;
+    labels[pixel] = item < 0 ? 0 : Numbering(numbering, words).number_of(item / WARP, item % WARP);
 }

@@ -6,12 +6,15 @@
 typedef unsigned long long Pair;
 
 constexpr int MOMENTS = 16, ANNULI = 24;
-constexpr int LOWEST = -2147483647 - 1;
+constexpr int HIGHEST = 2147483647;
 
 __device__ int label_at(const int* labels, const Pixel& at) { return at.inside ? labels[at.index] : 0; }
 
-// Maps the bits of floats to integers in the same order, and back.
-__device__ int in_order(int bits) { return bits < 0 ? bits ^ 0x7fffffff : bits; }
+// Maps floats to integers in the same order, all above 0.
+__device__ unsigned in_order(float value) {
+    int bits = __float_as_int(value);
+    return bits < 0 ? ~bits : bits | 0x80000000u;
+}
 
 extern "C" __global__ void areas(const int* labels, int height, int width, int* out) {
     int label = label_at(labels, this_pixel({height, width}));
@@ -26,42 +29,43 @@ extern "C" __global__ void hosts(const int* labels, const int* others, int heigh
     if (!run.warp_is_empty) run.raise(others[at.index], out, label - 1);
 }
 
-// Four rows that start at LOWEST: the negatives of the first pixel and the left, then the bottom and the right.
+// Five rows that start at 0, and that each run can only raise: how far the top, the left and the first pixel lie below
+// HIGHEST, and then one more than the bottom and the right.
 extern "C" __global__ void extremes(const int* labels, int height, int width, int count, int* out) {
     Pixel at = this_pixel({height, width});
     int label = label_at(labels, at);
     Run run(label);
     if (!run.leads) return;
     auto raise = [&](long long row, int value) { atomicMax(&out[row * count + label - 1], value); };
-    raise(0, -at.index);
-    raise(1, -at.x);
-    raise(2, at.y);
-    raise(3, at.x + run.length() - 1);
+    raise(0, HIGHEST - at.y);
+    raise(1, HIGHEST - at.x);
+    raise(2, HIGHEST - at.index);
+    raise(3, at.y + 1);
+    raise(4, at.x + run.length());
 }
 
-// ---- Means and maxima. `totals` holds a sum and a count for each label, and starts at 0; `highest` at LOWEST.
+// ---- Means and maxima. Each label has a sum and a count; or with no `sums`, its highest value in place of the count.
+// All start at 0.
 
-__device__ void add_to_mean(const Run& run, double value, double* totals, long long entry) {
-    run.add(value, totals, 2 * entry);
-    if (run.leads) atomicAdd(&totals[2 * entry + 1], (double)run.length());
+__device__ void add_to_mean(const Run& run, double value, double* sums, unsigned* counts, long long entry) {
+    run.add(value, sums, entry);
+    if (run.leads) atomicAdd(&counts[entry], (unsigned)run.length());
 }
 
-__device__ float mean_of(const double* totals, long long entry) { return totals[2 * entry] / totals[2 * entry + 1]; }
-
-__device__ void tally(int label, float value, bool wants_highest, double* totals, int* highest) {
+__device__ void tally(int label, float value, double* sums, unsigned* counts) {
     Run run(is_blank(value) ? 0 : label);
     if (run.warp_is_empty) return;
-    if (wants_highest) run.raise(in_order(__float_as_int(value)), highest, label - 1);
-    else add_to_mean(run, value, totals, label - 1);
+    if (sums) add_to_mean(run, value, sums, counts, label - 1);
+    else run.raise(in_order(value), counts, label - 1);
 }
 
 extern "C" __global__ void tally_inside(const int* labels, const float* values, const int* blends, int across,
-                                        int height, int width, int wants_highest, double* totals, int* highest) {
+                                        int height, int width, double* sums, unsigned* counts) {
     Shape shape{height, width};
     Level level{values, blends, across};
     Pixel pixel = this_pixel(shape);
     int label = label_at(labels, pixel);
-    tally(label, label ? level.at(pixel, shape) : 0.0f, wants_highest, totals, highest);
+    tally(label, label ? level.at(pixel, shape) : 0.0f, sums, counts);
 }
 
 // The lowest label above `after` among the pixel's neighbours, or 0.
@@ -77,23 +81,15 @@ __device__ int next_neighbour(const int* labels, const Pixel& at, Shape shape, b
 
 // An unlabelled pixel counts once for each label beside it. The warp goes round until no lane has one left.
 extern "C" __global__ void tally_rims(const int* labels, const float* image, int height, int width,
-                                      int wants_highest, double* totals, int* highest) {
+                                      double* sums, unsigned* counts) {
     Shape shape{height, width};
     Pixel at = this_pixel(shape);
     bool unlabelled = at.inside && !labels[at.index];
     int label = unlabelled ? next_neighbour(labels, at, shape, true, 0) : 0;
     while (__ballot_sync(ALL_LANES, label)) {
-        tally(label, image[at.index], wants_highest, totals, highest);
+        tally(label, image[at.index], sums, counts);
         if (label) label = next_neighbour(labels, at, shape, true, label);
     }
-}
-
-extern "C" __global__ void finish_tally(const double* totals, const int* highest, int count, int wants_highest,
-                                        float* out) {
-    long long i = this_thread();
-    if (i >= count) return;
-    if (wants_highest) out[i] = highest[i] == LOWEST ? blank() : __int_as_float(in_order(highest[i]));
-    else out[i] = mean_of(totals, i);
 }
 
 // ---- Borders. Each pair of labels takes a slot in an open-addressed table, whose size is a power of two.
@@ -126,7 +122,8 @@ __device__ double local_mean(const float* image, const Pixel& at, Shape shape) {
 }
 
 extern "C" __global__ void tally_borders(const int* labels, const float* image, int height, int width,
-                                         long long slots, unsigned long long* pairs, double* totals, int* used) {
+                                         long long slots, unsigned long long* pairs, double* sums, unsigned* lengths,
+                                         int* used) {
     Shape shape{height, width};
     Pixel at = this_pixel(shape);
     int high = label_at(labels, at);
@@ -142,28 +139,31 @@ extern "C" __global__ void tally_borders(const int* labels, const float* image, 
         Run run(pair);
         long long slot = run.leads ? slot_for(pair, pairs, slots, used) : NO_SLOT;
         run.leads = slot != NO_SLOT;
-        add_to_mean(run, mean, totals, slot);
+        add_to_mean(run, mean, sums, lengths, slot);
         if (low) low = next_lower(low);
     }
 }
 
-// Rows of (low, high, length, the bits of the mean), in no particular order.
-extern "C" __global__ void list_borders(const unsigned long long* pairs, const double* totals, long long slots,
-                                        int* listed, int* out) {
+// Rows of (low, high, length, the bits of the mean), in no particular order, as far as there is `room`.
+extern "C" __global__ void list_borders(const unsigned long long* pairs, const double* sums, const unsigned* lengths,
+                                        long long slots, int* listed, int room, int* out) {
     long long slot = this_thread();
     if (slot >= slots || !pairs[slot]) return;
-    int* row = out + 4LL * atomicAdd(listed, 1);
+    int place = atomicAdd(listed, 1);
+    if (place >= room) return;
+    int* row = out + 4LL * place;
     row[0] = pairs[slot] >> 32;
     row[1] = (int)pairs[slot];
-    row[2] = totals[2 * slot + 1];
-    row[3] = __float_as_int(mean_of(totals, slot));
+    row[2] = lengths[slot];
+    row[3] = __float_as_int((float)(sums[slot] / lengths[slot]));
 }
 
 // ---- What catalogues are made from.
 
 // In the order of `Moments` in backends/protocol.py. A run lies in one row, so the terms in y follow from its sums.
+// `corners` are as the first two rows of `extremes`.
 extern "C" __global__ void moments(const int* labels, const float* image, const float* noise, const int* blends,
-                                   int across, int height, int width, const int* tops, const int* lefts,
+                                   int across, int height, int width, const int* corners, int count,
                                    double* out) {
     Shape shape{height, width};
     Pixel pixel = this_pixel(shape);
@@ -173,7 +173,7 @@ extern "C" __global__ void moments(const int* labels, const float* image, const 
     if (run.warp_is_empty) return;
 
     double sigma = label ? Level{noise, blends, across}.at(pixel, shape) : 0.0f;
-    double x = label ? pixel.x - lefts[label - 1] : 0;
+    double x = label ? (long long)pixel.x + corners[(long long)count + label - 1] - HIGHEST : 0;
     double own_w = value > 0 ? value : 0.0;
     double own_v = value > 0 ? sigma * sigma : 0.0;
     auto sum = [&](double term) { return run.combined(term, Plus()); };
@@ -185,7 +185,7 @@ extern "C" __global__ void moments(const int* labels, const float* image, const 
 
     double area = run.length();
     double middle = x + (area - 1) / 2;
-    double y = pixel.y - tops[label - 1];
+    double y = (long long)pixel.y + corners[label - 1] - HIGHEST;
     double sums[MOMENTS] = {
         area, flux, variance, area * middle, area * y,
         w, wx, w * y, wxx, w * y * y, wx * y,

@@ -117,19 +117,21 @@ extern "C" __global__ void mean_quantile(const float* values, const long long* s
     out[tile] = count > 1 ? (float)((double)rank / (count - 1)) : blank();
 }
 
-// `mirror_distance` and `symmetricity` in backends/protocol.py define both results. The lanes share the probes.
+// `mirror_distance` and `symmetricity` in backends/protocol.py define both results. `mirrors` has `rows` rows of one
+// for each tile. Each takes a warp, whose lanes share the probes.
 extern "C" __global__ void mirror(const float* values, const long long* starts, const int* counts, int tiles,
-                                  const int* mirrors, double tolerance, int probes, int* distances,
+                                  const int* mirrors, int rows, double tolerance, int probes, int* distances,
                                   float* symmetricities) {
-    long long tile = this_warp();
-    if (tile >= tiles) return;
-    int middle = mirrors[tile];
+    long long entry = this_warp();
+    if (entry >= (long long)tiles * rows) return;
+    int middle = mirrors[entry];
     if (middle <= 0) {
         if (this_lane() != 0) return;
-        distances[tile] = 0;
-        symmetricities[tile] = 0;
+        distances[entry] = 0;
+        symmetricities[entry] = 0;
         return;
     }
+    int tile = (unsigned)entry % (unsigned)tiles;
     const float* sorted = values + starts[tile];
     float centre = sorted[middle];
     double limit = tolerance * sqrt((double)middle);
@@ -152,8 +154,8 @@ extern "C" __global__ void mirror(const float* values, const long long* starts, 
     if (this_lane() != 0) return;
 
     float foot = sorted[middle / 50];
-    distances[tile] = lowest < -limit ? OVERSHOT : max(highest, -lowest);
-    symmetricities[tile] = centre > foot ? (centre - sorted[middle - first_departure]) / (centre - foot) : 0.0f;
+    distances[entry] = lowest < -limit ? OVERSHOT : max(highest, -lowest);
+    symmetricities[entry] = centre > foot ? (centre - sorted[middle - first_departure]) / (centre - foot) : 0.0f;
 }
 
 // Every lane computes the same sums, so the whole warp takes the same branches.

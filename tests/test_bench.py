@@ -22,9 +22,10 @@ def test_the_gpu_benchmark_writes_its_report_and_gives_no_time(machine, tmp_path
 def test_the_costs_are_called_estimates(machine, shared, capsys):
     gpu_costs.main(["--shape", "90", "100"])
     printed = capsys.readouterr().out
-    launches, milliseconds = (
-        float(re.search(rf"{row} \| ([\d.]+)", printed)[1]) for row in ("Launches", "ms, kernels")
+    launches, cleared, milliseconds = (
+        float(re.search(rf"{row} \| ([\d.]+)", printed)[1]) for row in ("Launches", "cleared", "ms, kernels")
     )
-    assert milliseconds == pytest.approx(2.5e-3 * launches, rel=0.2)  # so small an image costs only its launches
-    assert printed.count(" ms") == printed.count("Estimated ms")
+    assert milliseconds == pytest.approx(2.5e-3 * (launches + cleared), rel=0.2)  # so small an image costs only those
+    on_the_card = printed.partition("The host takes")[0]
+    assert on_the_card.count(" ms") == on_the_card.count("Estimated ms")
     assert "The labels are the CPU's" in printed

@@ -9,7 +9,7 @@ is float32 in one order, sums are float64, ties go to the earlier pixel, and lab
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -162,8 +162,18 @@ class Operations(Protocol[I, M, L, S]):
     place: tuple[str, int | None]
     """The name and the device. Backends in one place can use each other's arrays."""
 
+    mirrors_at_once: int = 1
+    """How many of each tile's mirrors are worth trying in one call, though the search may not need them all."""
+
     def active(self) -> AbstractContextManager[object]:
         """The context that operations run in. Exhausted memory leaves it as a `MemoryError`."""
+
+    def together(self) -> AbstractContextManager[object]:
+        """Within it, a GPU's answers share one wait, and are not to be read until this block or an inner one ends.
+
+        Counts may be read at any time, and `boxes` may be given to `moments`.
+        """
+        return nullcontext()
 
     def describe(self) -> str:
         """The hardware and the library versions, in a line."""
@@ -244,6 +254,7 @@ class Operations(Protocol[I, M, L, S]):
         With k = ceil(m / probes), at i = k, 2k, ... up to m, the stray is the number of values up to
         2 X[m] - X[m - i], less m + i + 1. The distance is the largest absolute stray, or OVERSHOT if any is
         below -tolerance * sqrt(m). Tiles with a negative mirror are skipped, and give 0.
+        There may be several rows of mirrors.
         """
 
     def symmetricity(self, sorted_tiles: S, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
@@ -276,6 +287,10 @@ class Operations(Protocol[I, M, L, S]):
     def dilate(self, mask: M, times: int, connectivity: int, cells: Grid | None = None) -> M:
         """Add the pixels with a neighbour in the mask, and in the same one of the `cells`."""
 
+    def opened(self, mask: M, times: int, connectivity: int, cells: Grid | None = None) -> M:
+        """Eroded, and then dilated."""
+        return self.dilate(self.erode(mask, times, connectivity, cells), times, connectivity, cells)
+
     def enlarge(self, mask: M, factor: int, shape: Shape) -> M:
         """A mask of a shrunken image, on the pixels of the original."""
 
@@ -298,6 +313,11 @@ class Operations(Protocol[I, M, L, S]):
 
     def select(self, labels: L, chosen: np.ndarray | None = None) -> M:
         """The pixels of the chosen labels, or of all."""
+
+    def select_touching(self, labels: L, mask: M, least_area: int | None = None) -> M:
+        """The pixels of the labels that have one in the mask, or that have at least that area."""
+        chosen = self.touching(labels, mask)
+        return self.select(labels, chosen if least_area is None else chosen | (self.areas(labels) >= least_area))
 
     def flood(self, image: I, within: M, keep_peaks_near_rivers: bool) -> L:
         """Clumps, numbered by their peaks' positions (section 3.2.1). No pixel of `within` may be blank.

@@ -104,13 +104,19 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "shrink, enlarge", lambda: of_mask(b.enlarge(b.above(b.shrink(image, valid, 4), 1.0), 4, shape))
     yield "sort_tiles, quantiles", lambda: b.quantiles(b.sort_tiles(image, valid, grid), (0.1, 0.5, 0.9))
     yield "mean_quantile", lambda: b.mean_quantile(tiles)
-    yield "mirror_distance", lambda: b.mirror_distance(tiles, tiles.counts // 3, 1.5, 100)
+    yield (
+        "mirror_distance",
+        lambda: b.mirror_distance(tiles, np.array([tiles.counts // 3, tiles.counts // 2]), 1.5, 100),
+    )
     yield "symmetricity", lambda: b.symmetricity(tiles, tiles.counts // 3, 1.5, 100)
     yield "clipped_statistics", lambda: b.clipped_statistics(image, valid, grid, 2.0, 0.1)
     yield "above, count_tiles", lambda: b.count_tiles(b.above(image, level) - high | ~valid, grid)
     yield "flat", lambda: of_mask(b.flat(image, valid, 0.5))
     yield "erode, dilate", lambda: of_mask(b.dilate(b.erode(high, 2, 4), 1, 8, grid))
+    yield "opened", lambda: of_mask(b.opened(valid - high, 2, 4))
     yield "label", lambda: of_labels(b.label(b.above(image, 0.3), 8))
+    yield "select_touching", lambda: of_mask(b.select_touching(specks, high, 9))
+    yield "drop_small, of regions", lambda: of_labels(b.drop_small(specks, 3))
     yield "flood", lambda: of_labels(b.flood(image, valid, False))
     yield "summits", lambda: of_mask(b.summits(smoothed, b.standardize(smoothed, 0.5), high))
     yield "grow", lambda: of_labels(b.grow(clumps, valid, smoothed, 8))

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Backend, Labels, Mask
-from gpuchisel.host.tiles import Grid
+from gpuchisel.backends.protocol import Backend, Boxes, Labels, Mask
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.subtracted import Subtracted
 
@@ -16,23 +15,15 @@ def without(mask: Mask, other: Mask | None) -> Mask:
     return mask if other is None else mask - other
 
 
-def opened(backend: Backend, mask: Mask, depth: int, connectivity: int, cells: Grid | None = None) -> Mask:
-    return backend.dilate(backend.erode(mask, depth, connectivity, cells), depth, connectivity, cells)
-
-
 def reached(backend: Backend, mask: Mask, seeds: Mask, connectivity: int = 8) -> Mask:
     """The connected regions of the mask that hold a seed."""
-    regions = backend.label(mask, connectivity)
-    return backend.select(regions, backend.touching(regions, seeds))
+    return backend.select_touching(backend.label(mask, connectivity), seeds)
 
 
 def filled(backend: Backend, mask: Mask, connectivity: int, walls: Mask, largest: int | None = None) -> Mask:
     """The mask with its holes filled: the regions of background that do not reach the walls."""
     gaps = backend.label(~mask, connectivity)
-    holes = ~backend.touching(gaps, walls)
-    if largest is not None:
-        holes &= backend.areas(gaps) <= largest
-    return mask | backend.select(gaps, holes)
+    return ~backend.select_touching(gaps, walls, None if largest is None else largest + 1)
 
 
 def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> Mask:
@@ -51,17 +42,18 @@ def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> M
     return ~reached(backend, ~spanned, job.valid | job.image_edge, 4)
 
 
-def in_reading_order(job: Job, labels: Labels) -> Labels:
-    """The labels, off the blanks, numbered by their first pixels. One that lay wholly on blanks is dropped."""
-    if job.has_blanks:
-        labels = job.backend.restrict(labels, job.valid)
-    return job.backend.relabel(labels, reading_order(job.backend, labels))
+def in_reading_order(job: Job, *kinds: Labels) -> list[Labels]:
+    """Each kind of labels, off the blanks, numbered by their first pixels. One that lay wholly on blanks is dropped."""
+    backend = job.backend
+    kept = [backend.restrict(each, job.valid) if job.has_blanks else each for each in kinds]
+    with backend.together():
+        boxes = [backend.boxes(each) for each in kept]
+    return [backend.relabel(labels, _reading_order(each)) for labels, each in zip(kept, boxes, strict=True)]
 
 
-def reading_order(backend: Backend, labels: Labels) -> np.ndarray:
-    boxes = backend.boxes(labels)
+def _reading_order(boxes: Boxes) -> np.ndarray:
     present = np.flatnonzero(boxes.top >= 0)
-    table = np.zeros(labels.count, np.int32)
+    table = np.zeros(len(boxes.top), np.int32)
     position = boxes.top[present].astype(np.int64) << 32 | boxes.first[present]
     table[present[np.argsort(position)]] = np.arange(1, len(present) + 1)
     return table

@@ -29,10 +29,13 @@ class NoiseModel:
 
     def around(self, labels: Labels) -> LocalNoise:
         backend, params, units = self.job.backend, self.job.params, self.job.units
-        std = backend.reduce(labels, self.std, "mean").astype(np.float64)
-        if params.snformula != "paper":
+        with backend.together():
+            std = backend.reduce(labels, self.std, "mean")
+            sky = backend.reduce(labels, self.sky, "mean") if params.snformula == "paper" else None
+        std = std.astype(np.float64)
+        if sky is None:
             return LocalNoise(self, std, np.zeros_like(std))
-        sky = backend.reduce(labels, self.sky, "mean").astype(np.float64) * units.scale + units.offset
+        sky = sky.astype(np.float64) * units.scale + units.offset
         return LocalNoise(self, std, np.maximum(sky, 0) + params.skysubtracted * (std * units.scale) ** 2)
 
     def typical(self) -> LocalNoise:
@@ -110,9 +113,10 @@ def calibrate(
 ) -> Threshold:
     """A quantile of the S/N values that `measure` finds on large meshes of blank sky. NaN values are left out."""
     backend, params = job.backend, job.params
-    sky_pixels = backend.count_tiles(without(job.valid - detected, diffuse), job.meshes)
     without_blanks = params.skyfracnoblank and job.has_blanks
-    pixels = backend.count_tiles(job.valid, job.meshes) if without_blanks else job.meshes.areas
+    with backend.together():
+        sky_pixels = backend.count_tiles(without(job.valid - detected, diffuse), job.meshes)
+        pixels = backend.count_tiles(job.valid, job.meshes) if without_blanks else job.meshes.areas
     blank = sky_pixels > rule.least_sky * pixels
 
     def sample(meshes: np.ndarray) -> tuple[Labels, np.ndarray]:

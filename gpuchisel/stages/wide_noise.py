@@ -41,7 +41,8 @@ def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None
     side = SAMPLES_A_SIDE * max(step, 2)
     known = backend.above(smoothed, BELOW_EVERYTHING) if known is None else known
     tiles = backend.sort_tiles(smoothed, known, Grid.cut(smoothed.shape, (side, side)), step)
+    levels = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))
     if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
         return None
-    low, median = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))[:, tiles.counts >= tiles.counts.max() / 2]
+    low, median = levels[:, tiles.counts >= tiles.counts.max() / 2]
     return np.median(median), np.median(median - low)

@@ -35,6 +35,20 @@ def test_a_search_that_ends_early_changes_no_verdict():
     assert (early != whole).any()
 
 
+@pytest.mark.parametrize("least", [0, 0.49])
+def test_trying_many_mirrors_at_once_changes_no_mode(least):
+    rng, calls = np.random.default_rng(0), []
+    counts, strays = rng.integers(0, 1500, 300), rng.integers(0, 9, (1500, 300)) - np.arange(1500)[:, None] // 9 + 200
+
+    def distance(mirrors):
+        calls.append(len(mirrors))
+        return np.take_along_axis(strays, mirrors, axis=0)
+
+    one_by_one, steps = mirror_modes(counts, distance, least), len(calls)
+    assert np.array_equal(mirror_modes(counts, distance, least, at_once=32), one_by_one)
+    assert len(calls) - steps <= 3 < steps
+
+
 def test_coarse_integers_and_large_offsets():
     noise = np.random.default_rng(0).normal(size=50_000)
     coarse = gpuchisel.mode(np.rint(50 + noise).astype(np.uint8))

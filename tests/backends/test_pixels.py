@@ -114,7 +114,9 @@ def test_erode_and_dilate(backend, cases, times, connectivity):
             backend.erode(case.mask(~sparse), times, connectivity),
         )
         assert_array_equal(case.mask_array(dilated), reference.dilate(sparse, times, connectivity))
-        assert_array_equal(case.mask_array(eroded), reference.erode(~sparse, times, connectivity))
+        assert_array_equal(case.mask_array(eroded), thinned := reference.erode(~sparse, times, connectivity))
+        opened = backend.opened(case.mask(~sparse), times, connectivity)
+        assert_array_equal(case.mask_array(opened), reference.dilate(thinned, times, connectivity))
 
 
 @pytest.mark.parametrize("connectivity", [4, 8])

@@ -31,6 +31,34 @@ def test_label(backend, cases, fraction, connectivity):
         assert_array_equal(case.label_array(labels), expected)
 
 
+@pytest.mark.parametrize("connectivity", [4, 8])
+@pytest.mark.parametrize("least", [None, 1, 7, 2**40])
+def test_choosing_among_regions(backend, cases, least, connectivity):
+    for case in cases:
+        mask, seeds = case.random_mask(0.5, 0.6), case.random_mask(0.03)
+        array, count = ndimage.label(mask, structure(connectivity))
+        for labels in backend.label(~case.mask(~mask), connectivity), case.labels(array, count):
+            found = backend.select_touching(labels, case.mask(seeds), least)
+            assert_array_equal(case.mask_array(found), reference.select_touching(array, seeds, least))
+            large = np.bincount(array.ravel())[1:] >= (least or 3)
+            kept = backend.drop_small(labels, least or 3)
+            assert kept.count == large.sum()
+            assert_array_equal(case.label_array(kept), np.r_[0, large.cumsum() * large][array])
+
+
+def test_any_logic_on_masks(backend, cases):
+    for case in cases:
+        pairs = [(array := case.random_mask(0.5), case.mask(array)) for _ in range(5)]
+        for _ in range(12):
+            (a, on_a), (b, on_b) = (pairs[each] for each in case.rng.integers(len(pairs), size=2))
+            choices = [(a & b, on_a & on_b), (a | b, on_a | on_b), (a & ~b, on_a - on_b), (~a, ~on_a)]
+            pairs.append(choices[case.rng.integers(4)])
+        for array, mask in pairs[::-1]:
+            assert backend.count_tiles(mask, case.random_grid()).sum() == array.sum()
+            assert_array_equal(case.mask_array(backend.dilate(mask, 1, 4)), ndimage.binary_dilation(array))
+            assert_array_equal(case.mask_array(mask), array)
+
+
 def test_renumbering_and_combining(backend, cases):
     for case in cases:
         (array, count), keep = case.random_labels(), case.random_mask(0.5, 1)

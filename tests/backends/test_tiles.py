@@ -43,6 +43,8 @@ def test_mirror(backend, sortings, probes):
             *(reference.mirror(t, m, 1.5, probes) for t, m in zip(expected, mirrors, strict=True)), strict=True
         )
         assert_array_equal(backend.mirror_distance(tiles, mirrors, 1.5, probes), distances)
+        rows = backend.mirror_distance(tiles, np.array([mirrors * 0 - 1, mirrors]), 1.5, probes)
+        assert_array_equal(rows, [np.zeros_like(mirrors), distances])
         assert_allclose(backend.symmetricity(tiles, mirrors, 1.5, probes), symmetricities, rtol=1e-6)
 
 

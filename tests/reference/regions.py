@@ -15,6 +15,14 @@ def neighbours(y, x, shape, connectivity):
             yield y + dy, x + dx
 
 
+def select_touching(labels, mask, least_area):
+    out = np.zeros(labels.shape, bool)
+    for own in (labels == number for number in range(1, labels.max() + 1)):
+        if (own & mask).any() or own.sum() >= (least_area or np.inf):
+            out |= own
+    return out
+
+
 def flood(image, within, keep_peaks_near_rivers):
     """The paper's sorted sweep, a plateau at a time."""
     labels, peaks, done = np.zeros(image.shape, int), [], ~within

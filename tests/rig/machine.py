@@ -1,6 +1,7 @@
 """The simulated machine: what a test sets, and what it reads afterwards."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,6 +38,7 @@ class Traffic:
     uploads: list[int] = field(default_factory=list)
     pageable_uploads: list[int] = field(default_factory=list)
     downloads: list[int] = field(default_factory=list)
+    clearings: list[int] = field(default_factory=list)
     waits: int = 0
     peak_bytes: int = 0
 
@@ -50,6 +52,10 @@ class Machine:
     pinned_capacity: float = np.inf
     driver_error: int = 0
     traffic: Traffic = field(default_factory=Traffic)
+    answers: list[bytes] | None = None
+    """If a list, it collects every download."""
+    replay: Iterator[bytes] | None = None
+    """If set, the card does nothing, and these are its answers. What is left of a run is the host's work."""
     calls: int = 0
     """So far, of those that use a card."""
     crash_at_call: int | None = None

@@ -151,6 +151,10 @@ class Runtime:
 
     def memcpyAsync(self, target, source, size, kind, stream):
         """Pageable memory is read at once, and written before this returns. Pinned memory waits its turn."""
+        if self.machine.replay is not None:
+            if kind == TO_HOST:
+                ctypes.memmove(target, next(self.machine.replay), size)
+            return
         traffic, pinned = self.machine.traffic, self._pinned_heap.spans.holding
         if kind == TO_DEVICE:
             traffic.uploads.append(size)
@@ -160,6 +164,8 @@ class Runtime:
         self._enqueue(stream, partial(ctypes.memmove, target, source, size))
         if kind == TO_HOST:
             traffic.downloads.append(size)
+            if (answers := self.machine.answers) is not None:
+                self._enqueue(stream, lambda: answers.append(ctypes.string_at(target, size)))
             if not pinned(target):
                 self._wait_for(self._stream(stream))
 
@@ -168,7 +174,9 @@ class Runtime:
         self._wait_for(self._stream(LEGACY))
 
     def memsetAsync(self, address, value, size, stream):
-        self._enqueue(stream, partial(ctypes.memset, address, value, size))
+        if self.machine.replay is None:
+            self.machine.traffic.clearings.append(size)
+            self._enqueue(stream, partial(ctypes.memset, address, value, size))
 
     def memset(self, address, value, size):
         self.memsetAsync(address, value, size, LEGACY)
@@ -260,6 +268,8 @@ class Runtime:
         return self._new((_program(self._objects[module], name), self._current.card))
 
     def launchKernel(self, function, blocks, blocks_y, blocks_z, threads, threads_y, threads_z, shared, stream, values):
+        if self.machine.replay is not None:
+            return
         self._use_card(error=self._driver_error).launches += 1
         (program, card), machine = self._objects[function], self.machine
         if (blocks_y, blocks_z, threads_y, threads_z, shared) != (1, 1, 1, 1, 0):

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 
 import cupy
 
-from gpuchisel.backends.cupy.memory import Array, DeviceLabels, DeviceMask, Uploads, download, full
+from gpuchisel.backends.cupy import downloads
+from gpuchisel.backends.cupy.labels import DeviceLabels
+from gpuchisel.backends.cupy.masks import DeviceMask
+from gpuchisel.backends.cupy.memory import Array
 from gpuchisel.backends.cupy.pixels import PixelOperations
 from gpuchisel.backends.cupy.profiles import ProfileOperations
 from gpuchisel.backends.cupy.regions import RegionOperations
 from gpuchisel.backends.cupy.sums import SumOperations
 from gpuchisel.backends.cupy.tiles import DeviceTiles, TileOperations
+from gpuchisel.backends.cupy.uploads import Uploads
 from gpuchisel.backends.protocol import Operations
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import GpuError, NoGpu
@@ -49,10 +53,12 @@ class CupyBackend(
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with on_card(self.device):
+        with on_card(self.device), downloads.finishing():  # so that the arrays may be used from any stream later
             _check_kernels_run(self.device)
             yield
-            cupy.cuda.get_current_stream().synchronize()  # so that the arrays may be used from any stream later
+
+    def together(self) -> AbstractContextManager[object]:
+        return downloads.together()
 
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
@@ -81,7 +87,7 @@ def _is_absence(error: RuntimeError) -> bool:
 @cache
 def _check_kernels_run(device: int) -> None:
     with _toolkit_checked(device):
-        download(full(1, 0))
+        _ = (~DeviceMask.blank((1, 1))).words
 
 
 @contextmanager

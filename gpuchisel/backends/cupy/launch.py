@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
-from numbers import Integral, Real
+from operator import call
 from typing import Any
 
 import cupy
@@ -13,20 +14,26 @@ from gpuchisel.backends.cuda_source import OPTIONS, Parameter, signatures, sourc
 
 BLOCK = 256
 WARP = 32
+NULL = np.uint64(0)
+WHOLE_NUMBERS, FRACTIONS = (int, np.integer, np.bool_), (float, np.floating)
 
 
 @cache
-def _kernel(path: str) -> tuple[Any, list[Parameter]]:
+def _kernel(path: str) -> tuple[Any, list[Parameter], list[Callable[[Any], Any]]]:
     file, name = path.split(".")
-    return cupy.RawKernel(source(file), name, options=OPTIONS), signatures(source(file))[name]
+    parameters = signatures(source(file))[name]
+    return cupy.RawKernel(source(file), name, options=OPTIONS), parameters, list(map(_converter, parameters))
 
 
 def launch(path: str, threads: int, *arguments: Any) -> None:
     """Run the kernel "file.name" on the current stream, with at least so many threads in blocks of BLOCK."""
-    kernel, parameters = _kernel(path)
+    kernel, parameters, converters = _kernel(path)
     if len(arguments) != len(parameters):
         raise TypeError(f"{path} takes {len(parameters)} arguments, not {len(arguments)}.")
-    checked = tuple(_checked(path, *pair) for pair in zip(parameters, arguments, strict=True))
+    try:
+        checked = tuple(map(call, converters, arguments))
+    except TypeError:
+        raise _first_misfit(path, parameters, arguments) from None
     if threads:  # CuPy would turn an empty grid into one block
         kernel((-(-threads // BLOCK),), (BLOCK,), checked)
 
@@ -36,17 +43,33 @@ def padded(shape: tuple[int, ...]) -> int:
     return shape[0] * -(-shape[1] // WARP) * WARP
 
 
-def _checked(path: str, parameter: Parameter, value: Any) -> Any:
-    name, dtype, is_pointer = parameter
-    if is_pointer:
+def _converter(parameter: Parameter) -> Callable[[Any], Any]:
+    """It raises a TypeError for what does not suit, and an OverflowError for what does not fit."""
+    dtype, scalar, array = parameter.dtype, parameter.dtype.type, cupy.ndarray
+
+    def pointer(value: Any) -> Any:
         if value is None:
-            return np.uint64(0)
-        if isinstance(value, cupy.ndarray) and value.dtype == dtype and value.flags.c_contiguous:
+            return NULL
+        if isinstance(value, array) and value.dtype == dtype and value.flags.c_contiguous:
             return value
-        found = f"{type(value).__module__}.{type(value).__name__} of {getattr(value, 'dtype', 'no dtype')}"
-        raise TypeError(f"{path}: {name} must be a contiguous device array of {dtype}, not this {found}.")
-    if dtype.kind == "f" and isinstance(value, Real):
-        return dtype.type(value)
-    if isinstance(value, Integral):
-        return dtype.type(int(value))  # raises if it does not fit
-    raise TypeError(f"{path}: {name} must be a scalar {dtype}, not {type(value).__name__}.")
+        raise TypeError
+
+    def number(value: Any) -> Any:
+        if isinstance(value, WHOLE_NUMBERS):
+            return scalar(int(value))
+        if dtype.kind == "f" and isinstance(value, FRACTIONS):
+            return scalar(value)
+        raise TypeError
+
+    return pointer if parameter.is_pointer else number
+
+
+def _first_misfit(path: str, parameters: list[Parameter], arguments: tuple[Any, ...]) -> TypeError:
+    for parameter, value in zip(parameters, arguments, strict=True):
+        try:
+            _converter(parameter)(value)
+        except TypeError:
+            break
+    wanted = "a contiguous device array of" if parameter.is_pointer else "a scalar"
+    found = f"{type(value).__module__}.{type(value).__name__} of {getattr(value, 'dtype', 'no dtype')}"
+    return TypeError(f"{path}: {parameter.name} must be {wanted} {parameter.dtype}, not this {found}.")

@@ -6,24 +6,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpuchisel.backends.cupy.downloads import download
+from gpuchisel.backends.cupy.labels import DeviceLabels
 from gpuchisel.backends.cupy.launch import BLOCK, launch, padded
-from gpuchisel.backends.cupy.memory import (
-    Array,
-    DeviceLabels,
-    DeviceMask,
-    Uploads,
-    download,
-    empty,
-    upload,
-    upload_image,
-)
+from gpuchisel.backends.cupy.masks import DeviceMask
+from gpuchisel.backends.cupy.memory import Array, empty
+from gpuchisel.backends.cupy.uploads import Table, Uploads, upload, upload_image
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid, Shape, TileMap, joins
 
 Level: TypeAlias = Any
 IMAGE, CONSTANT = 0, -1
 CONVOLVED_ROWS, CONVOLVED_COLUMNS = 8, 32
-ALL_BITS = 2**32 - 1
+STEPS_A_LAUNCH = (4, 2, 1)
 
 
 class PixelOperations:
@@ -61,12 +56,8 @@ class PixelOperations:
     ) -> Array:
         out = empty(image.shape, "f4")
         pixels = image, None if keep is None else keep.words, keep is None, image.shape[1]
-        weights = (
-            upload(kernel.down, "f4"),
-            upload(kernel.across, "f4"),
-            *kernel.down.shape,
-            kernel.across.shape[1],
-        )
+        taps = self.uploads.alike((kernel.down, "f4"), (kernel.across, "f4"))
+        weights = *taps, *kernel.down.shape, kernel.across.shape[1]
         for box in channels.boxes.tolist():
             blocks = -(-(box[1] - box[0]) // CONVOLVED_ROWS) * -(-(box[3] - box[2]) // CONVOLVED_COLUMNS)
             launch("convolve.convolve", blocks * BLOCK, *pixels, *box, *weights, keep_noise, out)
@@ -94,10 +85,13 @@ class PixelOperations:
         return mask
 
     def erode(self, mask: DeviceMask, times: int, connectivity: int, cells: Grid | None = None) -> DeviceMask:
-        return _spread(mask, times, connectivity, cells, flip=ALL_BITS)
+        return self._spread(mask, times, 0, connectivity, cells)
 
     def dilate(self, mask: DeviceMask, times: int, connectivity: int, cells: Grid | None = None) -> DeviceMask:
-        return _spread(mask, times, connectivity, cells, flip=0)
+        return self._spread(mask, 0, times, connectivity, cells)
+
+    def opened(self, mask: DeviceMask, times: int, connectivity: int, cells: Grid | None = None) -> DeviceMask:
+        return self._spread(mask, times, times, connectivity, cells)
 
     def enlarge(self, mask: DeviceMask, factor: int, shape: Shape) -> DeviceMask:
         out = DeviceMask.blank(shape)
@@ -107,24 +101,29 @@ class PixelOperations:
     def _level(self, level: Level) -> tuple[Any, ...]:
         """The four arguments that make a `Level` in levels.cu."""
         if isinstance(level, TileMap):
-            return *self.uploads.of(level, lambda: _upload_map(level)), level.values.shape[1], 0.0
+            return *self.uploads.of(level, lambda: _tables_of(level)), level.values.shape[1], 0.0
         return (None, None, CONSTANT, level) if np.isscalar(level) else (level, None, IMAGE, 0.0)
 
     def _map_or_image(self, level: Level) -> tuple[Any, ...]:
         return self._level(level)[:3]
 
-
-def _upload_map(tile_map: TileMap) -> tuple[Array, Array]:
-    blend = np.concatenate([part.view(np.int32) for part in (*tile_map.rows, *tile_map.columns)])
-    return upload(tile_map.values, "f4"), upload(blend, "i4")
-
-
-def _spread(mask: DeviceMask, times: int, connectivity: int, cells: Grid | None, flip: int) -> DeviceMask:
-    if not times:
+    def _spread(
+        self, mask: DeviceMask, erosions: int, dilations: int, connectivity: int, cells: Grid | None
+    ) -> DeviceMask:
+        walls: list[Any] = [None, None]
+        if cells is not None:
+            rows, columns = joins(mask.shape, cells)
+            walls = self.uploads.alike((rows, "u1"), (columns.view(np.uint32), "u4"))
+        erosions, dilations = (min(each, sum(mask.shape)) for each in (erosions, dilations))
+        while left := erosions + dilations:
+            steps, out = next(each for each in STEPS_A_LAUNCH if each <= left), DeviceMask.blank(mask.shape)
+            eroding = min(erosions, steps)
+            rules = *walls, steps, 2**eroding - 1, connectivity == 8
+            launch("masks.spread", out.words.size, *mask.arguments, *rules, *mask.shape, out.words)
+            mask, erosions, dilations = out, erosions - eroding, dilations - (steps - eroding)
         return mask
-    rows, columns = joins(mask.shape, cells)
-    rules = upload(rows, "u1"), upload(columns.view(np.uint32), "u4"), flip, ALL_BITS * (connectivity == 8)
-    for _ in range(min(times, sum(mask.shape))):
-        mask, before = DeviceMask.blank(mask.shape), mask
-        launch("masks.spread", mask.words.size, before.words, *rules, *mask.shape, mask.words)
-    return mask
+
+
+def _tables_of(tile_map: TileMap) -> tuple[Table, Table]:
+    blend = np.concatenate([part.view(np.int32) for part in (*tile_map.rows, *tile_map.columns)])
+    return (tile_map.values, "f4"), (blend, "i4")

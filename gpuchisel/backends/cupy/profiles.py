@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.backends.cupy.downloads import download
+from gpuchisel.backends.cupy.labels import DeviceLabels
 from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch
-from gpuchisel.backends.cupy.memory import Array, DeviceLabels, download, empty, upload, zeros
+from gpuchisel.backends.cupy.memory import Array, empty, zeros
+from gpuchisel.backends.cupy.uploads import Table, upload_all
 from gpuchisel.backends.protocol import Probes, RingSums, SourceSums
 from gpuchisel.host.apertures import Apertures, ApertureSums
 from gpuchisel.host.profiles import Profiles, pieces_of
@@ -26,9 +29,9 @@ class ProfileOperations:
         pieces, split = pieces_of(profiles.boxes), len(profiles.values) * len(RingSums._fields)
         sums = zeros(split + len(profiles) * len(SourceSums._fields), "f8")  # one array, so one wait
         pixels = image, model, model is None, image.shape[1]
-        looks = upload(np.column_stack(probes), "f4"), clip, upload(pieces, "i4"), len(pieces)
-        threads = len(pieces) * WARP
-        launch("profiles.compare_profiles", threads, *pixels, *_uploaded(profiles), *looks, sums[:split], sums[split:])
+        *shapes, looks, cuts = _uploaded(profiles, (np.column_stack(probes), "f4"), (pieces, "i4"))
+        threads, work = len(pieces) * WARP, (*shapes, looks, clip, cuts, len(pieces))
+        launch("profiles.compare_profiles", threads, *pixels, *work, sums[:split], sums[split:])
         rings, sources = np.split(download(sums), [split])
         return RingSums(*rings.reshape(-1, len(RingSums._fields)).T), SourceSums(
             *sources.reshape(-1, len(SourceSums._fields)).T
@@ -37,21 +40,31 @@ class ProfileOperations:
     def aperture_sums(self, image: Array, model: Array, profiles: Profiles, apertures: Apertures) -> ApertureSums:
         pieces = pieces_of(apertures.boxes)
         sums = empty((len(pieces), len(ApertureSums._fields)), "f8")
-        tables = upload(apertures.sources, "i4"), upload(apertures.rows, "f4"), upload(apertures.taper, "f4")
-        looks = *tables, len(apertures.taper), upload(pieces, "i4"), len(pieces)
+        looks = (apertures.sources, "i4"), (apertures.rows, "f4"), (apertures.taper, "f4")
+        *tables, cuts = _uploaded(profiles, *looks, (pieces, "i4"))
         pixels = image, model, image.shape[1]
-        launch("apertures.aperture_sums", len(pieces) * WARP, *pixels, *_uploaded(profiles), *looks, sums)
+        launch(
+            "apertures.aperture_sums",
+            len(pieces) * WARP,
+            *pixels,
+            *tables,
+            len(apertures.taper),
+            cuts,
+            len(pieces),
+            sums,
+        )
         return ApertureSums.of_pieces(pieces, download(sums), len(apertures.rows))
 
 
-def _uploaded(profiles: Profiles) -> tuple[Any, ...]:
-    tables = upload(profiles.ellipses, "f4"), upload(profiles.starts, "i8"), upload(profiles.values, "f4")
-    return *tables, profiles.rings_a_pixel
+def _uploaded(profiles: Profiles, *more: Table) -> tuple[Any, ...]:
+    """The four arguments that make a `Profile` in rings.cuh, and then the other tables."""
+    tables = upload_all((profiles.ellipses, "f4"), (profiles.starts, "i8"), (profiles.values, "f4"), *more)
+    return *tables[:3], profiles.rings_a_pixel, *tables[3:]
 
 
 def _draw(profiles: Profiles, find_owners: bool) -> Array:
     (starts, members), out = profiles.cells, empty(profiles.shape, "i4")
-    cells = upload(starts, "i8"), upload(members, "i4")
+    tables = _uploaded(profiles, (starts, "i8"), (members, "i4"))
     threads = (len(starts) - 1) * BLOCK
-    launch("profiles.draw_profiles", threads, *_uploaded(profiles), *cells, *profiles.shape, find_owners, out)
+    launch("profiles.draw_profiles", threads, *tables, *profiles.shape, find_owners, out)
     return out

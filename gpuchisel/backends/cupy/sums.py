@@ -7,19 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.backends.cupy.downloads import fetched, together
+from gpuchisel.backends.cupy.labels import MOST_INT, DeviceLabels
 from gpuchisel.backends.cupy.launch import launch, padded
-from gpuchisel.backends.cupy.memory import Array, DeviceLabels, DeviceMask, download, empty, full, upload, zeros
+from gpuchisel.backends.cupy.masks import DeviceMask
+from gpuchisel.backends.cupy.memory import Array, empty, zeros
+from gpuchisel.backends.cupy.uploads import upload
 from gpuchisel.backends.protocol import ANNULI, Borders, Boxes, Moments, Statistic
 from gpuchisel.common.errors import GpuError
 from gpuchisel.host.arrays import nearest_pixels
 from gpuchisel.host.tiles import TileMap
 
-LOWEST = -(2**31)
+SIGN_BIT = np.uint32(2**31)
 SLOTS_A_LABEL = 8  # connected labels make at most four pairs each, on average
 
 
-def device_areas(labels: DeviceLabels) -> Array:
-    areas = zeros(labels.count, "i4")
+def device_areas(labels: DeviceLabels, spare: int = 0) -> Array:
+    areas = zeros(labels.count + spare, "i4")
     launch("sums.areas", padded(labels.shape), labels.pixels, *labels.shape, areas)
     return areas
 
@@ -36,24 +40,29 @@ class SumOperations:
         return _gathered(labels.pixels, x, y)
 
     def areas(self, labels: DeviceLabels) -> np.ndarray:
-        return download(device_areas(labels))
+        return fetched(device_areas(labels))
 
     def boxes(self, labels: DeviceLabels) -> Boxes:
-        out = full((4, labels.count), LOWEST)
-        launch("sums.extremes", padded(labels.shape), labels.pixels, *labels.shape, labels.count, out)
-        first, left, bottom, right = download(out)
-        top, column = np.divmod(-first, labels.shape[1])
-        return Boxes(*np.where(bottom == LOWEST, -1, [top, bottom, -left, right, column]))
+        extremes, width = zeros((len(Boxes._fields), labels.count), "i4"), labels.shape[1]
+        launch("sums.extremes", padded(labels.shape), labels.pixels, *labels.shape, labels.count, extremes)
+
+        def sides(found: np.ndarray) -> np.ndarray:
+            (top, left, first), (bottom, right) = MOST_INT - found[:3], found[3:] - 1
+            return np.where(bottom < 0, -1, [top, bottom, left, right, first % width])
+
+        boxes = Boxes(*fetched(extremes, made=sides))
+        labels.known_boxes = boxes, extremes
+        return boxes
 
     def touching(self, labels: DeviceLabels, mask: DeviceMask) -> np.ndarray:
         out = zeros(labels.count, "u1")
         launch("lookup.touching", padded(labels.shape), labels.pixels, mask.words, *labels.shape, out)
-        return download(out).view(bool)
+        return fetched(out).view(bool)
 
     def hosts(self, labels: DeviceLabels, others: DeviceLabels) -> np.ndarray:
         out = zeros(labels.count, "i4")
         launch("sums.hosts", padded(labels.shape), labels.pixels, others.pixels, *labels.shape, out)
-        return download(out)
+        return fetched(out)
 
     def reduce(self, labels: DeviceLabels, level: Any, statistic: Statistic) -> np.ndarray:
         return _tally("sums.tally_inside", labels, self._map_or_image(level), statistic)
@@ -62,52 +71,37 @@ class SumOperations:
         return _tally("sums.tally_rims", labels, (image,), statistic)
 
     def borders(self, labels: DeviceLabels, image: Array) -> Borders:
-        slots = 1 << (SLOTS_A_LABEL * labels.count).bit_length()
+        slots, room = 1 << (SLOTS_A_LABEL * labels.count).bit_length(), labels.count  # few labels touch another
         while True:
-            pairs, totals, used = zeros(slots, "u8"), zeros((slots, 2), "f8"), zeros(1, "i4")
-            launch(
-                "sums.tally_borders",
-                padded(labels.shape),
-                labels.pixels,
-                image,
-                *labels.shape,
-                slots,
-                pairs,
-                totals,
-                used,
-            )
-            if (found := int(download(used)[0])) <= slots:
+            pairs, totals, counts = zeros(slots, "u8"), _sums_and_counts(zeros(3 * slots, "u4")), zeros(2, "i4")
+            pixels, out = (labels.pixels, image, *labels.shape), empty((room, 4), "i4")
+            launch("sums.tally_borders", padded(labels.shape), *pixels, slots, pairs, *totals, counts[:1])
+            launch("sums.list_borders", slots, pairs, *totals, slots, counts[1:], room, out)
+            with together():
+                used, rows = fetched(counts[:1]), fetched(out)
+            if (found := int(used[0])) <= min(slots, room):
                 break
-            if slots > SLOTS_A_LABEL * labels.pixels.size:  # a pixel borders four others at most
+            if slots > SLOTS_A_LABEL * labels.pixels.size and found > slots:  # a pixel borders four others at most
                 raise GpuError("The GPU's table of borders overflowed.")
-            slots *= 4
-        out = empty((found, 4), "i4")
-        launch("sums.list_borders", slots, pairs, totals, slots, zeros(1, "i4"), out)
-        rows = download(out)
+            slots, room = (4 * slots, 4 * slots) if found > slots else (slots, found)
+        rows = rows[:found]
         low, high, length, mean = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T.copy()
         return Borders(low, high, length, mean.view(np.float32))
 
     def moments(self, labels: DeviceLabels, image: Array, std: Any, boxes: Boxes) -> Moments:
-        out, corners = (
-            zeros((labels.count, len(Moments._fields)), "f8"),
-            (upload(boxes.top, "i4"), upload(boxes.left, "i4")),
-        )
-        launch(
-            "sums.moments",
-            padded(labels.shape),
-            labels.pixels,
-            image,
-            *self._map_or_image(std),
-            *labels.shape,
-            *corners,
-            out,
-        )
-        return Moments(*download(out).T)
+        known, out = labels.known_boxes, zeros((labels.count, len(Moments._fields)), "f8")
+        if known and known[0] is boxes:
+            corners = known[1]
+        else:
+            corners = upload(MOST_INT - np.array([boxes.top, boxes.left], np.int64), "i4")
+        pixels = labels.pixels, image, *self._map_or_image(std), *labels.shape
+        launch("sums.moments", padded(labels.shape), *pixels, corners, labels.count, out)
+        return Moments(*fetched(out).T)
 
     def annuli(self, labels: DeviceLabels, image: Array, circles: np.ndarray) -> np.ndarray:
         out = zeros((labels.count, ANNULI), "f8")
         launch("sums.annuli", padded(labels.shape), labels.pixels, image, *labels.shape, upload(circles, "f4"), out)
-        return download(out)
+        return fetched(out)
 
     def shifted_sums(self, labels: DeviceLabels, image: Array, shifts: np.ndarray) -> np.ndarray:
         out, moves = zeros(shifts.shape[:2], "f8"), upload(shifts, "i4")
@@ -121,23 +115,39 @@ class SumOperations:
             shifts.shape[1],
             out,
         )
-        return download(out)
+        return fetched(out)
 
 
 def _gathered(pixels: Array, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     indices, out = np.ravel_multi_index(nearest_pixels(pixels.shape, x, y), pixels.shape), empty(len(x), "u4")
     launch("lookup.gather", out.size, pixels.view("u4"), upload(indices, "i4"), out.size, out)
-    return download(out).view(pixels.dtype)
+    return fetched(out).view(pixels.dtype)
 
 
 def _tally(kernel: str, labels: DeviceLabels, level: tuple[Any, ...], statistic: Statistic) -> np.ndarray:
-    if not labels.count:
-        return np.empty((0, 2)) if statistic == "totals" else np.empty(0, np.float32)
-    highest = statistic == "max"
-    running = (None, full(labels.count, LOWEST)) if highest else (zeros((labels.count, 2), "f8"), None)
-    out = empty(labels.count, "f4")
-    launch(kernel, padded(labels.shape), labels.pixels, *level, *labels.shape, highest, *running)
+    threads, pixels, count = padded(labels.shape), (labels.pixels, *level, *labels.shape), labels.count
+    if statistic == "max":
+        highest = zeros(count, "u4")
+        launch(kernel, threads * bool(count), *pixels, None, highest)
+        return fetched(highest, np.empty(count, np.float32), _as_floats)
+    totals = zeros(3 * count, "u4")
+    launch(kernel, threads * bool(count), *pixels, *_sums_and_counts(totals))
     if statistic == "totals":
-        return download(running[0])
-    launch("sums.finish_tally", labels.count, *running, labels.count, highest, out)
-    return download(out)
+        return fetched(totals, np.empty((count, 2)), lambda found: np.column_stack(_sums_and_counts(found)))
+    return fetched(totals, np.empty(count, np.float32), _means)
+
+
+def _sums_and_counts(totals: Array) -> tuple[Array, Array]:
+    """They share an array, to be cleared and copied as one."""
+    split = len(totals) // 3 * 2
+    return totals[:split].view("f8"), totals[split:]
+
+
+def _as_floats(ordered: np.ndarray) -> np.ndarray:
+    """Undoes `in_order` of sums.cu; 0 comes out as NaN."""
+    return np.where(ordered & SIGN_BIT, ordered ^ SIGN_BIT, ~ordered).view(np.float32)
+
+
+@np.errstate(invalid="ignore")
+def _means(totals: np.ndarray) -> np.ndarray:
+    return np.divide(*_sums_and_counts(totals))

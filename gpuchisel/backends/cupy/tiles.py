@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
+from gpuchisel.backends.cupy.downloads import fetched, wait, with_next_wait
 from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch
-from gpuchisel.backends.cupy.memory import Array, DeviceMask, Uploads, download, empty, upload, zeros
+from gpuchisel.backends.cupy.masks import DeviceMask
+from gpuchisel.backends.cupy.memory import Array, empty, zeros
+from gpuchisel.backends.cupy.uploads import Table, Uploads, upload
 from gpuchisel.backends.protocol import Clipped
 from gpuchisel.host.tiles import Grid
 
 ROWS_A_WARP = 32
 
 
-@dataclass(frozen=True, eq=False)
 class DeviceTiles:
-    values: Array
-    starts: Array
-    device_counts: Array
+    def __init__(self, values: Array, starts: Array, device_counts: Array) -> None:
+        self.values, self.starts, self.device_counts = values, starts, device_counts
+        self._counts: np.ndarray | None = None
 
-    @cached_property
+    def send_counts(self) -> None:
+        if self._counts is None:
+            with_next_wait(self.device_counts, lambda counts: setattr(self, "_counts", counts.copy()))
+
+    @property
     def counts(self) -> np.ndarray:
-        return download(self.device_counts)
+        if self._counts is None:
+            self.send_counts()
+            wait()
+        assert self._counts is not None
+        return self._counts
 
     @property
     def size(self) -> int:
@@ -36,47 +43,48 @@ class DeviceTiles:
 
 class TileOperations:
     uploads: Uploads
+    mirrors_at_once = 32
 
     def sort_tiles(self, image: Array, keep: DeviceMask, grid: Grid, step: int = 1) -> DeviceTiles:
         starts = grid.slots(step)
-        tiles = DeviceTiles(empty(int(starts[-1]), "f4"), upload(starts, "i8"), empty(grid.size, "i4"))
-        outputs = tiles.starts, tiles.values, tiles.device_counts
-        launch(
-            "tiles.sort_tiles",
-            grid.size * BLOCK,
-            image,
-            keep.words,
-            image.shape[1],
-            *self._grid(grid),
-            step,
-            *outputs,
-        )
+        rows, columns, on_device = self.uploads.alike(*_edges(grid), (starts, "i8"))
+        tiles = DeviceTiles(empty(int(starts[-1]), "f4"), on_device, empty(grid.size, "i4"))
+        cuts, outputs = (rows, columns, len(grid.columns), step), (tiles.starts, tiles.values, tiles.device_counts)
+        launch("tiles.sort_tiles", grid.size * BLOCK, image, keep.words, image.shape[1], *cuts, *outputs)
         return tiles
 
     def quantiles(self, sorted_tiles: DeviceTiles, quantiles: tuple[float, ...]) -> np.ndarray:
         out = empty((len(quantiles), sorted_tiles.size), "f4")
-        launch("tiles.quantiles", out.size, *sorted_tiles.arguments, upload(quantiles, "f8"), len(quantiles), out)
-        return download(out)
+        launch(
+            "tiles.quantiles",
+            out.size,
+            *sorted_tiles.arguments,
+            *self.uploads.alike((quantiles, "f8")),
+            len(quantiles),
+            out,
+        )
+        sorted_tiles.send_counts()
+        return fetched(out)
 
     def mean_quantile(self, sorted_tiles: DeviceTiles) -> np.ndarray:
         out = empty(sorted_tiles.size, "f4")
         launch("tiles.mean_quantile", sorted_tiles.size * WARP, *sorted_tiles.arguments, out)
-        return download(out)
+        return fetched(out)
 
     def mirror_distance(
         self, sorted_tiles: DeviceTiles, mirrors: np.ndarray, tolerance: float, probes: int
     ) -> np.ndarray:
-        return download(_mirror(sorted_tiles, mirrors, tolerance, probes)[0])
+        return fetched(_mirror(sorted_tiles, mirrors, tolerance, probes)[0])
 
     def symmetricity(self, sorted_tiles: DeviceTiles, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
-        return download(_mirror(sorted_tiles, mirrors, tolerance, probes)[1])
+        return fetched(_mirror(sorted_tiles, mirrors, tolerance, probes)[1])
 
     def clipped_statistics(
         self, image: Array, keep: DeviceMask, grid: Grid, multiple: float, tolerance: float
     ) -> Clipped:
         tiles, out = self.sort_tiles(image, keep, grid), empty((3, *grid.shape), "f4")
         launch("tiles.clip", tiles.size * WARP, *tiles.arguments, multiple, tolerance, out)
-        mean, std, counts = download(out)
+        mean, std, counts = fetched(out)
         return Clipped(mean, std, counts.view(np.int32))
 
     def count_tiles(self, mask: DeviceMask, grid: Grid) -> np.ndarray:
@@ -84,22 +92,23 @@ class TileOperations:
         launch(
             "masks.count_tiles",
             grid.size * bands * WARP,
-            mask.words,
+            *mask.arguments,
             mask.shape[1],
-            *self._grid(grid),
+            *self.uploads.alike(*_edges(grid)),
+            len(grid.columns),
             grid.size,
             bands,
             counts,
         )
-        return download(counts)
+        return fetched(counts)
 
-    def _grid(self, grid: Grid) -> tuple[Array, Array, int]:
-        return self.uploads.of(
-            grid, lambda: (upload(grid.rows.edges, "i4"), upload(grid.columns.edges, "i4"), len(grid.columns))
-        )
+
+def _edges(grid: Grid) -> tuple[Table, Table]:
+    return (grid.rows.edges, "i4"), (grid.columns.edges, "i4")
 
 
 def _mirror(tiles: DeviceTiles, mirrors: np.ndarray, tolerance: float, probes: int) -> tuple[Array, Array]:
-    outputs = empty(tiles.size, "i4"), empty(tiles.size, "f4")
-    launch("tiles.mirror", tiles.size * WARP, *tiles.arguments, upload(mirrors, "i4"), tolerance, probes, *outputs)
+    outputs = empty(mirrors.shape, "i4"), empty(mirrors.shape, "f4")
+    places = upload(mirrors, "i4"), mirrors.size // tiles.size
+    launch("tiles.mirror", mirrors.size * WARP, *tiles.arguments, *places, tolerance, probes, *outputs)
     return outputs

@@ -109,7 +109,8 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return tiles.mean_quantile(self.threads, sorted_tiles)
 
     def mirror_distance(self, sorted_tiles: Sorted, mirrors: Array, tolerance: float, probes: int) -> Array:
-        return tiles.mirror(self.threads, sorted_tiles, mirrors, tolerance, probes)[0]
+        rows = [tiles.mirror(self.threads, sorted_tiles, row, tolerance, probes)[0] for row in np.atleast_2d(mirrors)]
+        return np.reshape(rows, mirrors.shape)
 
     def symmetricity(self, sorted_tiles: Sorted, mirrors: Array, tolerance: float, probes: int) -> Array:
         return tiles.mirror(self.threads, sorted_tiles, mirrors, tolerance, probes)[1]

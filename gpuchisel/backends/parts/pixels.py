@@ -204,9 +204,9 @@ class PixelOperations:
         sizes = self.runner.each(
             tiles.spans, lambda *span: call(plain, lambda each: len(each.counts), tiles.sort(*span))
         )
-        groups = list(zip(tiles.spans, np.split(mirrors, np.cumsum(sizes)[:-1]), strict=True))
+        groups = list(zip(tiles.spans, np.split(mirrors, np.cumsum(sizes)[:-1], axis=-1), strict=True))
         return np.concatenate(
-            self.runner.each(groups, lambda span, own: operation(name, tiles.sort(*span), own, *settings))
+            self.runner.each(groups, lambda span, own: operation(name, tiles.sort(*span), own, *settings)), axis=-1
         )
 
     def _thinned(self, image: PartImage, keep: PartMask, grid: Grid, step: int) -> tuple[PartImage, PartMask, Grid]:

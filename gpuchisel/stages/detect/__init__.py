@@ -60,7 +60,7 @@ def detect(
         )
     with timing("growth"):
         detections = backend.label(bridged(job, detected, subtracted), 8)
-    return subtracted, in_reading_order(job, detections) if job.has_blanks else detections, threshold
+    return subtracted, in_reading_order(job, detections)[0] if job.has_blanks else detections, threshold
 
 
 def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None, Thresholds]:
@@ -78,12 +78,12 @@ def _confirmed(job: Job, image: Image, sky: Sky, initial: Mask, significant: Mas
     """The initial detections that hold a significant pseudo-detection, or stand out at some scale."""
     backend, params = job.backend, job.params
     candidates = backend.label(initial, 8)
-    true, peaks = backend.touching(candidates, significant), None
+    true, peaks = backend.select_touching(candidates, significant), None
     if params.scales or params.peaksigma:
         standardized = backend.standardize(image, sky.level, sky.std)
         true = confirmed_at_scales(job, standardized, candidates, true, diffuse)
         peaks = sharp_peaks(job, standardized, params.peaksigma) if params.peaksigma else None
-    return backend.select(candidates, true) if peaks is None else backend.select(candidates, true) | peaks
+    return true if peaks is None else true | peaks
 
 
 def _with_even_noise(job: Job, image: Image, rms: Image) -> Image:
@@ -107,7 +107,7 @@ def _subtract_sky(
     if rms is not None:
         even_std = measure_sky(job, even, detected, tiles, "Sky", patches, search=False).std
         std = backend.standardize(backend.only(rms, job.valid), 0.0, even_std.with_values(1 / even_std.values))
-    share = job.count(detected) / job.valid_in_tiles.sum()
+    share = 1 - sky.undetected / job.valid_in_tiles.sum()
     if share > CROWDED:
         job.log.fall_back(
             f"Sky: {share:.0%} of the image is detected: it has almost no sky, which the method assumes",

@@ -8,7 +8,7 @@ from gpuchisel.backends.protocol import Image, Labels, Mask
 from gpuchisel.host.arrays import numbering
 from gpuchisel.stages.detect.sky import Sky
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.morphology import filled, opened, reached
+from gpuchisel.stages.morphology import filled, reached
 from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, calibrate
 
 # In white noise, the 0.99 quantile of S/N is about that of a pseudo-detection of this area and height (in sigma).
@@ -68,14 +68,16 @@ def with_wings(job: Job, true: Mask, above_growth: Mask | None) -> Mask:
 
 def signal_to_noise(job: Job, labels: Labels, image: Image, noise: NoiseModel, sign: int = 1) -> np.ndarray:
     backend = job.backend
-    height = backend.reduce(labels, image, "mean") - backend.reduce(labels, noise.sky, "mean")
-    return noise.around(labels).over_sky(backend.areas(labels), sign * height)
+    with backend.together():
+        level, sky = backend.reduce(labels, image, "mean"), backend.reduce(labels, noise.sky, "mean")
+        areas, around = backend.areas(labels), noise.around(labels)
+    return around.over_sky(areas, sign * (level - sky))
 
 
 def _pseudo_detections(job: Job, foreground: Mask) -> Labels:
     backend, params = job.backend, job.params
     solid = filled(backend, foreground, params.holengb, job.mesh_walls)
-    solid = job.off_blanks(opened(backend, solid, params.dopening, params.dopeningngb, job.meshes))
+    solid = job.off_blanks(backend.opened(solid, params.dopening, params.dopeningngb, job.meshes))
     return backend.drop_small(backend.label(solid, params.pseudoconcomp), params.detsnminarea)
 
 

@@ -54,12 +54,13 @@ def prepare(backend: Backend, params: Params, log: RunLog, exposure: Exposure) -
     noise, quiet = sample.noise / units.scale, (sample.quiet or sample.noise) / units.scale
     if not params.keeppadding and (padding := find_padding(job, image, noise, quiet)) is not None:
         job = _blanked(job, padding, "pixels of constant padding were blanked", "; keeppadding turns this off")
+    job = replace(job, units=Units(units.offset + exposure.pedestal, units.scale))
     if not job.valid_in_tiles.any():
         raise ChiselError(f"{exposure.name} has nothing to detect: every pixel is blank, masked or padding.")
     if job.valid is not finite:
         image = backend.only(image, job.valid)
     _name_unfit_data(job, image, sample)
-    return Prepared(replace(job, units=Units(units.offset + exposure.pedestal, units.scale)), image, rms)
+    return Prepared(job, image, rms)
 
 
 def _blanked(job: Job, pixels: Mask, what: str, advice: str = "") -> Job:
@@ -94,7 +95,7 @@ def _name_unfit_data(job: Job, image: Image, sample: SampleStatistics) -> None:
     """The method assumes continuous noise around a sky level."""
     if sample.commonest is not None:
         value = float(
-            np.float32(np.clip((sample.commonest - job.units.offset) / job.units.scale, -LARGEST_VALUE, LARGEST_VALUE))
+            np.float32(np.clip((sample.commonest - sample.level) / job.units.scale, -LARGEST_VALUE, LARGEST_VALUE))
         )
         share = job.count(pixels_near(job, image, value, 0.0)) / job.valid_in_tiles.sum()
         if share > MOSTLY and not sample.smooth:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels, Mask
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
@@ -18,9 +16,7 @@ PEAK_BINNING, SURROUNDINGS_FWHM = 2, 8.0
 EASING_AN_OCTAVE = 0.15
 
 
-def confirmed_at_scales(
-    job: Job, standardized: Image, initial: Labels, accepted: np.ndarray, diffuse: Mask | None
-) -> np.ndarray:
+def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted: Mask, diffuse: Mask | None) -> Mask:
     """Also accept each initial detection that holds a significant pixel once the image is smoothed.
 
     `standardized` is (image - sky) / sigma. What is accepted already is left out of each wider scale, so that a
@@ -28,11 +24,11 @@ def confirmed_at_scales(
     """
     backend = job.backend
     for fwhm in sorted(job.params.scales):
-        rest = job.valid - backend.dilate(backend.select(initial, accepted), MARGIN, 8)
+        rest = job.valid - backend.dilate(accepted, MARGIN, 8)
         significant = _significant_at_scale(job, standardized, rest, fwhm, diffuse)
         if significant is None:
             break
-        accepted = accepted | backend.touching(initial, significant)
+        accepted = accepted | backend.select_touching(initial, significant)
     return accepted
 
 

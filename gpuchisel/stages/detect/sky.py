@@ -24,6 +24,8 @@ class Sky(NamedTuple):
     std: TileMap
     std_range: StdRange
     """Of the tiles that measured a deviation, before interpolation."""
+    undetected: int
+    """Pixels."""
     trend: Trend | None = None
 
     def noise_model(self, job: Job) -> NoiseModel:
@@ -47,7 +49,7 @@ def measure_sky(
     Under the `trend` model, known `patches` are left out too, and more are looked for if `search` is set.
     """
     (level, std, counts), accepted, pixels = _sky_tiles(job, image, detected, eligible, step)
-    trend = None
+    trend, undetected = None, int(counts.sum()) if pixels is not job.valid else job.count(job.valid - detected)
     if job.params.skymodel == "trend":
         typical = max(float(np.median(std[accepted])), LEAST_STD)
         variances = np.maximum(std, typical / 2, dtype=float) ** 2 / np.maximum(counts, 1)
@@ -65,7 +67,7 @@ def measure_sky(
     measured = np.sort(np.maximum(std[accepted], LEAST_STD))
     std_range = StdRange(*(quantile(measured, fraction) for fraction in (0, 0.5, 1)))
     std_map = job.tile_map(np.maximum(filled_std, std_range.least)).without_overshoot()
-    return Sky(job.tile_map(level), std_map, std_range, trend)
+    return Sky(job.tile_map(level), std_map, std_range, undetected, trend)
 
 
 def _sky_tiles(

@@ -16,7 +16,6 @@ from gpuchisel.host.statistics import ONE_SIGMA_BELOW
 from gpuchisel.host.tiles import TileMap
 from gpuchisel.stages.detect.trend import LEAST_STD, follow_trend, is_steep
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.morphology import opened
 
 EMPTIEST_FRACTION = 0.25
 
@@ -38,7 +37,10 @@ class Modes(NamedTuple):
 def tile_modes(backend: Backend, tiles: SortedTiles, tolerance: float, probes: int, least: float = 0.0) -> Modes:
     """The mirror mode of every tile (paper, appendix C). Those below the quantile `least` are only roughly placed."""
     mirrors = mirror_modes(
-        tiles.counts, lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes), least
+        tiles.counts,
+        lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes),
+        least,
+        backend.mirrors_at_once,
     )
     return Modes(mirrors / np.maximum(tiles.counts - 1, 1), backend.symmetricity(tiles, mirrors, tolerance, probes))
 
@@ -97,7 +99,7 @@ def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mas
     if params.noerodequant < 1:
         eroded |= foreground & backend.above(smoothed, thresholds.no_erosion)
     job.show_mask("eroded", eroded)
-    initial = job.off_blanks(opened(backend, eroded, params.opening, params.openingngb))
+    initial = job.off_blanks(backend.opened(eroded, params.opening, params.openingngb))
     job.show_mask("opened", initial)
     return initial
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
@@ -16,6 +18,16 @@ Columns = dict[str, np.ndarray]
 TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX, SATURATED, INEXACT = 1, 2, 4, 8, 256, 1024
 
 
+class Survey(NamedTuple):
+    """What the backend says of each label."""
+
+    boxes: Boxes
+    sums: Moments
+    peak: np.ndarray
+    sky: np.ndarray
+    sky_error: np.ndarray | None
+
+
 def catalog(
     job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels
 ) -> tuple[Columns, Columns]:
@@ -23,19 +35,29 @@ def catalog(
     detected = backend.select(detections) | backend.select(objects) if job.params.upnum else None
     if detected is not None and subtracted.diffuse is not None:
         detected |= subtracted.diffuse
-    detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
+    with backend.together():
+        detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
+        river = backend.reduce_rim(clumps, subtracted.image, "mean")
+        surveys = [_survey(job, subtracted, each) for each in (objects, clumps)]
     shared = (np.bincount(detection)[detection] > 1) & (detection > 0)
 
-    of_objects = _measure(job, subtracted, objects, detected)
+    of_objects = _measure(job, subtracted, objects, surveys[0], detected)
     of_objects["flags"] |= SHARES_DETECTION * shared
     of_objects["detection_id"] = detection
     of_objects["n_clumps"] = np.bincount(host, minlength=objects.count + 1)[1:]
 
-    of_clumps = _measure(job, subtracted, clumps, detected)
+    of_clumps = _measure(job, subtracted, clumps, surveys[1], detected)
     of_clumps["flags"] |= SHARES_DETECTION * np.append(False, shared)[host]
     of_clumps["object_id"] = host
-    of_clumps["river_level"] = backend.reduce_rim(clumps, subtracted.image, "mean") * np.float64(job.units.scale)
+    of_clumps["river_level"] = river * np.float64(job.units.scale)
     of_clumps["flux_above_river"] = of_clumps["flux"] - of_clumps["area"] * of_clumps["river_level"]
+    with backend.together():
+        annuli = [
+            (columns, *_annuli(job, subtracted, labels, columns))
+            for labels, columns in ((objects, of_objects), (clumps, of_clumps))
+        ]
+    for columns, rings, reach in annuli:
+        columns["half_light_radius"] = _half_light_radius(rings, reach)
     if (saturated := saturated_pixels(job, subtracted)) is not None:
         of_objects["flags"] |= SATURATED * backend.touching(objects, saturated)
         of_clumps["flags"] |= SATURATED * backend.touching(clumps, saturated)
@@ -45,19 +67,29 @@ def catalog(
     return of_objects, of_clumps
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # a bad object gets NaN and a flag
-def _measure(job: Job, subtracted: Subtracted, labels: Labels, detected: Mask | None) -> Columns:
-    """Empirical errors are measured if `detected` says where the sky is not."""
-    backend, per_count, (offset, scale) = job.backend, job.variance_a_count, job.units
+def _survey(job: Job, subtracted: Subtracted, labels: Labels) -> Survey:
+    backend = job.backend
     boxes = backend.boxes(labels)
-    sums = backend.moments(labels, subtracted.image, subtracted.std, boxes)
+    return Survey(
+        boxes,
+        backend.moments(labels, subtracted.image, subtracted.std, boxes),
+        backend.reduce(labels, subtracted.image, "max"),
+        backend.reduce(labels, subtracted.sky, "mean"),
+        None if subtracted.sky_error is None else backend.reduce(labels, subtracted.sky_error, "mean"),
+    )
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # a bad object gets NaN and a flag
+def _measure(job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, detected: Mask | None) -> Columns:
+    """Empirical errors are measured if `detected` says where the sky is not."""
+    per_count, (offset, scale), (boxes, sums, peak, sky, sky_error) = job.variance_a_count, job.units, survey
     flux = np.where(sums.area > 0, sums.flux * scale, np.nan)
     columns = {
         "area": sums.area,
         "flux": flux,
         "flux_err": np.sqrt(sums.variance + per_count * np.maximum(flux / scale, 0)) * scale,
-        "peak": backend.reduce(labels, subtracted.image, "max") * np.float64(scale),
-        "sky": backend.reduce(labels, subtracted.sky, "mean") * np.float64(scale) + offset,
+        "peak": peak * np.float64(scale),
+        "sky": sky * np.float64(scale) + offset,
         "sky_std": np.sqrt(sums.variance / sums.area) * scale,
         "xmin": boxes.left,
         "xmax": boxes.right,
@@ -66,9 +98,8 @@ def _measure(job: Job, subtracted: Subtracted, labels: Labels, detected: Mask | 
         "flags": _flags(job, labels, boxes, flux),
         **_shape(sums, boxes, per_count),
     }
-    columns["half_light_radius"] = _half_light_radius(job, subtracted, labels, boxes, columns["x"], columns["y"])
-    if subtracted.sky_error is not None:
-        columns["sky_err"] = backend.reduce(labels, subtracted.sky_error, "mean") * np.float64(scale)
+    if sky_error is not None:
+        columns["sky_err"] = sky_error * np.float64(scale)
     if detected is not None:
         columns["flux_err_empirical"] = empirical_errors(job, subtracted, labels, boxes, detected) * columns["sky_std"]
         columns["upper_limit"] = job.params.upnsigma * columns["flux_err_empirical"]
@@ -107,13 +138,21 @@ def _shape(sums: Moments, boxes: Boxes, per_count: float) -> Columns:
     }
 
 
-def _half_light_radius(
-    job: Job, subtracted: Subtracted, labels: Labels, boxes: Boxes, x: np.ndarray, y: np.ndarray
-) -> np.ndarray:
-    reach = np.hypot(np.maximum(x - boxes.left, boxes.right - x), np.maximum(y - boxes.top, boxes.bottom - y)) + 0.5
-    rings = job.backend.annuli(labels, subtracted.image, np.column_stack([x, y, reach]).astype(np.float32))
+def _annuli(job: Job, subtracted: Subtracted, labels: Labels, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """The flux in each, and the outermost's radius."""
+    x, y = columns["x"], columns["y"]
+    wide, tall = (
+        np.maximum(x - columns["xmin"], columns["xmax"] - x),
+        np.maximum(y - columns["ymin"], columns["ymax"] - y),
+    )
+    reach = np.hypot(wide, tall) + 0.5
+    return job.backend.annuli(labels, subtracted.image, np.column_stack([x, y, reach]).astype(np.float32)), reach
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _half_light_radius(rings: np.ndarray, reach: np.ndarray) -> np.ndarray:
     enclosed = rings.cumsum(axis=1)
     half = enclosed[:, -1] / 2
-    crossing = np.arange(labels.count), np.argmax(enclosed >= half[:, None], axis=1)
+    crossing = np.arange(len(rings)), np.argmax(enclosed >= half[:, None], axis=1)
     place = crossing[1] + 0.5 - (enclosed[crossing] - half) / rings[crossing]
     return np.where(half > 0, reach * (np.maximum(place, 0) / (ANNULI - 1)) ** 2, np.nan)

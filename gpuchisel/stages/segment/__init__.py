@@ -23,9 +23,10 @@ def segment(job: Job, subtracted: Subtracted, detections: Labels, kernel: Kernel
         clumps = true_clumps(job, subtracted, smoothed, region, noise, threshold)
     with timing("objects"):
         if params.noobjects:
-            return in_reading_order(job, clumps), detections, threshold
+            return in_reading_order(job, clumps)[0], detections, threshold
         grown = grown_clumps(job, subtracted, smoothed, region, clumps)
         objects = covering(job, joined_clumps(job, subtracted, clumps, grown, noise), smoothed, region)
         if params.grownclumps:
             clumps = grown_as_clumps(job, grown, region)
-        return in_reading_order(job, clumps), in_reading_order(job, objects), threshold
+        clumps, objects = in_reading_order(job, clumps, objects)
+        return clumps, objects, threshold

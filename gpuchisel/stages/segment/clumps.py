@@ -30,8 +30,9 @@ def smoothed_for_clumps(job: Job, subtracted: Subtracted, kernel: Kernel, region
         level |= region - backend.above(smoothed, BELOW_EVERYTHING)
     cores = backend.label(backend.dilate(level, 1, 8) & region, 8)
     if cores.count:
-        highest = np.fmax(backend.reduce(cores, smoothed, "max"), backend.reduce_rim(cores, smoothed, "max"))
-        backend.paint(smoothed, cores, np.nan_to_num(highest))
+        with backend.together():
+            inside, rim = backend.reduce(cores, smoothed, "max"), backend.reduce_rim(cores, smoothed, "max")
+        backend.paint(smoothed, cores, np.nan_to_num(np.fmax(inside, rim)))
     return smoothed
 
 
@@ -89,7 +90,9 @@ def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, de
     tops = backend.label(summits, 8)
     if job.params.clumppurity and job.params.clumpsnthresh is None and job.params.segquant < 1:
         detections = backend.label(region, 8)
-        factors = _factors_for_purity(job, backend.areas(detections), backend.hosts(tops, detections))
+        with backend.together():
+            areas, hosts = backend.areas(detections), backend.hosts(tops, detections)
+        factors = _factors_for_purity(job, areas, hosts)
         if (factors > 1).any():
             inverses, doubtful = backend.standardize(smoothed, 0.0), backend.select(detections, factors > 1)
             backend.paint(inverses, detections, 1 / factors)
@@ -123,8 +126,10 @@ def _significance(job: Job, clumps: Labels, subtracted: Subtracted, smoothed: Im
             backend.reduce_rim(clumps, subtracted.image, "mean"),
         )
         return noise.around(clumps).over_river(backend.areas(clumps), inside, river)
-    contrast = backend.reduce(clumps, smoothed, "max") - backend.reduce_rim(clumps, smoothed, "max")
-    return contrast / backend.reduce(clumps, subtracted.std, "mean")
+    with backend.together():
+        peak, river = backend.reduce(clumps, smoothed, "max"), backend.reduce_rim(clumps, smoothed, "max")
+        std = backend.reduce(clumps, subtracted.std, "mean")
+    return (peak - river) / std
 
 
 def _white_noise(job: Job, kernel: Kernel, noise: NoiseModel) -> float:

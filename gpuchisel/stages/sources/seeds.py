@@ -53,11 +53,13 @@ def clump_seeds(job: Job, subtracted: Subtracted, detections: Labels, clumps: La
 @np.errstate(divide="ignore", invalid="ignore")
 def _with_hearts(job: Job, subtracted: Subtracted, detections: Labels, seeds: Seeds) -> Seeds:
     """A heart is the strongest seed near the middle of its detection's light."""
-    boxes = job.backend.boxes(detections)
-    sums = job.backend.moments(detections, subtracted.image, subtracted.std, boxes)
+    with job.backend.together():
+        boxes = job.backend.boxes(detections)
+        sums = job.backend.moments(detections, subtracted.image, subtracted.std, boxes)
+        host = job.backend.labels_at(detections, seeds.x, seeds.y)
     x, y = sums.wx / sums.w, sums.wy / sums.w
     spread = np.sqrt((sums.wxx + sums.wyy) / sums.w - x * x - y * y)
-    host = job.backend.labels_at(detections, seeds.x, seeds.y) - 1
+    host = host - 1
     near = np.hypot(seeds.x - (x + boxes.left)[host], seeds.y - (y + boxes.top)[host]) < HEART_OFFSET * spread[host]
     crowded = np.bincount(host + 1)[host + 1] >= LEAST_KNOTS
     candidates = np.flatnonzero(near & crowded & (host >= 0) & (seeds.floor > HEART_FLOOR * seeds.noise))
@@ -77,13 +79,14 @@ def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seed
     halfway = backend.standardize(image, 0.0)
     backend.paint(halfway, regions, np.nan_to_num(floor + height / 2))
     tops = backend.restrict(regions, backend.above(image, halfway))
-    boxes = backend.boxes(tops)
-    sums = backend.moments(tops, image, image, boxes)
+    with backend.together():
+        boxes, areas = backend.boxes(tops), backend.areas(regions)
+        sums = backend.moments(tops, image, image, boxes)
     x, y = sums.wx / sums.w, sums.wy / sums.w
     xx, yy, xy = sums.wxx / sums.w - x * x + 1 / 12, sums.wyy / sums.w - y * y + 1 / 12, sums.wxy / sums.w - x * y
     # The larger of the two is the true size where the core is blank.
     half_width = np.maximum(np.sqrt(sums.area / np.pi), np.sqrt(2) * np.maximum(xx * yy - xy * xy, 0) ** 0.25)
-    reach = np.sqrt(backend.areas(regions) / np.pi)
+    reach = np.sqrt(areas / np.pi)
     return Seeds(
         x + boxes.left,
         y + boxes.top,

@@ -65,7 +65,7 @@ def test_a_verdict_holds_only_for_the_same_kernels_and_compiler(trusted, plant, 
     elif change == "damage":
         verdicts._path(verdicts._key(backends.gpu_backend())).write_bytes(b"")
     else:
-        plant("relax", "CLIMB_COST = 8" if change == "kernel" else "LAST_CHANGE = 0", "other = 0")
+        plant("relax", "CLIMB_COST = 8" if change == "kernel" else "LAST_UNFINISHED = 0", "other = 0")
     assert (verdicts.disagreement(backends.gpu_backend()), tested) == ("", [1])
 
 

@@ -20,6 +20,10 @@ def labelling(case):
     return case.label_array(case.backend.label(case.mask(case.random_mask(0.6)), 4))
 
 
+def labelling_many_blocks(case):
+    return labelling(Case(case.backend, (1500, 3), case.rng.integers(99)))
+
+
 def flooding(case):
     """Coarse steps make plateaus that span patches."""
     image, within = case.image(case.random_image(steps=2, blur=0.7)), case.mask(case.random_mask(0.95, 2))
@@ -81,17 +85,29 @@ WRONG_ANSWERS = {
         "    __threadfence();  // whoever sees the count fall must see the verdict too\n",
         "",
     ),
-    "a patch resets its own wake flag": (
+    "a patch that is woken while taken is forgotten": (
         growing_down_corridors,
         "relax",
-        "    if (!__syncthreads_or(key != before)) return;",
-        "    if (threadIdx.x == 0) awake[blockIdx.x] = -1;\n    if (!__syncthreads_or(key != before)) return;",
+        "~(TAKEN | OPEN)) & CURRENT)) enqueue(number);",
+        "~(TAKEN | OPEN)) & CURRENT)) atomicOr(&states[number], CURRENT);",
+    ),
+    "no fence before a patch is woken": (
+        flooding,
+        "flood",
+        "        __threadfence();  // whoever takes a woken patch must see these pixels\n",
+        "",
+    ),
+    "no fence before the last block counts": (
+        labelling_many_blocks,
+        "label",
+        "            __threadfence();  // the last block must see every total\n",
+        "",
     ),
     "no barrier in a relaxation's loop": (
         growing_down_corridors,
         "relax",
-        "        known[patch.cell] = key;\n        __syncthreads();",
-        "        known[patch.cell] = key;",
+        "known[patch.cell] = key;\n        __syncthreads();",
+        "known[patch.cell] = key;",
     ),
     "a union without compare-and-swap": (
         labelling,
@@ -130,15 +146,15 @@ UNDEFINED = {
     "a shared array too small": (smoothing, "convolve", "WIDEST = 255", "WIDEST = 3", "out-of-bounds write of shared"),
 }
 PLAIN_GAPS = {
-    "label, over many blocks": ("numbering", "        before += total;\n", ""),
-    "grow, across corners": ("relax", "if (dy == 0 && dx == 0) return;", "if ((dy == 0) == (dx == 0)) return;"),
+    "label, over many blocks": ("label", "            before += in_block;\n", ""),
+    "grow, across corners": ("relax", "has_bit(to_wake, threadIdx.x)", "has_bit(to_wake & Patch::SIDES, threadIdx.x)"),
     "borders, many a label": ("sums", "    atomicMax(used, (int)slots + 1);\n", ""),
 }
 
 
 @pytest.mark.parametrize(
     "trial",
-    [labelling, flooding, growing, growing_down_corridors, finding_summits, sorting, smoothing, summing, importing],
+    [*dict.fromkeys(trial for trial, *_ in WRONG_ANSWERS.values()), finding_summits],
 )
 def test_the_sound_kernels_pass_every_race(machine, trial):
     assert all(agrees(gpu_backend(), trial, seed) for seed in SEEDS)
@@ -152,6 +168,8 @@ def test_a_race_gives_a_wrong_answer(plant, fault):
         assert not all(agrees(backend, trial, seed) for seed in SEEDS)
     except KernelFault as caught:
         assert "out-of-bounds" in str(caught)  # the wrong answer was an index
+    except gpuchisel.ChiselError as caught:
+        assert "did not settle" in str(caught)
 
 
 @pytest.mark.parametrize("fault", UNDEFINED)
@@ -181,8 +199,8 @@ def test_the_self_test_finds_what_small_images_hide(machine, plant, operation, s
             growing_down_corridors,
             (
                 "relax",
-                "    Patch patch(shape);",
-                "progress[0] = progress[1] = launch; awake[blockIdx.x] = launch + 1; Patch patch(shape);",
+                "    bool leads = threadIdx.x == 0;",
+                "    bool leads = threadIdx.x == 0;\n    progress[LAST_UNFINISHED] = launch;",
             ),
         ),
     ],

@@ -1,0 +1,113 @@
+"""Copies to the host. A wait leaves the card idle, so all the copies that have been asked for share one."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakMethod
+
+import cupy
+import cupyx
+import numpy as np
+
+from gpuchisel.backends.cupy.memory import Array
+
+LARGEST_STAGED = 1 << 24  # bytes; more is not worth pinning for one copy
+
+
+class _Errands(threading.local):
+    """What this thread's next wait sees to."""
+
+    def __init__(self) -> None:
+        self.together = False
+        self.forget()
+
+    def forget(self) -> None:
+        self.first: list[WeakMethod[Callable[[], object]]] = []
+        self.copies: list[tuple[Array, Callable[[np.ndarray], object]]] = []
+        self.kept: list[object] = []
+
+
+_ERRANDS = _Errands()
+
+
+def pinned(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Pinned memory is scarce, and only saves time, so ordinary memory stands in for it."""
+    try:
+        return cupyx.empty_pinned(shape, dtype)
+    except (MemoryError, cupy.cuda.runtime.CUDARuntimeError):
+        return np.empty(shape, dtype)
+
+
+def before_next_wait(method: Callable[[], object]) -> None:
+    """If its object is still alive by then."""
+    _ERRANDS.first.append(WeakMethod(method))
+
+
+def with_next_wait(array: Array, receive: Callable[[np.ndarray], object]) -> None:
+    """`receive` must copy what it wants to keep."""
+    _ERRANDS.copies.append((array, receive))
+
+
+def keep_until_done(buffer: object) -> None:
+    _ERRANDS.kept.append(buffer)
+
+
+def wait() -> None:
+    while _ERRANDS.first:
+        if method := _ERRANDS.first.pop()():
+            method()
+    copies, kept = _ERRANDS.copies, _ERRANDS.kept
+    _ERRANDS.forget()
+    staged = [_started(array) for array, _ in copies]
+    cupy.cuda.get_current_stream().synchronize()
+    for (_, receive), array in zip(copies, staged, strict=True):
+        receive(array)
+    kept.clear()
+
+
+def _started(array: Array) -> np.ndarray:
+    if not array.size:
+        return np.empty(array.shape, array.dtype)
+    return array.get(out=pinned(array.shape, array.dtype), blocking=False)
+
+
+def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:
+    """`out`, filled with made(the array): at once, or by the end of a `together` block."""
+    filled = np.empty(array.shape, array.dtype) if out is None else out
+    if array.size:
+        with_next_wait(array, lambda values: filled.__setitem__(..., made(values)))
+        if not _ERRANDS.together:
+            wait()
+    return filled
+
+
+def download(array: Array) -> np.ndarray:
+    """At once."""
+    if array.nbytes > LARGEST_STAGED:
+        return array.get()
+    with together():
+        return fetched(array)
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    before, _ERRANDS.together = _ERRANDS.together, True
+    try:
+        yield
+    finally:
+        _ERRANDS.together = before
+    if _ERRANDS.copies:
+        wait()
+
+
+@contextmanager
+def finishing() -> Iterator[None]:
+    """Leaves nothing undone; or after a failure, nothing that later work could trip over."""
+    try:
+        yield
+        wait()
+    finally:
+        _ERRANDS.forget()

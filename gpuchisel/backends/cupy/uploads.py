@@ -1,0 +1,71 @@
+"""Copies to the device. None waits for the stream."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import cupy
+import numpy as np
+
+from gpuchisel.backends.cupy.downloads import keep_until_done, pinned
+from gpuchisel.backends.cupy.memory import Array, empty
+from gpuchisel.host.arrays import card_of, on_host
+
+ALIGNMENT = 16
+MOST_KEPT = 64
+
+Table = tuple[Any, str]
+"""Values, and the dtype that they are to have."""
+
+
+def upload(table: Any, dtype: str) -> Array:
+    """For small arrays, which the driver stages itself."""
+    on_device = empty(np.shape(table), dtype)
+    on_device.set(np.asarray(table, dtype, order="C"))
+    return on_device
+
+
+def upload_all(*tables: Table) -> list[Array]:
+    """In one copy, as flat arrays."""
+    arrays = [np.asarray(*table) for table in tables]
+    starts = np.cumsum([0, *(-(-each.nbytes // ALIGNMENT) * ALIGNMENT for each in arrays)]).tolist()
+    packed = np.empty(starts[-1], np.uint8)
+    for start, each in zip(starts, arrays, strict=False):
+        packed[start : start + each.nbytes].view(each.dtype)[:] = each.ravel()
+    memory = upload(packed, "u1").data
+    return [cupy.ndarray(each.size, each.dtype, memory + start) for start, each in zip(starts, arrays, strict=False)]
+
+
+def upload_image(array: Any) -> Array:
+    if card_of(array) == cupy.cuda.runtime.getDevice():
+        return array.astype(array.dtype, order="C", copy=False)
+    array = on_host(array)
+    staged, on_device = pinned(array.shape, array.dtype), empty(array.shape, array.dtype.str)
+    staged[...] = array
+    on_device.set(staged)
+    keep_until_done(staged)
+    return on_device
+
+
+class Uploads:
+    """Device copies of the small tables that a run uses again and again."""
+
+    def __init__(self) -> None:
+        self._by_original: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+        self._by_content: dict[tuple[bytes, str], Array] = {}
+
+    def of(self, original: Any, tables: Callable[[], tuple[Table, ...]]) -> list[Array]:
+        """Kept for as long as the original lives."""
+        if original not in self._by_original:
+            self._by_original[original] = self.alike(*tables())
+        return self._by_original[original]
+
+    def alike(self, *tables: Table) -> list[Array]:
+        """Only those go up whose values have not done so lately."""
+        keys = [(np.asarray(*table).tobytes(), table[1]) for table in tables]
+        known = self._by_content if len(self._by_content) < MOST_KEPT else {}
+        if missing := {key: table for key, table in zip(keys, tables, strict=True) if key not in known}:
+            known = self._by_content = known | dict(zip(missing, upload_all(*missing.values()), strict=True))
+        return [known[key] for key in keys]
