@@ -127,3 +127,18 @@ def photutils_catalog(image):
     smoothed = convolve(residual, make_2dgaussian_kernel(2.0, 5))
     labels = SourceFinder(5, progress_bar=False)(smoothed, 1.5 * background.background_rms)
     return SourceCatalog(residual, labels, convolved_data=smoothed).to_table()
+
+
+def sep_photometry(image, threshold=1.5):
+    """As `sep_objects`, with Kron fluxes, half-light radii and windowed centroids, by the recipes in sep's manual."""
+    import sep
+
+    background = sep.Background(image)
+    data, noise = image - background, background.globalrms
+    sep.set_sub_object_limit(8192)
+    found = sep.extract(data, threshold, err=noise)
+    x, y, a, b, theta = found["x"], found["y"], found["a"], found["b"], found["theta"].clip(-np.pi / 2, np.pi / 2)
+    kron = np.nan_to_num(sep.kron_radius(data, x, y, a, b, theta, 6.0)[0]).clip(1)
+    flux = sep.sum_ellipse(data, x, y, a, b, theta, 2.5 * kron, err=noise, subpix=1)[0]
+    half_light = sep.flux_radius(data, x, y, 6 * a, 0.5, normflux=flux, subpix=5)[0]
+    return flux, half_light, sep.winpos(data, x, y, 2 / 2.35 * half_light)

@@ -7,15 +7,21 @@ constexpr int THREADS = 256;
 
 __device__ inline double clamped(double share) { return fmin(fmax(share, 0.0), 1.0); }
 
-// Twice the signed area that a circle about 0 shares with the triangle of 0, (u, v) and (u + du, v + dv).
-// The terms of a pixel's four sides nearly cancel, so this is in double precision.
-__device__ inline double wedge(double u, double v, double du, double dv, double radius) {
+// What a circle about 0 shares with a triangle: twice the signed area of a smaller triangle; and sectors, whose
+// angles add up to that of (cos, sin).
+struct Wedge {
+    double triangle, cos, sin;
+};
+
+// For the triangle of 0, (u, v) and (u + du, v + dv). A pixel's four nearly cancel, so this is in double precision.
+__device__ inline Wedge wedge(double u, double v, double du, double dv, double radius) {
     double length = du * du + dv * dv;
     double along = u * du + v * dv;
     double cross = u * dv - v * du;
     double root = sqrt(fmax(radius * radius * length - cross * cross, 0.0));
-    double enters = clamped((-along - root) / length);
-    double leaves = clamped((root - along) / length);
+    double per_length = 1 / length;
+    double enters = clamped((-along - root) * per_length);
+    double leaves = clamped((root - along) * per_length);
 
     // The side lies outside the circle before it enters and after it leaves. Each stretch turns by some angle.
     double start = u * u + v * v;
@@ -23,18 +29,27 @@ __device__ inline double wedge(double u, double v, double du, double dv, double 
     double sin1 = enters * cross;
     double cos2 = leaves < 1 ? start + (1 + leaves) * along + leaves * length : 1.0;
     double sin2 = (1 - leaves) * cross;
-    double turn = atan2(sin1 * cos2 + cos1 * sin2, cos1 * cos2 - sin1 * sin2);
-    return radius * radius * turn + (leaves - enters) * cross;
+    return {(leaves - enters) * cross, cos1 * cos2 - sin1 * sin2, sin1 * cos2 + cos1 * sin2};
 }
 
 // In the ellipse's round frame, a pixel is a parallelogram about (u, v) with the sides (a, b) and (b, c).
-__device__ inline double overlap(double u, double v, double a, double b, double c, double radius) {
+// Unless it is `near` the centre, its sectors make less than half a turn, and one arctangent serves them all.
+__device__ inline double overlap(double u, double v, double a, double b, double c, double radius, bool near) {
     u -= (a + b) / 2;
     v -= (b + c) / 2;
-    double area = 0, du = a, dv = b;
+    double area = 0, cos = 1, sin = 0, du = a, dv = b;
 #pragma unroll 1
     for (int side = 0; side < 4; ++side) {
-        area += wedge(u, v, du, dv, radius);
+        Wedge found = wedge(u, v, du, dv, radius);
+        double turned = cos * found.cos - sin * found.sin;
+        sin = sin * found.cos + cos * found.sin;
+        cos = turned;
+        area += found.triangle;
+        if (near || side == 3) {
+            area += radius * radius * atan2(sin, cos);
+            cos = 1;
+            sin = 0;
+        }
         u += du;
         v += dv;
         double sign = side == 0 ? 1.0 : -1.0;
@@ -80,7 +95,7 @@ aperture_sums(const float* image, const float* model, int width, const float* el
             int step = min((int)(distance * steps_a_pixel), taper_length - 2);
             weight = between(taper[step], taper[step + 1], distance * steps_a_pixel - step);
         } else if (distance > radius - corner) {
-            weight = overlap(u, v, a, b, c, radius);
+            weight = overlap(u, v, a, b, c, radius, distance < 2 * corner);
         }
 
         float own = profile.at(y, x).own;

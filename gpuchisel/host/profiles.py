@@ -13,10 +13,8 @@ import numpy as np
 
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.arrays import nearest_pixels
+from gpuchisel.host.boxes import CELL, boxes_around, by_cell
 from gpuchisel.host.tiles import Shape
-
-CELL = 32
-"""The side of the squares by which profiles are found, and into which their work is cut."""
 
 
 def ring_radius(ring: np.ndarray | float, spacing: float) -> np.ndarray:
@@ -62,11 +60,11 @@ class Profiles:
 
     @cached_property
     def rings(self) -> np.ndarray:
-        return np.arange(len(self.values)) - self.starts[self.owners]
+        return np.arange(len(self.values)) - np.repeat(self.starts[:-1], self.counts)
 
     @cached_property
     def radii(self) -> np.ndarray:
-        return ring_radius(self.rings, self.spacing)
+        return ring_radius(np.arange(self.counts.max(initial=0)), self.spacing)[self.rings]
 
     def total(self, by_ring: np.ndarray) -> np.ndarray:
         """The sum over each profile's rings."""
@@ -77,10 +75,10 @@ class Profiles:
 
     def taken(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> Profiles:
         """Those at the given indices, cut to so many rings or padded with 0."""
-        own = self.counts[chosen]
-        new = Profiles.empty(self.shape, self.spacing, self.ellipses[chosen], own if counts is None else counts)
-        old = new.rings < own[new.owners]
-        new.values[old] = self.values[(self.starts[chosen][new.owners] + new.rings)[old]]
+        new = Profiles.empty(
+            self.shape, self.spacing, self.ellipses[chosen], self.counts[chosen] if counts is None else counts
+        )
+        _copy_rings(self.starts, self.values, np.array(chosen, np.int64), new.starts, new.values)
         return new
 
     def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
@@ -103,12 +101,7 @@ class Profiles:
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """For the image's cells in reading order: where each one's list starts; and the profiles that reach into it."""
-        down, across = (-(-side // CELL) for side in self.shape)
-        top, bottom, left, right = self.boxes.T
-        owners, rows, columns = _squares(top // CELL, -(-bottom // CELL), left // CELL, -(-right // CELL))
-        cell = rows * across + columns
-        starts = np.concatenate([[0], np.bincount(cell, minlength=down * across).cumsum()])
-        return starts.astype(np.int64), owners[np.argsort(cell, kind="stable")].astype(np.int32)
+        return by_cell(self.boxes, self.shape)
 
     def light_of(self, which: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """What each of those profiles gives at each of those places."""
@@ -142,12 +135,12 @@ class Profiles:
         x, y = self.ellipses[:, 0], self.ellipses[:, 1]
         row, column = nearest_pixels(self.shape, x, y)
         cell = row // CELL * -(-self.shape[1] // CELL) + column // CELL
-        nothing = np.zeros_like(cell)
-        lit, _, places = _squares(nothing, nothing + 1, starts[cell], starts[cell + 1])
-        lighting = members[places]
-        light = self.light_of(lighting, x[lit], y[lit])
-        real = (light > 0) & (lit != lighting)
-        return lit[real], lighting[real], light[real]
+        most = (starts[cell + 1] - starts[cell]).sum()
+        pairs, light = np.empty((2, most), np.int64), np.empty(most)
+        found = _overlaps(
+            self.ellipses, self.starts, self.values, self.rings_a_pixel, cell, starts, members, pairs, light
+        )
+        return pairs[0, :found], pairs[1, :found], light[:found]
 
     def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of those that rank higher, the one that gives each centre the most light, or -1; and that light."""
@@ -157,40 +150,6 @@ class Profiles:
         other, most = np.full(len(self), -1), np.zeros(len(self))
         other[lit[order]], most[lit[order]] = lighting[order], light[order]
         return other, most
-
-
-def boxes_around(ellipses: np.ndarray, radii: np.ndarray, shape: Shape, margin: float = 0.0) -> np.ndarray:
-    x, y, a, b, c = ellipses.T.astype(np.float64)
-    tall, wide = radii * np.hypot(a, b) + margin, radii * np.hypot(b, c) + margin
-    sides = np.column_stack([np.ceil(y - tall), np.floor(y + tall) + 1, np.ceil(x - wide), np.floor(x + wide) + 1])
-    return np.clip(sides, 0, np.repeat(shape, 2)).astype(np.int32)
-
-
-def cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape) -> np.ndarray:
-    (x, y, a, b, c), (height, width) = ellipses.T, shape
-    tall, wide = radii * np.hypot(a, b), radii * np.hypot(b, c)
-    return (np.minimum(y, height - 1 - y) + 0.5 < tall) | (np.minimum(x, width - 1 - x) + 0.5 < wide)
-
-
-def pieces_of(boxes: np.ndarray) -> np.ndarray:
-    """Each box cut into squares of a cell's side: int32 rows of (box, top, bottom, left, right)."""
-    top, bottom, left, right = boxes.T
-    nothing = np.zeros_like(top)
-    owners, rows, columns = _squares(nothing, -((top - bottom) // CELL), nothing, -((left - right) // CELL))
-    y, x = top[owners] + rows * CELL, left[owners] + columns * CELL
-    sides = y, np.minimum(y + CELL, bottom[owners]), x, np.minimum(x + CELL, right[owners])
-    return np.column_stack([owners, *sides]).astype(np.int32)
-
-
-def _squares(
-    top: np.ndarray, bottom: np.ndarray, left: np.ndarray, right: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every square of each rectangle: the rectangle's index, the row and the column."""
-    wide = np.maximum(right - left, 0).astype(np.int64)
-    counts = np.maximum(bottom - top, 0) * wide
-    owners = np.repeat(np.arange(len(counts)), counts)
-    rows, columns = np.divmod(np.arange(len(owners)) - (counts.cumsum() - counts)[owners], wide[owners])
-    return owners, top[owners] + rows, left[owners] + columns
 
 
 @helper
@@ -214,8 +173,44 @@ def _light_of(
     light: np.ndarray,
 ) -> None:
     for i in range(len(which)):
-        ellipse = ellipses[which[i]]
-        place = place_among_rings(ellipse, rings_a_pixel, x[i] - ellipse[0], y[i] - ellipse[1])[2]
-        at = starts[which[i]] + int(place)
-        inside = at + 1 < starts[which[i] + 1]
-        light[i] = values[at] + (place - int(place)) * (values[at + 1] - values[at]) if inside else 0.0
+        n = which[i]
+        light[i] = _light(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x[i], y[i])
+
+
+@helper
+def _light(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float32, x: float, y: float) -> float:
+    place = place_among_rings(ellipse, rings_a_pixel, x - ellipse[0], y - ellipse[1])[2]
+    ring = int(place)
+    return values[ring] + (place - ring) * (values[ring + 1] - values[ring]) if ring + 1 < len(values) else 0.0
+
+
+@compiled
+def _overlaps(
+    ellipses: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+    rings_a_pixel: np.float32,
+    cells: np.ndarray,
+    cell_starts: np.ndarray,
+    members: np.ndarray,
+    pairs: np.ndarray,
+    light: np.ndarray,
+) -> int:
+    found = 0
+    for lit in range(len(cells)):
+        x, y = np.float64(ellipses[lit, 0]), np.float64(ellipses[lit, 1])
+        for n in members[cell_starts[cells[lit]] : cell_starts[cells[lit] + 1]]:
+            if n != lit:
+                pairs[0, found], pairs[1, found] = lit, n
+                light[found] = _light(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x, y)
+                found += light[found] > 0
+    return found
+
+
+@compiled
+def _copy_rings(
+    starts: np.ndarray, values: np.ndarray, chosen: np.ndarray, new_starts: np.ndarray, new_values: np.ndarray
+) -> None:
+    for new, old in enumerate(chosen):
+        for ring in range(min(starts[old + 1] - starts[old], new_starts[new + 1] - new_starts[new])):
+            new_values[new_starts[new] + ring] = values[starts[old] + ring]

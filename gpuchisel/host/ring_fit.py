@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.profiles import Profiles, ring_radius
 
 STEP = 1.3
 """A profile ends where one annulus, so many times wider than it begins, is not above the next."""
@@ -41,6 +41,34 @@ def fit_rings(
     pools = np.empty((3, profiles.counts.max(initial=0)))
     _fit_rings(profiles.starts, profiles.radii, levels, weights, noise, unevenness, reach, pools, *fit)
     return fit
+
+
+def under_gaussians(
+    profiles: Profiles, light: np.ndarray, variances: np.ndarray, widths: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """For each width, the S/N of each profile's rings under that Gaussian; -inf after as many as it `wanted`."""
+    radii = ring_radius(np.arange(profiles.counts.max(initial=0)), profiles.spacing)
+    sn = np.full((len(widths), len(profiles)), -np.inf)
+    _under_gaussians(profiles.starts, light, variances, np.exp(-((radii / widths[:, None]) ** 2) / 2), wanted, sn)
+    return sn
+
+
+@compiled
+def _under_gaussians(
+    starts: np.ndarray,
+    light: np.ndarray,
+    variances: np.ndarray,
+    gaussians: np.ndarray,
+    wanted: np.ndarray,
+    sn: np.ndarray,
+) -> None:
+    for n in range(len(wanted)):
+        for width in range(wanted[n]):
+            signal = variance = 0.0
+            for at in range(starts[n], starts[n + 1]):
+                share = gaussians[width, at - starts[n]]
+                signal, variance = signal + share * light[at], variance + share * share * variances[at]
+            sn[width, n] = signal / np.sqrt(max(variance, 1e-30))
 
 
 @helper

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.profiles import boxes_around
+from gpuchisel.host.boxes import boxes_around
 from gpuchisel.host.sections import highest, sectionwise, strips
 from gpuchisel.outputs.panels import View, new_figure, share_axes
 from gpuchisel.products.findings import Findings

@@ -3,7 +3,8 @@ import pytest
 
 from gpuchisel.backends.protocol import Probes
 from gpuchisel.host.apertures import SHARP, Apertures
-from gpuchisel.host.profiles import Profiles, boxes_around
+from gpuchisel.host.boxes import boxes_around
+from gpuchisel.host.profiles import Profiles
 from tests.backends.conftest import SHAPES, Case
 from tests.reference import profiles as reference
 

@@ -13,7 +13,8 @@ from gpuchisel.backends.cupy.memory import Array, empty, zeros
 from gpuchisel.backends.cupy.uploads import Table, upload_all
 from gpuchisel.backends.protocol import Probes, RingSums, SourceSums
 from gpuchisel.host.apertures import Apertures, ApertureSums
-from gpuchisel.host.profiles import Profiles, pieces_of
+from gpuchisel.host.boxes import pieces_of
+from gpuchisel.host.profiles import Profiles
 
 
 class ProfileOperations:

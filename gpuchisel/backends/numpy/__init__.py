@@ -27,6 +27,7 @@ from gpuchisel.backends.numpy import (
 from gpuchisel.backends.numpy import profiles as profile_loops
 from gpuchisel.backends.numpy.apertures import aperture_sums
 from gpuchisel.backends.numpy.bits import BitMask
+from gpuchisel.backends.numpy.compare import compare
 from gpuchisel.backends.numpy.runs import Runs
 from gpuchisel.backends.numpy.surfaces import Level
 from gpuchisel.backends.numpy.threads import Threads, usable_cores
@@ -201,15 +202,15 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return measure.shifted_sums(self.threads, labels, image, shifts)
 
     def draw_profiles(self, profiles: Profiles) -> Array:
-        return profile_loops.draw(self.threads, profiles, with_owners=False)[0]
+        return profile_loops.draw(self.threads, profiles)
 
     def brightest_profiles(self, profiles: Profiles) -> Runs:
-        return self.import_labels(profile_loops.draw(self.threads, profiles, with_owners=True)[1], len(profiles))
+        return self.import_labels(profile_loops.brightest(self.threads, profiles), len(profiles))
 
     def compare_profiles(
         self, image: Array, model: Array | None, profiles: Profiles, probes: Probes, clip: float
     ) -> tuple[RingSums, SourceSums]:
-        return profile_loops.compare(self.threads, image, model, profiles, probes, clip)
+        return compare(self.threads, image, model, profiles, probes, clip)
 
     def aperture_sums(self, image: Array, model: Array, profiles: Profiles, apertures: Apertures) -> ApertureSums:
         return aperture_sums(self.threads, image, model, profiles, apertures)

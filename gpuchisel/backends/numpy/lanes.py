@@ -20,6 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WORD, SOME, FEW = 64, 16, 8
 """The usual numbers of lanes: for whole rows, for tiles, and for short runs."""
+COPIES = 4
+RAMP = np.arange(FEW, dtype=np.float32)
 NEIGHBOURS = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)])
 """The (dy, dx) of each lane of `around`."""
 ALL_AROUND, SIDES = np.uint64(0b11111111), np.uint64(0b01011010)
@@ -75,6 +77,26 @@ def store(typing: Any, row: Any, x: Any, lanes: Any) -> Any:
             cgutils.raw_memcpy(builder, start, spare, left, row.dtype.bitwidth // 8)
 
     return types.void(row, types.int64, Lanes(row.dtype, lanes.count)), emit
+
+
+@_operation
+def at(typing: Any, table: Any, row: Any, x: Any) -> Any:
+    """FEW values of a contiguous table's row, from x. They must all lie in it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _read(builder, _cell(context, builder, table, *arguments), context.get_value_type(signature.return_type))
+
+    return Lanes(table.dtype, FEW)(table, types.int64, types.int64), emit
+
+
+@_operation
+def put(typing: Any, table: Any, row: Any, x: Any, lanes: Any) -> Any:
+    """The reverse of `at`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        _write(builder, _cell(context, builder, table, *arguments[:3]), arguments[3])
+
+    return types.void(table, types.int64, types.int64, Lanes(table.dtype, lanes.count)), emit
 
 
 @_operation
@@ -152,6 +174,53 @@ def magnitude(typing: Any, lanes: Any) -> Any:
 
 
 @_operation
+def truncated(typing: Any, lanes: Any) -> Any:
+    """Towards 0. Each must fit an int32."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.sitofp(builder.fptosi(arguments[0], ir.VectorType(INT32, lanes.count)), arguments[0].type)
+
+    return lanes(lanes), emit
+
+
+@_operation
+def steps_at(typing: Any, row: Any, places: Any) -> Any:
+    """For the whole part i of each place: row[i], and row[i + 1] - row[i]. All must lie in the contiguous row."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, pair = context.make_array(row)(context, builder, arguments[0]).data, ir.VectorType(ir.FloatType(), 2)
+        pairs = _end_to_end(
+            builder, [_read(builder, builder.gep(data, [i]), pair) for i in _indices(builder, arguments[1])]
+        )
+        low, high = (_pick(builder, pairs, pairs, list(range(first, 2 * places.count, 2))) for first in (0, 1))
+        return context.make_tuple(builder, signature.return_type, [low, builder.fsub(high, low)])
+
+    return types.UniTuple(places, 2)(row, places), emit
+
+
+@_operation
+def add_to_bins(typing: Any, bins: Any, places: Any, terms: Any) -> Any:
+    """Each lane adds its FEW float32 terms to a row of float64 bins[place], where there are COPIES of such rows.
+
+    Neighbouring lanes use different copies, so that they need not wait for each other's sums.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data, wide = context.make_array(bins)(context, builder, arguments[0]).data, ir.VectorType(ir.DoubleType(), FEW)
+        rows = cgutils.unpack_tuple(builder, arguments[2])
+        for _ in range(FEW.bit_length() - 1):  # a transposition, by perfect shuffles
+            halves = [[side + lane // 2 + lane % 2 * FEW for lane in range(FEW)] for side in (0, FEW // 2)]
+            rows = [_pick(builder, rows[i], rows[i + FEW // 2], half) for i in range(FEW // 2) for half in halves]
+        for lane, (place, row) in enumerate(zip(_indices(builder, arguments[1]), rows, strict=True)):
+            start = builder.gep(
+                data, [builder.add(builder.mul(place, INDEX(COPIES * FEW)), INDEX(lane % COPIES * FEW))]
+            )
+            _write(builder, start, builder.fadd(_read(builder, start, wide), builder.fpext(row, wide)))
+
+    return types.void(bins, Lanes(types.float32, FEW), types.UniTuple(places, FEW)), emit
+
+
+@_operation
 def total(typing: Any, lanes: Any) -> Any:
     """The lanes' sum, in the same order on every machine."""
     return lanes.dtype(lanes), lambda _, builder, __, given: _fold(builder, given[0], builder.fadd)
@@ -201,8 +270,29 @@ def _read(builder: Any, address: Any, vector: Any) -> Any:
     return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
 
 
+def _write(builder: Any, address: Any, lanes: Any) -> None:
+    builder.store(lanes, builder.bitcast(address, lanes.type.as_pointer()), align=4)
+
+
+def _cell(context: Any, builder: Any, kind: Any, table: Any, row: Any, x: Any) -> Any:
+    array = context.make_array(kind)(context, builder, table)
+    return builder.gep(array.data, [builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), x)])
+
+
 def _pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(lanes))(lanes))
+
+
+def _indices(builder: Any, places: Any) -> list[Any]:
+    whole = builder.fptosi(places, ir.VectorType(INT32, places.type.count))
+    return [builder.zext(builder.extract_element(whole, INT32(lane)), INDEX) for lane in range(places.type.count)]
+
+
+def _end_to_end(builder: Any, vectors: list[Any]) -> Any:
+    while len(vectors) > 1:
+        both = list(range(2 * vectors[0].type.count))
+        vectors = [_pick(builder, vectors[i], vectors[i + 1], both) for i in range(0, len(vectors), 2)]
+    return vectors[0]
 
 
 def _as(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:

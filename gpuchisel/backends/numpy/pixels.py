@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ONE, BitMask
+from gpuchisel.backends.numpy.bits import ALL, ONE, BitMask
 from gpuchisel.backends.numpy.lanes import (
     ALL_AROUND,
     WORD,
@@ -148,7 +148,10 @@ def _shrink(
             for y in range(i * factor, (i + 1) * factor if i + 1 < len(out) else len(image)):
                 values = load(image[y], w * WORD, WORD)
                 kept = keep[y, w] & (values == values)
-                totals, counts = where(kept, totals + values, totals), where(kept, counts + 1, counts)
+                if kept == ALL:
+                    totals, counts = totals + values, counts + 1
+                else:
+                    totals, counts = where(kept, totals + values, totals), where(kept, counts + 1, counts)
             store(columns[0], w * WORD, totals)
             store(columns[1], w * WORD, counts)
         if factor == 2:  # the commonest, which vectorises if the compiler sees it

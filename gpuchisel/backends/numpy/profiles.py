@@ -1,67 +1,48 @@
-"""Drawing elliptical profiles, and comparing them with an image."""
+"""Drawing elliptical profiles."""
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.lanes import (
+    FEW,
+    RAMP,
+    load,
+    root,
+    steps_at,
+    store,
+    truncated,
+    where,
+)
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.backends.protocol import Probes, RingSums, SourceSums
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.profiles import CELL, Profiles, place_among_rings
+from gpuchisel.host.boxes import CELL
+from gpuchisel.host.profiles import Profiles, place_among_rings
 
 Arrays: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.float32]
-F = np.float32
+F, D = np.float32, np.float64
 ROWS_A_TASK = 4 * CELL
 COST_A_PIXEL = 8  # against a plain pass over an image
-SOURCE_SUMS = len(SourceSums._fields)
+ROWS_AHEAD = 4  # each row of a small source is a cache miss
 
 
-def draw(threads: Threads, profiles: Profiles, with_owners: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of the profiles; or the brightest one's light, and its number."""
+def draw(threads: Threads, profiles: Profiles) -> np.ndarray:
     light = buffers.empty(profiles.shape)
-    owners = buffers.empty(profiles.shape, np.int32) if with_owners else np.empty((0, 0), np.int32)
-    spans = [(top, min(top + ROWS_A_TASK, len(light))) for top in range(0, len(light), ROWS_A_TASK)]
-    threads.run(_draw, spans, arrays_of(profiles), profiles.boxes, light, owners)
-    return light, owners
+    threads.run(_draw, _bands(profiles), arrays_of(profiles), profiles.boxes, light)
+    return light
 
 
-def compare(
-    threads: Threads, image: np.ndarray, model: np.ndarray | None, profiles: Profiles, probes: Probes, clip: float
-) -> tuple[RingSums, SourceSums]:
-    """A tall profile is cut into bands, each with sums of its own, so that threads share it and change no sum."""
-    top, bottom, left, right = profiles.boxes.T
-    bands = np.maximum(-((top - bottom) // ROWS_A_TASK), 1)
-    owners = np.repeat(np.arange(len(profiles)), bands)
-    first = top[owners] + ROWS_A_TASK * (np.arange(len(owners)) - (bands.cumsum() - bands)[owners])
-    tasks = np.column_stack(
-        [owners, first, np.minimum(first + ROWS_A_TASK, bottom[owners]), left[owners], right[owners]]
-    )
-    banded = profiles if len(owners) == len(profiles) else profiles.taken(owners)
-    rings, sums = np.zeros((len(banded.values), 3)), np.zeros((len(owners), SOURCE_SUMS))
-    costs = np.concatenate([[0], np.cumsum((tasks[:, 2] - tasks[:, 1]) * (tasks[:, 4] - tasks[:, 3]) + 1)])
-    threads.run(
-        _compare,
-        threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1])),
-        image,
-        image if model is None else model,
-        model is None,
-        arrays_of(banded),
-        tasks,
-        np.column_stack(probes).astype(F),
-        F(clip),
-        rings,
-        sums,
-    )
-    if banded is profiles:
-        return RingSums(*rings.T), SourceSums(*sums.T)
-    places = profiles.starts[owners[banded.owners]] + banded.rings
-    return (
-        RingSums(*(np.bincount(places, each) for each in rings.T)),
-        SourceSums(*np.add.reduceat(sums, bands.cumsum() - bands).T),
-    )
+def brightest(threads: Threads, profiles: Profiles) -> np.ndarray:
+    light, owners = np.zeros(profiles.shape, F), np.zeros(profiles.shape, np.int32)
+    threads.run(_brightest, _bands(profiles), arrays_of(profiles), profiles.boxes, light, owners)
+    return owners
+
+
+def _bands(profiles: Profiles) -> list[tuple[int, int]]:
+    return [(top, min(top + ROWS_A_TASK, profiles.shape[0])) for top in range(0, profiles.shape[0], ROWS_A_TASK)]
 
 
 def arrays_of(profiles: Profiles) -> Arrays:
@@ -69,101 +50,65 @@ def arrays_of(profiles: Profiles) -> Arrays:
 
 
 @helper
-def _columns(
+def columns_within(
     ellipse: np.ndarray, rings: int, rings_a_pixel: np.float32, dy: float, left: int, right: int
 ) -> tuple[int, int]:
     """Those of one row that may lie within the last ring."""
-    radius = (rings - 1) * (rings + 7) / rings_a_pixel
-    xx, xy = ellipse[2] ** 2 + ellipse[3] ** 2, ellipse[3] * (ellipse[2] + ellipse[4])
-    middle, half = ellipse[0] - xy * dy / xx, np.sqrt(max(1.001 * radius * radius * xx - dy * dy, 0.0)) / xx
-    return max(int(middle - half), left), min(int(middle + half) + 2, right)
+    radius, a, b, c = (rings - 1) * (rings + 7) / rings_a_pixel, D(ellipse[2]), D(ellipse[3]), D(ellipse[4])
+    per_xx = 1 / (a * a + b * b)
+    middle = ellipse[0] - b * (a + c) * per_xx * dy
+    half = np.sqrt(max(1.001 * radius * radius - dy * dy * per_xx, 0.0) * per_xx)
+    return max(int(middle - half + 0.99), left), min(int(middle + half + 1.01), right)
+
+
+@helper
+def columns_from(x: int) -> Any:
+    return load(RAMP, 0, FEW) + F(x)
+
+
+@helper
+def among_rings(ellipse: np.ndarray, rings: int, rings_a_pixel: np.float32, dx: Any, dy: Any) -> tuple[Any, ...]:
+    """As `place_among_rings`, for FEW pixels; and which lie within the last ring. The others' places are 0."""
+    u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
+    place = root(F(16) + root(u * u + v * v) * rings_a_pixel) - F(4)
+    inside = place < F(rings - 1)
+    return u, v, where(inside, place, 0), inside
+
+
+@helper
+def light_at(values: np.ndarray, place: Any, inside: np.uint64) -> Any:
+    inner, slope = steps_at(values, place)
+    return where(inside, inner + (place - truncated(place)) * slope, 0)
 
 
 @compiled
-def _draw(top: int, bottom: int, profiles: Arrays, boxes: np.ndarray, light: np.ndarray, owners: np.ndarray) -> None:
+def _draw(top: int, bottom: int, profiles: Arrays, boxes: np.ndarray, light: np.ndarray) -> None:
     ellipses, starts, all_values, rings_a_pixel = profiles
-    with_owners = len(owners) > 0
     for y in range(top, bottom):
         for x in range(light.shape[1]):
-            light[y, x] = 0
-        for x in range(owners.shape[1]):
-            owners[y, x] = 0
+            light[y, np.uint64(x)] = 0
     for n in range(len(ellipses)):
         ellipse, values = ellipses[n], all_values[starts[n] : starts[n + 1]]
         for y in range(max(boxes[n, 0], top), min(boxes[n, 1], bottom)):
             dy, row = F(y) - ellipse[1], light[y]
-            left, right = _columns(ellipse, len(values), rings_a_pixel, dy, boxes[n, 2], boxes[n, 3])
-            for x in range(np.uint32(left), np.uint32(max(right, left))):
-                place = place_among_rings(ellipse, rings_a_pixel, F(x) - ellipse[0], dy)[2]
-                ring = np.uint32(place)
-                if ring + 1 >= len(values):
-                    continue
-                own = values[ring] + (place - F(ring)) * (values[ring + np.uint32(1)] - values[ring])
-                if not with_owners:
-                    row[x] += own
-                elif own > row[x]:
-                    row[x], owners[y, x] = own, n + 1
+            left, right = columns_within(ellipse, len(values), rings_a_pixel, dy, boxes[n, 2], boxes[n, 3])
+            for x in range(left, right, FEW):
+                _, _, place, inside = among_rings(ellipse, len(values), rings_a_pixel, columns_from(x) - ellipse[0], dy)
+                store(row, x, load(row, x, FEW) + light_at(values, place, inside))
 
 
 @compiled
-def _compare(
-    first: int,
-    last: int,
-    image: np.ndarray,
-    model: np.ndarray,
-    alone: bool,
-    profiles: Arrays,
-    tasks: np.ndarray,
-    probes: np.ndarray,
-    clip: float,
-    all_rings: np.ndarray,
-    all_sums: np.ndarray,
+def _brightest(
+    top: int, bottom: int, profiles: Arrays, boxes: np.ndarray, light: np.ndarray, owners: np.ndarray
 ) -> None:
     ellipses, starts, all_values, rings_a_pixel = profiles
-    for n in range(first, last):
-        ellipse, values, sums = ellipses[n], all_values[starts[n] : starts[n + 1]], all_sums[n]
-        rings, probe = all_rings[starts[n] : starts[n + 1]], probes[tasks[n, 0]]
-        noise, floor, per_window = probe[0], probe[1], F(1) / (probe[2] * probe[2])
-        for y in range(tasks[n, 1], tasks[n, 2]):
-            dy, seen, drawn = F(y) - ellipse[1], image[y], model[y]
-            left, right = _columns(ellipse, len(values), rings_a_pixel, dy, tasks[n, 3], tasks[n, 4])
-            for x in range(np.uint32(left), np.uint32(max(right, left))):
-                dx = F(x) - ellipse[0]
-                u, v, place = place_among_rings(ellipse, rings_a_pixel, dx, dy)
-                inner = np.uint64(np.uint32(place))
-                if int(inner) + 1 >= len(values):
-                    continue
-                outer, share = inner + np.uint64(1), place - F(inner)
-                slope = values[outer] - values[inner]
-                own = values[inner] + share * slope
-                total = own if alone else drawn[x]
-                others, limit, known = total - own, clip * (noise + total * F(0.125)), seen[x] == seen[x]
-                misfit = min(max(seen[x] - total - floor, -limit), limit) if known else F(0)
-                crowding = others / (noise + own * F(0.5))
-                weight = F(1) / (F(1) + crowding * crowding) if known else F(0)
-                for ring, part in ((inner, F(1) - share), (outer, share)):
-                    rings[ring, 0] += part
-                    rings[ring, 1] += part * weight
-                    rings[ring, 2] += part * weight * misfit
-
-                window = F(1) - (dx * dx + dy * dy) * per_window
-                if window > 0:
-                    window = (window * window) * (window * window)
-                    light = window * (own + misfit)
-                    sums[0 if known else 8] += window
-                    sums[1] += window * others
-                    sums[2] += light
-                    sums[3] += light * dx
-                    sums[4] += light * dy
-                    sums[5] += light * dx * dx
-                    sums[6] += light * dy * dy
-                    sums[7] += light * dx * dy
-
-                squared = u * u + v * v
-                if slope != 0 and squared > 0:
-                    scale = noise + own * F(0.25)
-                    fall = -slope * place * (F(8) + place) / (F(8) + F(2) * place) / scale
-                    pull = weight * fall * (misfit / scale) / squared
-                    sums[9] += pull * (u * u - v * v)
-                    sums[10] += pull * (F(2) * u * v)
-                    sums[11] += weight * fall * fall * F(0.5)
+    for n in range(len(ellipses)):
+        ellipse, values = ellipses[n], all_values[starts[n] : starts[n + 1]]
+        for y in range(max(boxes[n, 0], top), min(boxes[n, 1], bottom)):
+            for x in range(boxes[n, 2], boxes[n, 3]):
+                place = place_among_rings(ellipse, rings_a_pixel, F(x) - ellipse[0], F(y) - ellipse[1])[2]
+                ring = int(place)
+                if ring + 1 < len(values):
+                    own = values[ring] + (place - F(ring)) * (values[ring + 1] - values[ring])
+                    if own > light[y, x]:
+                        light[y, x], owners[y, x] = own, n + 1

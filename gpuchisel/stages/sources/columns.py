@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuchisel.host.profiles import Profiles, cross_the_edge, ring_radius
+from gpuchisel.host.boxes import cross_the_edge
+from gpuchisel.host.profiles import Profiles, ring_radius
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.family import OwnLight, family

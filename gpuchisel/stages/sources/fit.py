@@ -11,7 +11,7 @@ import numpy as np
 from gpuchisel.backends.protocol import Backend, Image, Probes, SourceSums
 from gpuchisel.host.kernel import FWHM_IN_SIGMAS
 from gpuchisel.host.profiles import Profiles, ring_at, ring_radius
-from gpuchisel.host.ring_fit import STEP, fit_rings
+from gpuchisel.host.ring_fit import STEP, fit_rings, under_gaussians
 from gpuchisel.host.tiles import Shape
 from gpuchisel.stages.sources.noise import Correlation
 from gpuchisel.stages.sources.seeds import Seeds
@@ -173,7 +173,7 @@ def refit(
     )
 
     light = probed.with_values(np.where(rings.weight > 0, levels - fitted.floor[of], fitted.values))
-    evidence = Evidence(light, np.array(rings.area), noise, sums, fitted.cut_short)
+    evidence = Evidence(light, rings.area, noise, sums, fitted.cut_short)
     profiles = probed.with_values(fitted.values).taken(everyone, fitted.end + 1)
     sn, window = _best_window(setting, evidence, np.minimum(weights, rings.area), profiles)
     reach = ring_radius(fitted.end, spacing)
@@ -228,20 +228,13 @@ def _best_window(
     setting: Setting, evidence: Evidence, weights: np.ndarray, profiles: Profiles
 ) -> tuple[np.ndarray, np.ndarray]:
     """The S/N under the Gaussian that suits each source best; and the narrowest that places it well."""
-    rings, count = evidence.rings, len(profiles)
-    light, widths = rings.values * evidence.areas, setting.point_window * WINDOW_STEP ** np.arange(WINDOW_STEPS)
+    rings, widths = evidence.rings, setting.point_window * WINDOW_STEP ** np.arange(WINDOW_STEPS)
     variances = evidence.areas**2 / np.maximum(weights, 0.1 * evidence.areas + 1e-30)
-    reach, sn = ring_radius(profiles.counts - 1, rings.spacing), np.full((WINDOW_STEPS, count), -np.inf)
-    active = np.arange(len(light))
-    for step, width in enumerate(widths):
-        fitting = (reach > 1.8 * width) | (step == 0)
-        active = active[fitting[rings.owners[active]]]
-        owners, gaussian = rings.owners[active], np.exp(-((rings.radii[active] / width) ** 2) / 2)
-        signal, variance = (
-            np.bincount(owners, each, count) for each in (gaussian * light[active], gaussian**2 * variances[active])
-        )
-        noise = evidence.noise * setting.correlation.under_gaussian(width) * np.sqrt(np.maximum(variance, 1e-30))
-        sn[step, fitting] = (signal / noise)[fitting] - WIDER_WINDOW_COST * step
+    suited = np.searchsorted(1.8 * widths[1:], ring_radius(profiles.counts - 1, rings.spacing)) + 1
+    widths = widths[: suited.max(initial=1)]
+    sn = under_gaussians(rings, rings.values * evidence.areas, variances, widths, suited)
+    sn /= evidence.noise * setting.correlation.under_gaussian(widths)[:, None]
+    sn -= WIDER_WINDOW_COST * np.arange(len(widths))[:, None]
     best = sn.max(axis=0)
     narrowest = widths[np.argmax(sn >= np.minimum(best, AMPLE_SN), axis=0)]
     return best, np.maximum(narrowest, np.where(best > AMPLE_SN, half_widths(profiles) * 2 / FWHM_IN_SIGMAS, 0))

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Image
 from gpuchisel.host.apertures import SHARP, Apertures, ApertureSums
-from gpuchisel.host.profiles import boxes_around, cross_the_edge
+from gpuchisel.host.boxes import boxes_around, cross_the_edge
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.fit import MODEL_ERROR
