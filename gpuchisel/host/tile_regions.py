@@ -9,7 +9,7 @@ from gpuchisel.common.compilation import compiled
 
 def label_tiles(chosen: np.ndarray) -> tuple[np.ndarray, int]:
     """The 4-connected regions, numbered from 1, and their number."""
-    labels = -np.pad(chosen, 1).astype(np.int32, order="C")
+    labels = -_framed(chosen, 0, np.int32)
     count = _fill_regions(labels.reshape(-1), labels.shape[1], np.empty(chosen.size + 1, np.int64))
     return labels[1:-1, 1:-1], count
 
@@ -22,15 +22,22 @@ def highest_in(labels: np.ndarray, count: int, values: np.ndarray) -> np.ndarray
 
 
 def with_holes_filled(chosen: np.ndarray) -> np.ndarray:
-    outside, _ = label_tiles(np.pad(~chosen, 1, constant_values=True))
+    outside, _ = label_tiles(_framed(~chosen, True, bool))
     return outside[1:-1, 1:-1] != 1
 
 
 def spread(reach: np.ndarray) -> np.ndarray:
     """For each tile, the most that any tile's `reach` exceeds the distance between them."""
-    padded = np.pad(np.asarray(reach, np.float64, order="C"), 1, constant_values=-np.inf)
+    padded = _framed(reach, -np.inf, np.float64)
     _sweep_both_ways(padded)
     return padded[1:-1, 1:-1]
+
+
+def _framed(values: np.ndarray, border: float, dtype: type) -> np.ndarray:
+    """As `np.pad`, which takes longer than the work on so small a grid."""
+    framed: np.ndarray = np.full((values.shape[0] + 2, values.shape[1] + 2), border, dtype)
+    framed[1:-1, 1:-1] = values
+    return framed
 
 
 @compiled

@@ -70,6 +70,7 @@ class Axis:
     channels: int = 1
 
     @classmethod
+    @lru_cache(maxsize=64)  # a survey's frames share their grids, and with them the blends
     def cut(cls, length: int, size: int, channels: int = 1, least: float = 0.5, layout: str = "last") -> Axis:
         """Tiles of `size`. A remainder above the fraction `least` of a tile adds a tile.
 
@@ -93,7 +94,7 @@ class Axis:
     def __len__(self) -> int:
         return len(self.edges) - 1
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         return np.diff(self.edges)
 
@@ -121,7 +122,7 @@ class Axis:
         share = (pixel - centres[low]) / (centres[low + 1] - centres[low])
         return Blend(low, low + 1, share.astype(np.float32))
 
-    @property
+    @cached_property
     def walls(self) -> Blend:
         """Index 1 for the first and last pixel of each tile, and 0 for the rest."""
         on_wall = np.zeros(self.edges[-1], bool)

@@ -69,7 +69,8 @@ def check_table_target(path: Path, overwrite: bool, inputs: Iterable[Path]) -> N
 def writing(path: Path, overwrite: bool, sync: bool = True) -> Iterator[IO[bytes]]:
     """An open file that becomes `path`, compressed if its name says so, when the block succeeds."""
     packing = endings(path)[2].lower()
-    with replacing(path, overwrite, sync) as temporary, temporary.open("w+b") as file:
+    # It is new and empty. Truncating it would make ext4 flush it on closing.
+    with replacing(path, overwrite, sync) as temporary, temporary.open("r+b") as file:
         if not packing:
             yield file
             return

@@ -11,6 +11,7 @@ from gpuchisel.backends.numpy.lanes import (
     FEW,
     load,
     lowest_bit,
+    prefetch,
     repeated,
     root,
     steps_at,
@@ -20,7 +21,16 @@ from gpuchisel.backends.numpy.lanes import (
     where,
     widened,
 )
-from gpuchisel.backends.numpy.profiles import COST_A_PIXEL, Arrays, F, among_rings, arrays_of, columns_from, light_at
+from gpuchisel.backends.numpy.profiles import (
+    COST_A_PIXEL,
+    ROWS_AHEAD,
+    Arrays,
+    F,
+    among_rings,
+    arrays_of,
+    columns_from,
+    light_at,
+)
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.apertures import Apertures, ApertureSums
@@ -99,7 +109,10 @@ def _sums(
         steps_a_pixel = F(len(taper) - 1) / radius
         known = blank = squared = residual = own_known = hidden = own_squared = others = repeated(0.0, FEW)
         for y in range(pieces[piece, 1], pieces[piece, 2]):
+            ahead = min(y + ROWS_AHEAD, len(image) - 1)
             for x in range(pieces[piece, 3], pieces[piece, 4], FEW):
+                prefetch(image[ahead], x + FEW // 2)
+                prefetch(model[ahead], x + FEW // 2)
                 columns, dy = columns_from(x), F(y) - row[1]
                 u, v = a * (columns - row[0]) + b * dy, b * (columns - row[0]) + c * dy
                 distance, weight = root(u * u + v * v), repeated(F(1), FEW)

@@ -9,6 +9,7 @@ import numpy as np
 from gpuchisel.backends.numpy.bits import first_bits
 from gpuchisel.backends.numpy.lanes import (
     FEW,
+    RAMP,
     count_bits,
     largest,
     load,
@@ -28,7 +29,6 @@ from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.tiles import TileMap
 
 RUNS_AHEAD = 8
-STEPS = np.arange(FEW, dtype=np.float32)
 
 
 def boxes(labels: Runs) -> Boxes:
@@ -112,7 +112,7 @@ def _moments(
             _look_ahead(runs, r, image)
             row, y = runs[r, ROW], np.float64(runs[r, ROW] - top[n])
             for column in range(runs[r, START], runs[r, STOP], FEW):
-                values, x = load(image[row], column, FEW), widened(load(STEPS, 0, FEW)) + (column - left[n])
+                values, x = load(image[row], column, FEW), widened(load(RAMP, 0, FEW)) + (column - left[n])
                 counted = first_bits(runs[r, STOP] - column) & (values == values)
                 one, value = where(counted, repeated(1.0, FEW), 0), where(counted, widened(values), 0)
                 sigma = where(counted, widened(blended(std, row, column, FEW)), 0)
@@ -150,7 +150,7 @@ def _annuli(
             _look_ahead(runs, r, image)
             row, dy = image[runs[r, ROW]], np.float32(runs[r, ROW]) - circles[n, 1]
             for x in range(runs[r, START], runs[r, STOP], FEW):
-                dx = load(STEPS, 0, FEW) + x - circles[n, 0]
+                dx = load(RAMP, 0, FEW) + x - circles[n, 0]
                 reach = root(dx * dx + dy * dy) / circles[n, 2]
                 store(places, x, (ANNULI - 1) * where(reach < 1, root(reach), 1))
             for x in range(runs[r, START], runs[r, STOP]):

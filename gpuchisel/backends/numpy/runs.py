@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, pairwise
+from threading import get_ident
 from typing import TypeAlias
 
 import numpy as np
@@ -207,12 +209,14 @@ def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.
     """The lowest and the highest other label on each label. Where there is none, the highest is 0."""
     none = np.array([[others.count + 1], [0]], np.int32).repeat(labels.count, axis=1)
 
-    def some(first: int, last: int) -> np.ndarray:
-        extremes, start = none.copy(), bisect_left(others.runs[:, ROW], labels.runs[first, ROW])
-        _overlaps(labels.runs[first:last], others.runs[start:], np.empty((0, 4), np.int32), extremes)
-        return extremes
+    by_thread: dict[int, np.ndarray] = defaultdict(none.copy)
 
-    lowest, highest = np.stack([none, *threads.run(some, labels.run_spans(threads))], axis=1)
+    def some(first: int, last: int) -> None:
+        extremes, start = by_thread[get_ident()], bisect_left(others.runs[:, ROW], labels.runs[first, ROW])
+        _overlaps(labels.runs[first:last], others.runs[start:], np.empty((0, 4), np.int32), extremes)
+
+    threads.run(some, labels.run_spans(threads))
+    lowest, highest = np.stack([none, *by_thread.values()], axis=1)
     return lowest.min(axis=0), highest.max(axis=0)
 
 

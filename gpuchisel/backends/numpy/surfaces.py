@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
@@ -27,8 +28,13 @@ def surface(threads: Threads, level: Level, shape: tuple[int, ...]) -> Surface:
             _TABLES[level] = table
         return table, *level.rows
     if isinstance(level, np.ndarray):
-        return level, *Blend.nearest(np.arange(shape[0]))
-    return np.full((1, shape[1]), level, np.float32), *Blend.nearest(np.zeros(shape[0]))
+        return level, *_every_row(shape[0], 1)
+    return np.full((1, shape[1]), level, np.float32), *_every_row(shape[0], 0)
+
+
+@lru_cache(maxsize=16)
+def _every_row(height: int, step: int) -> Blend:
+    return Blend.nearest(step * np.arange(height))
 
 
 @helper

@@ -16,7 +16,7 @@ from gpuchisel.stages.sources.fit import CLIP, Fit, first_fit, refit
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometry import Circle, Columns
 from gpuchisel.stages.sources.search import WIDE_FILTERS, calibrated, matched_seeds, unexplained
-from gpuchisel.stages.sources.seeds import Seeds, clump_seeds
+from gpuchisel.stages.sources.seeds import clump_seeds
 from gpuchisel.stages.sources.seeing import setting_for
 from gpuchisel.stages.subtracted import Subtracted
 
@@ -43,8 +43,10 @@ def find_sources(
     seeds = clump_seeds(job, subtracted, detections, clumps)
     setting, psf = setting_for(job, subtracted, seeds)
 
-    def with_new(fit: Fit, seeds: Seeds) -> Fit:
-        return fit.joined(first_fit(seeds, job.shape, setting))
+    def with_new(fit: Fit, width: float, sigmas: float) -> Fit:
+        left, trusted = unexplained(job, subtracted, fit, wide=width > 1)
+        found = matched_seeds(job, subtracted, setting, left, trusted, width * setting.point_window, sigmas)
+        return fit.joined(first_fit(found, job.shape, setting))
 
     def refined(fit: Fit, clip: float, least_sn: float) -> Fit:
         fit = refit(setting, fit, clip)[0]
@@ -54,15 +56,9 @@ def find_sources(
     setting = calibrated(job, subtracted, setting, fit, detections)
     fit = refined(refined(fit, np.inf, -np.inf), np.inf, 1.0)
 
-    left, _ = unexplained(job, subtracted, fit)
-    fit = with_new(
-        fit, matched_seeds(job, subtracted, setting, left, job.valid, setting.point_window, params.sourcesigma)
-    )
-    fit = refined(fit, 2 * CLIP, 2.0)
+    fit = refined(with_new(fit, 1, params.sourcesigma), 2 * CLIP, 2.0)
     for width in WIDE_FILTERS + (() if subtracted.diffuse is None else DIFFUSE_FILTERS):
-        (left, faint), sigmas = unexplained(job, subtracted, fit), params.sourcesigma + WIDE_EXTRA_SIGMAS
-        fit = with_new(fit, matched_seeds(job, subtracted, setting, left, faint, width * setting.point_window, sigmas))
-        fit = refined(fit, CLIP, 3.0)
+        fit = refined(with_new(fit, width, params.sourcesigma + WIDE_EXTRA_SIGMAS), CLIP, 3.0)
     fit = refined(fit, CLIP, params.sourcesigma - CONFIRMING)
 
     if erased is not None:

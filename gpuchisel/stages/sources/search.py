@@ -19,12 +19,12 @@ SEED_MARGIN = 0.35  # sigmas; a seed is then fitted, which finds its true peak b
 MOST_CORRELATION = 30.0
 
 
-def unexplained(job: Job, subtracted: Subtracted, fit: Fit) -> tuple[Image, Mask]:
-    """In sigma a pixel; and where the sources are faint enough for a wide filter to trust that."""
+def unexplained(job: Job, subtracted: Subtracted, fit: Fit, wide: bool = False) -> tuple[Image, Mask]:
+    """In sigma a pixel; and where a filter may trust that. A `wide` one needs the sources to be faint."""
     backend = job.backend
     model = backend.draw_profiles(fit.profiles)
     left = backend.standardize(subtracted.image, model, subtracted.std, times=1 + MODEL_DOUBT)
-    return left, job.valid - backend.above(model, subtracted.std, FAINT)
+    return left, job.valid - backend.above(model, subtracted.std, FAINT) if wide else job.valid
 
 
 def calibrated(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit, detections: Labels) -> Setting:
