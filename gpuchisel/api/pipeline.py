@@ -91,6 +91,15 @@ def _continued(earlier: Findings, given: dict[str, Any], step: Step, then: Calla
     )
 
 
+def measurable(findings: Findings) -> Findings:
+    """The same findings, which now have tables even if they were only segmented."""
+    if findings.last_step == "segment":
+        again = from_earlier(findings, {}, "measure")
+        findings.last_step, findings.tables = again.last_step, again.tables
+        findings.notes, findings.timings = again.notes, again.timings  # which the tables add to
+    return findings
+
+
 def with_sources(findings: Findings) -> Findings:
     """The same findings, which now have sources even if their run or their file made none."""
     if "sources" not in findings.tables:

@@ -11,10 +11,11 @@ import numpy as np
 
 from gpuchisel.api.edits import NESTED, with_edits
 from gpuchisel.api.old_pickles import upgraded_state
-from gpuchisel.api.pipeline import remeasured, with_sources
+from gpuchisel.api.pipeline import measurable, remeasured, with_sources
 from gpuchisel.common.errors import optional_module
 from gpuchisel.host.sections import sectionwise
 from gpuchisel.outputs import plots, source_plots, summary
+from gpuchisel.outputs.catalogs import is_catalog
 from gpuchisel.outputs.write import WriteOptions, write_findings
 from gpuchisel.products.cutouts import stacked_psf
 from gpuchisel.products.findings import Findings
@@ -134,6 +135,8 @@ class Detection:
         """
         path, options = Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput, table=table, sync=sync)
         with_edits(self._findings)
+        if self._findings.last_step == "segment" and (table or is_catalog(path)):
+            measurable(self._findings)
         if options.needs_sources(path) and self._findings.last_step == "measure":
             with_sources(self._findings)
         write_findings(self._findings, path, options)
@@ -168,7 +171,7 @@ class Detection:
 
 
 class Segmentation(Detection):
-    """A `Detection`, with its clumps and objects.
+    """A `Detection`, with its clumps and objects. Its tables are measured when first asked for.
 
     Attributes
     ----------
@@ -195,24 +198,23 @@ class Segmentation(Detection):
         """Draw one object with its clumps; and, if there are sources, their model, the residual and a profile."""
         return source_plots.one_object(with_edits(self._findings), id, partial(_profile, self._findings))
 
-
-class Result(Segmentation):
-    """A `Segmentation`, with its sources and its catalogues."""
+    def _measured(self, name: str) -> Findings:
+        return measurable(self._for(name))
 
     @property
     def sources(self) -> Table:
         """One row a star or galaxy, even on another's halo. Count and cross-match those that are `primary`."""
-        return with_sources(self._for("sources")).tables["sources"]
+        return with_sources(self._measured("sources")).tables["sources"]
 
     @property
     def source_map(self) -> Any:
         """int32: the source that gives each pixel the most light; 0 where none does."""
-        return source_maps(with_sources(self._for("source_rings")))["source_map"]
+        return source_maps(with_sources(self._measured("source_rings")))["source_map"]
 
     @property
     def model(self) -> Any:
         """float32: all the sources' light, so that `subtracted - model` is the residual."""
-        return source_maps(with_sources(self._for("source_rings")))["model"]
+        return source_maps(with_sources(self._measured("source_rings")))["model"]
 
     @property
     def seeing(self) -> float:
@@ -222,11 +224,11 @@ class Result(Segmentation):
     @cached_property
     def psf(self) -> np.ndarray:
         """The PSF as a small image that sums to 1, stacked from the image's own stars."""
-        return stacked_psf(with_sources(with_edits(self._findings)))
+        return stacked_psf(with_sources(measurable(with_edits(self._findings))))
 
     def profile(self, id: int) -> Table:
         """One source's surface brightness in elliptical rings, out to where it is lost in the noise."""
-        return _profile(with_edits(self._findings), id)
+        return _profile(measurable(with_edits(self._findings)), id)
 
     def plot_source(self, id: int) -> Figure:
         """Draw one source, its model, the residual and its profile."""
@@ -235,12 +237,16 @@ class Result(Segmentation):
     @property
     def catalog(self) -> Table:
         """One row an object."""
-        return self._for("catalog").tables["catalog"]
+        return self._measured("catalog").tables["catalog"]
 
     @property
     def clump_catalog(self) -> Table:
         """One row a clump."""
-        return self._for("clump_catalog").tables["clump_catalog"]
+        return self._measured("clump_catalog").tables["clump_catalog"]
+
+
+class Result(Segmentation):
+    """A `Segmentation` whose sources and catalogues are part of its summary, its plots and its file from the start."""
 
 
 def _profile(findings: Findings, number: int) -> Table:

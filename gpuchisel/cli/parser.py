@@ -54,8 +54,22 @@ OUTPUTS = {
     "completeness": "a table; by default NAME_completeness.ecsv, here",
     "demo": "the folder to write in",
 }
+EVERYDAY_PARAMETERS = (
+    *("kernel", "skyscale", "scalesigma", "detgrowquant", "segquant", "clumpcontrast", "objbordersn"),
+    *("seeing", "sourcesigma", "apertures", "saturation", "gain"),
+)
+EVERYDAY_OPTIONS = ("output", "overwrite", "preset", "backend", "hdu", "mask", "weight", "zeropoint", "resume")
+"""With the parameters above and each command's own options, they are what --help shows."""
+OWN_OPTIONS = ("help", "help_all", "image", "kind", "count", "plot", "magnitudes", "table")
 OPTION = "option:"
 """Marks the arguments that `spellings.translate` reads."""
+
+
+class _Brief(argparse.HelpFormatter):
+    def add_argument(self, action: argparse.Action) -> None:
+        everyday = action.dest.removeprefix(OPTION) in (*EVERYDAY_PARAMETERS, *EVERYDAY_OPTIONS, *OWN_OPTIONS)
+        if everyday or not action.option_strings:
+            super().add_argument(action)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -77,6 +91,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
     name, command = arguments[0], parsers[arguments[0]]
     _add_arguments(command, name)
+    if name in STEPS:
+        command.add_argument("--help-all", action="help", help="show every option and parameter")
+        command.formatter_class = argparse.HelpFormatter if "--help-all" in arguments else _Brief
     command.usage = f"gpuchisel {name} [options] {OPERANDS.get(name, 'IMAGE...')}"
     known = [
         *FIELDS,

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from numpy.testing import assert_array_equal
 
 import gpuchisel
@@ -75,6 +76,23 @@ def test_segmenting_again_reuses_the_detection(result, monkeypatch):
     assert gpuchisel.segment(result, preset="paper").params.clumptest == "mean"
     with pytest.raises(gpuchisel.ChiselError, match="qthresh belongs to an earlier step"):
         gpuchisel.segment(result, qthresh=0.4)
+
+
+def test_a_segmentation_gives_its_tables(result, tmp_path):
+    again = gpuchisel.segment(result, objbordersn=1e9)
+    again.write(tmp_path / "labels.fits")
+    expected = gpuchisel.measure(again)
+    assert len(expected) == again.objects.max() > len(result.catalog)
+    for each in again, gpuchisel.load(tmp_path / "labels.fits"):
+        assert type(each) is gpuchisel.Segmentation
+        assert_array_equal(each.catalog["area"], np.bincount(each.objects.ravel())[1:])
+        np.testing.assert_allclose(each.catalog["flux"], expected["flux"], rtol=1e-4)
+        assert (len(each.clump_catalog), len(each.sources)) == (each.clumps.max(), len(result.sources))
+    again.objects[again.objects == 1] = 0
+    again.write(tmp_path / "measured.fits")
+    assert list(gpuchisel.load(tmp_path / "measured.fits").catalog["id"]) == list(expected["id"][1:])
+    gpuchisel.segment(result).write(tmp_path / "objects.ecsv", table="objects")
+    assert len(Table.read(tmp_path / "objects.ecsv")) == len(result.catalog)
 
 
 def test_no_detections_is_a_normal_result(tmp_path):

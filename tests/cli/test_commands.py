@@ -1,4 +1,5 @@
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -11,6 +12,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 import gpuchisel
+from gpuchisel.cli import main
+from gpuchisel.settings.params import FIELDS
 from tests.conftest import assert_same_labels, assert_same_tables
 
 COMMAND = [sys.executable, "-m", "gpuchisel"]
@@ -125,6 +128,16 @@ def test_refusals_are_one_line_and_leave_nothing(chisel, line, status, message):
     assert message in printed.err
     assert printed.err.count("\n") == 1
     assert os.listdir() == ["in.fits"]
+
+
+def test_help_shows_what_matters_and_help_all_the_rest(capsys):
+    shown = {}
+    for flag in "--help", "--help-all":
+        with pytest.raises(SystemExit, match="0"):
+            main(["run", flag])
+        shown[flag] = {*re.findall(r"--(\w+)", capsys.readouterr().out)} & FIELDS.keys()
+    assert len(shown["--help"]) == 12
+    assert shown["--help-all"] == FIELDS.keys()
 
 
 def test_help_imports_nothing_heavy():
