@@ -36,12 +36,13 @@ __device__ int next_place(bool has_value, int* count) {
 }
 
 // `rows` and `columns` are the tiles' edges. A tile too large for shared memory is sorted in its own slot.
-extern "C" __global__ void sort_tiles(const float* image, const unsigned* keep_words, int width, const int* rows,
-                                      const int* columns, int across, int step, const long long* starts,
-                                      float* values, int* counts) {
+extern "C" __global__ void sort_tiles(const float* image, const unsigned* a, const unsigned* b, const unsigned* c,
+                                      unsigned truth, int width, const int* rows, const int* columns, int across,
+                                      int step, const long long* starts, float* values, int* counts) {
     __shared__ float fast[SHARED_VALUES];
     __shared__ int count;
-    BitMask keep(keep_words, width);
+    Formula keep{a, b, c, truth};
+    long long words_a_row = divided_up(width, WARP);
     int tile = blockIdx.x;
     int top = rows[tile / across];
     int left = columns[tile % across];
@@ -56,7 +57,7 @@ extern "C" __global__ void sort_tiles(const float* image, const unsigned* keep_w
     for (unsigned sample = threadIdx.x; sample - this_lane() < samples; sample += blockDim.x) {
         int y = top + sample / samples_a_row * step;
         int x = left + sample % samples_a_row * step;
-        bool kept = sample < samples && keep.has(y, x);
+        bool kept = sample < samples && has_bit(keep.word(y * words_a_row + x / WARP), x % WARP);
         int place = next_place(kept, &count);
         if (kept && fits) fast[place] = image[y * width + x];
         if (kept && !fits) slot[place] = image[y * width + x];

@@ -55,11 +55,12 @@ def detected(
     )
 
     held, grids = BackendMaps(job, subtracted, detections), SkyGrids.of(subtracted, job.units)
-    counts = {"detections": detections.count}
+    labels = {"detections": detections}
     if params.skymodel == "trend":
         diffuse = backend.label(job.nothing if subtracted.diffuse is None else bridged(job, subtracted.diffuse), 8)
         held = replace(held, diffuse=backend.restrict(diffuse, job.valid) if job.has_blanks else diffuse)
-        counts["diffuse"] = diffuse.count
+        labels["diffuse"] = diffuse
+    counts = {name: each.count for name, each in labels.items()}
     makers = dict.fromkeys(("subtracted", "sky", "sky_std", *counts, *grids.maps), held.export)
     return Findings(
         last_step="detect",

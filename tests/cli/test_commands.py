@@ -144,7 +144,7 @@ def test_help_imports_nothing_heavy():
     code = "import sys; from gpuchisel.cli import main\ntry: main(['run', '--help'])\n"
     code += "finally: print({'numpy', 'astropy'} & {*sys.modules})"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert "--qthresh" in printed
+    assert "--skyscale" in printed
     assert printed.endswith("set()\n")
 
 

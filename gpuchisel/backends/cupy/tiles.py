@@ -50,7 +50,7 @@ class TileOperations:
         rows, columns, on_device = self.uploads.alike(*_edges(grid), (starts, "i8"))
         tiles = DeviceTiles(empty(int(starts[-1]), "f4"), on_device, empty(grid.size, "i4"))
         cuts, outputs = (rows, columns, len(grid.columns), step), (tiles.starts, tiles.values, tiles.device_counts)
-        launch("tiles.sort_tiles", grid.size * BLOCK, image, keep.words, image.shape[1], *cuts, *outputs)
+        launch("tiles.sort_tiles", grid.size * BLOCK, image, *keep.arguments, image.shape[1], *cuts, *outputs)
         return tiles
 
     def quantiles(self, sorted_tiles: DeviceTiles, quantiles: tuple[float, ...]) -> np.ndarray:

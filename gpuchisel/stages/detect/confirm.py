@@ -69,9 +69,10 @@ def with_wings(job: Job, true: Mask, above_growth: Mask | None) -> Mask:
 def signal_to_noise(job: Job, labels: Labels, image: Image, noise: NoiseModel, sign: int = 1) -> np.ndarray:
     backend = job.backend
     with backend.together():
-        level, sky = backend.reduce(labels, image, "mean"), backend.reduce(labels, noise.sky, "mean")
-        areas, around = backend.areas(labels), noise.around(labels)
-    return around.over_sky(areas, sign * (level - sky))
+        level, sky = backend.reduce(labels, image, "mean"), backend.reduce(labels, noise.sky, "totals")
+        around = noise.around(labels)
+    total, areas = sky.T
+    return around.over_sky(areas, sign * (level - (total / areas).astype(np.float32)))
 
 
 def _pseudo_detections(job: Job, foreground: Mask) -> Labels:

@@ -35,6 +35,14 @@ def test_the_image_goes_up_once_and_little_comes_back(machine, image):
     assert traffic.peak_bytes < 48 * image.size
 
 
+def test_a_run_seldom_leaves_the_card_idle(machine, image):
+    assert len(gpuchisel.run(image, backend="cupy").catalog)
+    traffic = machine.traffic
+    assert traffic.launches.total() <= 250
+    assert traffic.waits <= 40
+    assert len(traffic.pageable_uploads) <= 40
+
+
 def test_launches_do_not_grow_with_the_detections(machine):
     costs = []
     for spacing in (90, 30):
