@@ -14,12 +14,14 @@ import numpy as np
 
 import gpuchisel
 from bench import peers, shared, trials
-from bench.probe import timed_operations
+from bench.probe import serial_share, timed_operations
 from bench.timing import medians, peak_memory, seconds, table
 from gpuchisel import mock
 from gpuchisel.backends import cpu_backend
 
 THREADS = 2
+TEN = "ten times the pixels and the sources"
+PHOTOMETRY = f"{peers.SEXTRACTOR_COLUMNS} XWIN_IMAGE YWIN_IMAGE FLUX_AUTO FLUXERR_AUTO"
 
 
 def in_memory(image, **options):
@@ -28,8 +30,8 @@ def in_memory(image, **options):
     return result
 
 
-def with_sources(image):
-    len(in_memory(image).sources)
+def with_sources(image, **options):
+    len(in_memory(image, **options).sources)
 
 
 def file_to_file(folder, **options):
@@ -40,6 +42,8 @@ def file_to_file(folder, **options):
 def command(folder, *arguments, **environment):
     (folder / "in_chisel.fits").unlink(missing_ok=True)
     line = [sys.executable, "-m", "gpuchisel", *arguments]
+    # An installed package has its bytecode, whatever this shell says of writing it.
+    environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "bytecode")}
     subprocess.run(line, cwd=folder, env=os.environ | environment, capture_output=True, check=True)
 
 
@@ -58,15 +62,22 @@ def thread_gains(image, folder, rounds):
     return took[1] / took[2], 2 * took[1] / took["apart"]
 
 
+def tenfold(shape):
+    scenes = shared.scenes()
+    return scenes.observe(sum(scenes.signal(scenes.field(shape, seed), shape) for seed in range(10)), 0)
+
+
 def hard_images(image):
     y, x = np.indices(image.shape, np.float32)
     galaxy = 4e4 * np.exp(-np.hypot(y - 2088, x - 1024) / 150)
     return {
+        "ten times the sources": tenfold(image.shape),
         "a crowded field": np.tile(trials.crowded_field(0, (1044, 1024)), (4, 2)),
         "one galaxy over half the frame": image + mock.observe(galaxy, sky=0, seed=0),
         "a third blank, in one piece": np.where(x < image.shape[1] / 3, np.nan, image),
         "a third blank, scattered": np.where(np.random.default_rng(0).random(image.shape) < 1 / 3, np.nan, image),
-        "the SDSS frame": shared.real_image("sdss"),
+        **{f"`{name}`": shared.survey_scene(name, 1000).image for name in ("deep", "cluster", "stars")},
+        "the KiDS image": shared.real_image("kids_r"),
     }
 
 
@@ -77,23 +88,34 @@ def against_peers(image, folder, rounds):
         "gpuchisel, in memory, one thread": partial(in_memory, image, threads=1),
         "gpuchisel, in memory, with `sources`": partial(with_sources, image),
         "sep, in memory, one thread": partial(peers.sep_objects, image),
+        "sep, with photometry": partial(peers.sep_photometry, image),
         "gpuchisel, file to file": partial(file_to_file, folder),
         "gpuchisel, file to file, `sources=False`": partial(file_to_file, folder, sources=False),
-        "gpuchisel `paper`, file to file": partial(file_to_file, folder, preset="paper"),
         "gpuchisel `gnuastro`, file to file": partial(file_to_file, folder, preset="gnuastro"),
         "gpuchisel, the command": partial(command, folder, *run_line),
-        "SExtractor, file to file": partial(peers.sextractor_files, folder, threads=THREADS),
+        "SExtractor, file to file": partial(peers.sextractor_files, folder, threads=THREADS, columns=PHOTOMETRY),
         "Gnuastro, file to file": partial(peers.gnuastro_files, folder, THREADS),
         "photutils, in memory": partial(peers.photutils_catalog, image),
     }
     for preset in "default", "gnuastro":
         file_to_file(folder, preset=preset)
+    command(folder, *run_line)
     took = medians(works, rounds)
     gnuastro, sep = took["Gnuastro, file to file"], took["sep, in memory, one thread"]
     rows = [(name, f"{each:.2f}", f"{gnuastro / each:.1f}", f"{each / sep:.2f}") for name, each in took.items()]
     table(["Program", "Seconds", "Times faster than Gnuastro", "Time over sep's"], rows)
     first = seconds(partial(command, folder, *run_line, NUMBA_CACHE_DIR=str(folder / "cache")))
     return gnuastro, first
+
+
+def costs(images, rounds):
+    columns = []
+    for work in in_memory, with_sources:
+        took = medians({name: partial(work, each) for name, each in images.items()}, rounds)
+        columns.append(
+            [f"{took[name] / images[name].size / (took['field'] / images['field'].size):.1f}" for name in took]
+        )
+    table(["Time a pixel, over `field`'s", "With `catalog`", "With `sources` too"], zip(images, *columns, strict=True))
 
 
 def profile(image, rounds):
@@ -120,30 +142,30 @@ def main():
         peers.write_image(folder / "in.fits", image)
         gnuastro, first_run = against_peers(image, folder, rounds)
         host = profile(image, 2 * rounds)
-        images = {"field": image, "ten": np.tile(image, (2, 5))} | hard_images(image)
-        took = medians({name: partial(in_memory, each) for name, each in images.items()}, rounds)
+        images = {"field": image, TEN: np.tile(image, (2, 5))} | hard_images(image)
+        costs(images, rounds)
+        serial = np.median([serial_share(partial(in_memory, image)) for _ in range(2 * rounds)])
         gain, ceiling = thread_gains(image, folder, 5 * rounds)
         memory = {}
-        for each in "field", "ten":
+        for each in "field", TEN:
             np.save(folder / "image.npy", images[each])
             memory[each] = peak_memory(folder / "image.npy")
         start = medians({"help": partial(command, folder, "--help")}, 5)["help"]
     rows = [
         ("First run, with compilation", f"{first_run:.0f} s"),
         ("`gpuchisel --help`", f"{start:.2f} s"),
-        ("Peak memory above a warm process, the input included", f"{memory['field'] / image.size:.1f} bytes a pixel"),
-        ("Ten times the pixels: time", f"{took['ten'] / took['field']:.1f} times"),
-        ("Ten times the pixels: memory", f"{memory['ten'] / memory['field']:.1f} times"),
+        (
+            "Peak memory above a warm process, with the input and `sources`",
+            f"{memory['field'] / image.size:.1f} bytes a pixel",
+        ),
+        ("Share of a one-thread run that 32 threads cannot share", f"1/{1 / serial:.1f}"),
+        ("Ten times the pixels: memory", f"{memory[TEN] / memory['field']:.1f} times"),
         ("Two threads against one", f"{gain:.2f} times (two processes at once: {ceiling:.2f})"),
         (
             "The host's share, outside backend operations",
             f"{1e3 * host:.0f} ms, 1/{gnuastro / host:.0f} of Gnuastro's time",
         ),
     ]
-    for name in list(images)[2:]:
-        rows.append(
-            (f"Cost a pixel: {name}", f"{took[name] / images[name].size / (took['field'] / image.size):.1f} times")
-        )
     table(["Measure", "Value"], rows)
 
 

@@ -30,10 +30,10 @@ import sys, numpy as np, gpuchisel
 from gpuchisel import mock
 def status(key):
     return 1024 * int(next(line for line in open("/proc/self/status") if line.startswith(key)).split()[1])
-gpuchisel.run(mock.field((400, 400))[0], backend="numpy").catalog
+gpuchisel.run(mock.field((400, 400))[0], backend="numpy").sources
 open("/proc/self/clear_refs", "w").write("5")
 before = status("VmRSS")
-gpuchisel.run(np.load(sys.argv[1]), backend="numpy", threads=2).catalog
+gpuchisel.run(np.load(sys.argv[1]), backend="numpy", threads=2).sources
 print(status("VmHWM") - before)
 """
 

@@ -172,8 +172,10 @@ extern "C" __global__ void moments(const int* labels, const float* image, const 
     Run run(isnan(value) ? 0 : label);
     if (run.warp_is_empty) return;
 
+    // Unsigned, since the corner of a label that a mosaic's strip cuts is negative.
+    auto corner = [&](long long at) { return (int)(HIGHEST - (unsigned)corners[at]); };
     double sigma = label ? Level{noise, blends, across}.at(pixel, shape) : 0.0f;
-    double x = label ? (long long)pixel.x + corners[(long long)count + label - 1] - HIGHEST : 0;
+    double x = label ? pixel.x - corner((long long)count + label - 1) : 0;
     double own_w = value > 0 ? value : 0.0;
     double own_v = value > 0 ? sigma * sigma : 0.0;
     auto sum = [&](double term) { return run.combined(term, Plus()); };
@@ -185,7 +187,7 @@ extern "C" __global__ void moments(const int* labels, const float* image, const 
 
     double area = run.length();
     double middle = x + (area - 1) / 2;
-    double y = (long long)pixel.y + corners[label - 1] - HIGHEST;
+    double y = pixel.y - corner(label - 1);
     double sums[MOMENTS] = {
         area, flux, variance, area * middle, area * y,
         w, wx, w * y, wxx, w * y * y, wx * y,

@@ -74,3 +74,13 @@ def test_shifted_sums(backend, cases):
         image, shifts = case.random_image(0.005), case.rng.integers(-3, 4, (count, 5, 2), np.int32)
         expected = [[reference.shifted_sum(array == n + 1, image, shift) for shift in shifts[n]] for n in range(count)]
         assert_allclose(backend.shifted_sums(case.labels(array, count), case.image(image), shifts), expected, rtol=1e-9)
+
+
+def test_moments_about_a_corner_outside_the_image(backend, cases):
+    case = cases[-1]
+    (array, count), image = case.random_labels(), case.image(case.random_image())
+    labels = case.labels(array, count)
+    boxes = backend.boxes(labels)._replace(top=np.full(count, -50, np.int32), left=np.full(count, -7, np.int32))
+    sums, (y, x) = backend.moments(labels, image, image, boxes), np.indices(case.shape)
+    for found, places in (sums.y, y + 50), (sums.x, x + 7):
+        assert_allclose(found, np.bincount(array.ravel(), places.ravel(), count + 1)[1:])

@@ -93,7 +93,7 @@ class SumOperations:
         if known and known[0] is boxes:
             corners = known[1]
         else:
-            corners = upload(MOST_INT - np.array([boxes.top, boxes.left], np.int64), "i4")
+            corners = upload(MOST_INT - np.array([boxes.top, boxes.left], np.int64), "u4").view("i4")
         pixels = labels.pixels, image, *self._map_or_image(std), *labels.shape
         launch("sums.moments", padded(labels.shape), *pixels, corners, labels.count, out)
         return Moments(*fetched(out).T)
