@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-from astropy.io import fits
+from typing import IO, Any
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.tiles import Blend, TileMap
+from gpuchisel.inputs.structure import BLOCK
+from gpuchisel.outputs.fits_tables import FORMATS
+from gpuchisel.outputs.hdus import extension_header
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.stages.job import Units
 
@@ -16,16 +16,22 @@ GRID_HDUS = {"sky": "SKY_GRID", "sky_std": "SKY_STD_GRID", "sky_err": "SKY_ERR_G
 PARTS = ("values", *(f"{axis}_{part}" for axis in ("row", "column") for part in Blend._fields))
 
 
-def grid_hdu(grids: SkyGrids, name: str) -> fits.BinTableHDU:
+def write_grid(file: IO[bytes], grids: SkyGrids, name: str, more: list[tuple[Any, ...]]) -> None:
+    """A table of one row."""
     tile_map = grids.maps[name]
     arrays = tile_map.values.ravel(), *tile_map.rows, *tile_map.columns
-    row = np.array([arrays], [(part, array.dtype, array.shape) for part, array in zip(PARTS, arrays, strict=True)])
-    hdu = fits.BinTableHDU(row, name=GRID_HDUS[name])
-    hdu.header["NTILES1"] = tile_map.values.shape[1], "Tiles in a row of values"
-    # A card holds 16 digits of a number, which is one too few.
-    hdu.header["OFFSET"] = grids.units.offset.hex(), "sky = value * SCALE + OFFSET"
-    hdu.header["SCALE"] = grids.units.scale.hex(), "deviation = value * SCALE"
-    return hdu
+    cards: list[tuple[Any, ...]] = [("TFIELDS", len(PARTS))]
+    for number, (part, array) in enumerate(zip(PARTS, arrays, strict=True), 1):
+        cards += [(f"TTYPE{number}", part), (f"TFORM{number}", f"{len(array)}{FORMATS[array.dtype.str[1:]]}")]
+    cards += [
+        ("EXTNAME", GRID_HDUS[name]),
+        ("NTILES1", tile_map.values.shape[1], "Tiles in a row of values"),
+        # A card holds 16 digits of a number, which is one too few.
+        ("OFFSET", grids.units.offset.hex(), "sky = value * SCALE + OFFSET"),
+        ("SCALE", grids.units.scale.hex(), "deviation = value * SCALE"),
+    ]
+    row = b"".join(array.astype(array.dtype.newbyteorder(">")).tobytes() for array in arrays)
+    file.write(extension_header("BINTABLE", 8, (1, len(row)), cards + more) + row + bytes(-len(row) % BLOCK))
 
 
 def read_grids(hdus: dict[str, Any]) -> SkyGrids | None:

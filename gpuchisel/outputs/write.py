@@ -13,16 +13,17 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuchisel.backends.numpy.buffers import recycling
 from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.background import submit
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
-from gpuchisel.host.sections import highest, sectionwise
+from gpuchisel.host.sections import as_sections, highest, sectionwise
 from gpuchisel.inputs.wcs import lookup_tables
 from gpuchisel.outputs import catalogs, plots
-from gpuchisel.outputs.compact import grid_hdu
+from gpuchisel.outputs.compact import write_grid
 from gpuchisel.outputs.fits_tables import write_table
-from gpuchisel.outputs.hdus import header_bytes, write_compressed_image, write_hdu, write_image
+from gpuchisel.outputs.hdus import PIXELS_AT_ONCE, header_bytes, write_compressed_image, write_hdu, write_image
 from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, ORDER, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
 from gpuchisel.outputs.primary_header import primary_cards
 from gpuchisel.outputs.table_files import endings, format_of, writing
@@ -90,10 +91,11 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
         return _map_writer(findings, name, options.compact, "objects" in names, path.parent)
 
     tables = [] if options.table else lookup_tables(findings.calibration.wcs, findings.calibration.cards)
-    findings.tables.make_all()  # first, since measuring may add to the notes
-    with writing(path, options.overwrite, options.sync) as file:
-        file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names) + len(tables), **extra})))
-        _write_behind(file, chain(map(writer, names), (partial(write_hdu, hdu=each) for each in tables)))
+    with recycling():
+        findings.tables.make_all()  # first, since measuring may add to the notes
+        with writing(path, options.overwrite, options.sync) as file:
+            file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names) + len(tables), **extra})))
+            _write_behind(file, chain(map(writer, names), (partial(write_hdu, hdu=each) for each in tables)))
 
 
 def _names_to_write(findings: Findings, options: WriteOptions) -> list[str]:
@@ -154,12 +156,12 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
     cards += [(keyword, float(value)) for keyword, value in figures.get(name, {}).items() if math.isfinite(value)]
 
     if (compact or name == "sky_err") and findings.sky_grids is not None and name in findings.sky_grids.maps:
-        hdu = grid_hdu(findings.sky_grids, name)
-        hdu.header.extend(each for each in cards if each[0] in STD_KEYWORDS)
-        return partial(write_hdu, hdu=hdu)
-    array = maps.on_host(name)
+        return partial(
+            write_grid, grids=findings.sky_grids, name=name, more=[each for each in cards if each[0] in STD_KEYWORDS]
+        )
+    array: Any = maps.on_host(name)
     if name == "clumps":
-        objects = maps.on_host("objects")
+        array, objects = (as_sections(each, PIXELS_AT_ONCE) for each in (array, maps.on_host("objects")))
         array = clumps_within_objects(array, objects if numbered_within else sectionwise(np.sign, objects))
     elif name in ("diffuse", "erased") and highest(array) < 2**8:
         array = sectionwise(lambda part: part.astype(np.uint8), array)

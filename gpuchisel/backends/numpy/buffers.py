@@ -43,7 +43,7 @@ _POOL: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    token = _POOL.set(_Pool())
+    token = _POOL.set(_POOL.get() or _Pool())
     try:
         yield
     finally:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import ALL, ZERO, BitMask, word_at
-from gpuchisel.backends.numpy.lanes import WORD, count_bits, load, repeated, root, store, where
+from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, load, prefetch, repeated, root, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LEAST_FILL_WEIGHT
 from gpuchisel.common.compilation import compiled, helper
@@ -70,9 +70,9 @@ def _convolve(
         if y < start:
             continue
         # The weights are those of the row before if neither row had a blank or an edge in reach.
+        coming, result = image[min(entering + 1, bottom - 1), left:right], out[y, left:right]
         for plane in range(2 if clean_rows <= height else 1):
-            _apply(ring, present, plane == 1, y % height, down, across, sums[2], sums[plane])
-        result = out[y, left:right]
+            _apply(ring, present, plane == 1, y % height, down, across, sums[2], sums[plane], coming, result)
         for w in range(words):
             weight, here = load(sums[1], w * WORD, WORD), present[(y + half) % height, w]
             known = here & (weight > 0) | (ZERO if keep_noise else weight > LEAST_FILL_WEIGHT)
@@ -91,20 +91,33 @@ def _apply(
     across: np.ndarray,
     column_sums: np.ndarray,
     out: np.ndarray,
+    coming: np.ndarray,
+    result: np.ndarray,
 ) -> None:
+    """Meanwhile, the `coming` row and that of the `result` are brought into the cache."""
     height, words = present.shape
     for term in range(len(down)):
         for w in range(words):
+            _prefetch_word(coming, w)
             total, slot = repeated(NOTHING, WORD), first
-            for share in down[term]:
-                if of_weights:
-                    total = where(present[slot, w], total + share, total)
-                elif share != 0:
+            if of_weights:
+                for share in down[term]:
+                    total = total + share if present[slot, w] == ALL else where(present[slot, w], total + share, total)
+                    slot = slot + 1 if slot + 1 < height else 0
+            else:
+                for share in down[term]:
                     total += share * load(ring[slot], w * WORD, WORD)
-                slot = slot + 1 if slot + 1 < height else 0
+                    slot = slot + 1 if slot + 1 < height else 0
             store(column_sums, w * WORD + across.shape[1] // 2, total)
         for w in range(words):
+            _prefetch_word(result, w)
             total = load(out, w * WORD, WORD) if term else repeated(NOTHING, WORD)
             for j in range(across.shape[1]):
                 total += across[term, j] * load(column_sums, w * WORD + j, WORD)
             store(out, w * WORD, total)
+
+
+@helper
+def _prefetch_word(row: np.ndarray, w: int) -> None:
+    for x in range(0, WORD, SOME):
+        prefetch(row, w * WORD + x)

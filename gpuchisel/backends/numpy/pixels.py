@@ -61,7 +61,7 @@ def _tame(value: float) -> float:
 
 
 def export_image(threads: Threads, level: TileMap | np.ndarray, offset: float, scale: float) -> np.ndarray:
-    array = np.empty(level.shape, np.float32)
+    array = buffers.empty(level.shape)
     threads.rows(_export, array.shape, surface(threads, level, array.shape), float(offset), float(scale), array)
     return array
 

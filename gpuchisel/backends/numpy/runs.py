@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled
@@ -116,7 +117,8 @@ def _scan(first: int, last: int, cover: np.ndarray, pixels: np.ndarray, out: np.
 
 
 def to_pixels(threads: Threads, labels: Runs) -> np.ndarray:
-    pixels = np.zeros(labels.shape, np.int32)
+    pixels = buffers.empty(labels.shape, np.int32)
+    threads.rows(lambda top, bottom: pixels[top:bottom].fill(0), labels.shape)
     paint(threads, pixels, labels, np.arange(1, labels.count + 1))
     return pixels
 

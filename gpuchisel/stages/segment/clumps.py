@@ -94,12 +94,18 @@ def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, de
             areas, hosts = backend.areas(detections), backend.hosts(tops, detections)
         factors = _factors_for_purity(job, areas, hosts)
         if (factors > 1).any():
-            inverses, doubtful = backend.standardize(smoothed, 0.0), backend.select(detections, factors > 1)
-            backend.paint(inverses, detections, 1 / factors)
-            summits = summits - doubtful | clearing(backend.standardize(subtracted.std, 0.0, inverses), doubtful)
+            doubtful = backend.select(detections, factors > 1)
+            summits = summits - doubtful | clearing(_raised(job, subtracted, detections, factors), doubtful)
             tops = backend.label(summits, 8)
     backend.paint(smoothed, tops, np.full(tops.count, ABOVE_EVERYTHING))
     return summits
+
+
+def _raised(job: Job, subtracted: Subtracted, detections: Labels, factors: np.ndarray) -> Image:
+    """On each detection, the deviation times its factor."""
+    inverses = job.backend.standardize(subtracted.image, 0.0)
+    job.backend.paint(inverses, detections, 1 / factors)
+    return job.backend.standardize(subtracted.std, 0.0, inverses)
 
 
 def _factors_for_purity(job: Job, areas: np.ndarray, hosts: np.ndarray) -> np.ndarray:
