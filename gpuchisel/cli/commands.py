@@ -11,6 +11,7 @@ from typing import Any
 
 from gpuchisel.api import pipeline
 from gpuchisel.api.mosaics import Checkpoint
+from gpuchisel.backends.numpy.buffers import recycling
 from gpuchisel.batch.frames import EVERY_HDU, FITS_ENDING, Frame, default_output, expand, names_several
 from gpuchisel.batch.many import process_frames, run_batch
 from gpuchisel.batch.options import BatchOptions
@@ -115,7 +116,7 @@ def one_output(args: Namespace, writing: WriteOptions, inputs: list[str], comput
     for path in output_paths(target, writing):
         check_target(path, writing.overwrite, sources)
 
-    with Checkpoint(target, getattr(args, "resume", False)).in_use(last=True):
+    with recycling(), Checkpoint(target, getattr(args, "resume", False)).in_use(last=True):
         findings = compute()
         write_findings(findings, target, writing)
     say(args, as_text(findings, said_elsewhere=args.warnings))
