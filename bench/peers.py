@@ -108,13 +108,19 @@ def sextractor_sources(image, threshold, **options):
 
 
 def sep_objects(image, threshold=1.5):
+    return _sep_extracted(image, threshold)[0]
+
+
+def _sep_extracted(image, threshold):
+    """Its objects, the image less its background, and the noise."""
     import sep
 
     blank = ~np.isfinite(image)
     mask = blank if blank.any() else None
     background = sep.Background(image, mask=mask)
     sep.set_sub_object_limit(8192)
-    return sep.extract(image - background, threshold, err=background.globalrms, mask=mask)
+    data, noise = image - background, background.globalrms
+    return sep.extract(data, threshold, err=noise, mask=mask), data, noise
 
 
 def photutils_catalog(image):
@@ -133,10 +139,7 @@ def sep_photometry(image, threshold=1.5):
     """As `sep_objects`, with Kron fluxes, half-light radii and windowed centroids, by the recipes in sep's manual."""
     import sep
 
-    background = sep.Background(image)
-    data, noise = image - background, background.globalrms
-    sep.set_sub_object_limit(8192)
-    found = sep.extract(data, threshold, err=noise)
+    found, data, noise = _sep_extracted(image, threshold)
     x, y, a, b, theta = found["x"], found["y"], found["a"], found["b"], found["theta"].clip(-np.pi / 2, np.pi / 2)
     kron = np.nan_to_num(sep.kron_radius(data, x, y, a, b, theta, 6.0)[0]).clip(1)
     flux = sep.sum_ellipse(data, x, y, a, b, theta, 2.5 * kron, err=noise, subpix=1)[0]

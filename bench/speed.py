@@ -30,8 +30,8 @@ def in_memory(image, **options):
     return result
 
 
-def with_sources(image, **options):
-    len(in_memory(image, **options).sources)
+def with_sources(image):
+    len(in_memory(image).sources)
 
 
 def file_to_file(folder, **options):

@@ -58,16 +58,18 @@ EVERYDAY_PARAMETERS = (
     *("kernel", "skyscale", "scalesigma", "detgrowquant", "segquant", "clumpcontrast", "objbordersn"),
     *("seeing", "sourcesigma", "apertures", "saturation", "gain"),
 )
-EVERYDAY_OPTIONS = ("output", "overwrite", "preset", "backend", "hdu", "mask", "weight", "zeropoint", "resume")
-"""With the parameters above and each command's own options, they are what --help shows."""
-OWN_OPTIONS = ("help", "help_all", "image", "kind", "count", "plot", "magnitudes", "table")
+EVERYDAY_OPTIONS = (
+    *("help", "help_all", "output", "overwrite", "preset", "backend", "hdu", "mask", "weight", "zeropoint", "resume"),
+    *("image", "kind", "count", "plot", "magnitudes", "table"),
+)
+"""With the parameters above, they are what --help shows."""
 OPTION = "option:"
 """Marks the arguments that `spellings.translate` reads."""
 
 
 class _Brief(argparse.HelpFormatter):
     def add_argument(self, action: argparse.Action) -> None:
-        everyday = action.dest.removeprefix(OPTION) in (*EVERYDAY_PARAMETERS, *EVERYDAY_OPTIONS, *OWN_OPTIONS)
+        everyday = action.dest.removeprefix(OPTION) in (*EVERYDAY_PARAMETERS, *EVERYDAY_OPTIONS)
         if everyday or not action.option_strings:
             super().add_argument(action)
 

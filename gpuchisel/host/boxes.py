@@ -37,22 +37,13 @@ def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 def pieces_of(boxes: np.ndarray) -> np.ndarray:
     """Each box cut into squares of a cell's side: int32 rows of (box, top, bottom, left, right)."""
     top, bottom, left, right = boxes.T
-    nothing = np.zeros_like(top)
-    owners, rows, columns = _squares(nothing, -((top - bottom) // CELL), nothing, -((left - right) // CELL))
+    tall, wide = (np.maximum(-(-side // CELL), 0).astype(np.int64) for side in (bottom - top, right - left))
+    counts = tall * wide
+    owners = np.repeat(np.arange(len(boxes)), counts)
+    rows, columns = np.divmod(np.arange(len(owners)) - (counts.cumsum() - counts)[owners], wide[owners])
     y, x = top[owners] + rows * CELL, left[owners] + columns * CELL
     sides = y, np.minimum(y + CELL, bottom[owners]), x, np.minimum(x + CELL, right[owners])
     return np.column_stack([owners, *sides]).astype(np.int32)
-
-
-def _squares(
-    top: np.ndarray, bottom: np.ndarray, left: np.ndarray, right: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every square of each rectangle: the rectangle's index, the row and the column."""
-    wide = np.maximum(right - left, 0).astype(np.int64)
-    counts = np.maximum(bottom - top, 0) * wide
-    owners = np.repeat(np.arange(len(counts)), counts)
-    rows, columns = np.divmod(np.arange(len(owners)) - (counts.cumsum() - counts)[owners], wide[owners])
-    return owners, top[owners] + rows, left[owners] + columns
 
 
 @compiled

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -152,15 +153,6 @@ class Profiles:
         return other, most
 
 
-@helper
-def place_among_rings(
-    ellipse: np.ndarray, rings_a_pixel: np.float32, dx: float, dy: float
-) -> tuple[float, float, float]:
-    """The pixel's offset in the ellipse's own round frame, and its ring; all in float32, if the offset is."""
-    u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
-    return u, v, np.sqrt(np.float32(16) + np.sqrt(u * u + v * v) * rings_a_pixel) - np.float32(4)
-
-
 @compiled
 def _light_of(
     ellipses: np.ndarray,
@@ -174,14 +166,19 @@ def _light_of(
 ) -> None:
     for i in range(len(which)):
         n = which[i]
-        light[i] = _light(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x[i], y[i])
+        light[i] = light_from(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x[i], y[i])
 
 
 @helper
-def _light(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float32, x: float, y: float) -> float:
-    place = place_among_rings(ellipse, rings_a_pixel, x - ellipse[0], y - ellipse[1])[2]
+def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float32, x: Any, y: Any) -> float:
+    """What one profile gives at that place; in float32, if the place is."""
+    dx, dy = x - ellipse[0], y - ellipse[1]
+    u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
+    place = np.sqrt(np.float32(16) + np.sqrt(u * u + v * v) * rings_a_pixel) - np.float32(4)
     ring = int(place)
-    return values[ring] + (place - ring) * (values[ring + 1] - values[ring]) if ring + 1 < len(values) else 0.0
+    if ring + 1 >= len(values):
+        return 0.0
+    return values[ring] + (place - np.float32(ring)) * (values[ring + 1] - values[ring])
 
 
 @compiled
@@ -202,7 +199,7 @@ def _overlaps(
         for n in members[cell_starts[cells[lit]] : cell_starts[cells[lit] + 1]]:
             if n != lit:
                 pairs[0, found], pairs[1, found] = lit, n
-                light[found] = _light(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x, y)
+                light[found] = light_from(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x, y)
                 found += light[found] > 0
     return found
 

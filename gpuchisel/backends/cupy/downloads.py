@@ -61,17 +61,11 @@ def wait() -> None:
             method()
     copies, kept = _ERRANDS.copies, _ERRANDS.kept
     _ERRANDS.forget()
-    staged = [_started(array) for array, _ in copies]
+    staged = [array.get(out=pinned(array.shape, array.dtype), blocking=False) for array, _ in copies]
     cupy.cuda.get_current_stream().synchronize()
     for (_, receive), array in zip(copies, staged, strict=True):
         receive(array)
     kept.clear()
-
-
-def _started(array: Array) -> np.ndarray:
-    if not array.size:
-        return np.empty(array.shape, array.dtype)
-    return array.get(out=pinned(array.shape, array.dtype), blocking=False)
 
 
 def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:

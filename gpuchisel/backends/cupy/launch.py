@@ -19,21 +19,18 @@ WHOLE_NUMBERS, FRACTIONS = (int, np.integer, np.bool_), (float, np.floating)
 
 
 @cache
-def _kernel(path: str) -> tuple[Any, list[Parameter], list[Callable[[Any], Any]]]:
+def _kernel(path: str) -> tuple[Any, list[Callable[[Any], Any]]]:
     file, name = path.split(".")
-    parameters = signatures(source(file))[name]
-    return cupy.RawKernel(source(file), name, options=OPTIONS), parameters, list(map(_converter, parameters))
+    converters = [_converter(path, each) for each in signatures(source(file))[name]]
+    return cupy.RawKernel(source(file), name, options=OPTIONS), converters
 
 
 def launch(path: str, threads: int, *arguments: Any) -> None:
     """Run the kernel "file.name" on the current stream, with at least so many threads in blocks of BLOCK."""
-    kernel, parameters, converters = _kernel(path)
-    if len(arguments) != len(parameters):
-        raise TypeError(f"{path} takes {len(parameters)} arguments, not {len(arguments)}.")
-    try:
-        checked = tuple(map(call, converters, arguments))
-    except TypeError:
-        raise _first_misfit(path, parameters, arguments) from None
+    kernel, converters = _kernel(path)
+    if len(arguments) != len(converters):
+        raise TypeError(f"{path} takes {len(converters)} arguments, not {len(arguments)}.")
+    checked = tuple(map(call, converters, arguments))
     if threads:  # CuPy would turn an empty grid into one block
         kernel((-(-threads // BLOCK),), (BLOCK,), checked)
 
@@ -43,33 +40,26 @@ def padded(shape: tuple[int, ...]) -> int:
     return shape[0] * -(-shape[1] // WARP) * WARP
 
 
-def _converter(parameter: Parameter) -> Callable[[Any], Any]:
+def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
     """It raises a TypeError for what does not suit, and an OverflowError for what does not fit."""
     dtype, scalar, array = parameter.dtype, parameter.dtype.type, cupy.ndarray
+
+    def misfit(wanted: str, value: Any) -> TypeError:
+        found = f"{type(value).__module__}.{type(value).__name__} of {getattr(value, 'dtype', 'no dtype')}"
+        return TypeError(f"{path}: {parameter.name} must be {wanted} {dtype}, not this {found}.")
 
     def pointer(value: Any) -> Any:
         if value is None:
             return NULL
         if isinstance(value, array) and value.dtype == dtype and value.flags.c_contiguous:
             return value
-        raise TypeError
+        raise misfit("a contiguous device array of", value)
 
     def number(value: Any) -> Any:
         if isinstance(value, WHOLE_NUMBERS):
             return scalar(int(value))
         if dtype.kind == "f" and isinstance(value, FRACTIONS):
             return scalar(value)
-        raise TypeError
+        raise misfit("a scalar", value)
 
     return pointer if parameter.is_pointer else number
-
-
-def _first_misfit(path: str, parameters: list[Parameter], arguments: tuple[Any, ...]) -> TypeError:
-    for parameter, value in zip(parameters, arguments, strict=True):
-        try:
-            _converter(parameter)(value)
-        except TypeError:
-            break
-    wanted = "a contiguous device array of" if parameter.is_pointer else "a scalar"
-    found = f"{type(value).__module__}.{type(value).__name__} of {getattr(value, 'dtype', 'no dtype')}"
-    return TypeError(f"{path}: {parameter.name} must be {wanted} {parameter.dtype}, not this {found}.")

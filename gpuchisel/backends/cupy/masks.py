@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 from gpuchisel.backends.cupy.launch import WARP, launch
@@ -34,7 +33,7 @@ class DeviceMask:
         operands, truth = self._formula
         return *(operands * MOST_OPERANDS)[:MOST_OPERANDS], truth
 
-    @cached_property
+    @property
     def words(self) -> Array:
         operands, truth = self._formula
         if truth == ITSELF:

@@ -25,6 +25,7 @@ from gpuchisel.backends.numpy.profiles import (
     COST_A_PIXEL,
     ROWS_AHEAD,
     Arrays,
+    D,
     F,
     among_rings,
     arrays_of,
@@ -36,8 +37,6 @@ from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.apertures import Apertures, ApertureSums
 from gpuchisel.host.boxes import pieces_of
 from gpuchisel.host.profiles import Profiles
-
-D = np.float64
 
 
 def aperture_sums(

@@ -69,8 +69,8 @@ def _convolve(
         y = entering - half
         if y < start:
             continue
-        # The weights are those of the row before if neither row had a blank or an edge in reach.
         coming, result = image[min(entering + 1, bottom - 1), left:right], out[y, left:right]
+        # The weights are those of the row before if neither row had a blank or an edge in reach.
         for plane in range(2 if clean_rows <= height else 1):
             _apply(ring, present, plane == 1, y % height, down, across, sums[2], sums[plane], coming, result)
         for w in range(words):

@@ -20,7 +20,7 @@ from gpuchisel.backends.numpy.lanes import (
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.boxes import CELL
-from gpuchisel.host.profiles import Profiles, place_among_rings
+from gpuchisel.host.profiles import Profiles, light_from
 
 Arrays: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.float32]
 F, D = np.float32, np.float64
@@ -68,7 +68,7 @@ def columns_from(x: int) -> Any:
 
 @helper
 def among_rings(ellipse: np.ndarray, rings: int, rings_a_pixel: np.float32, dx: Any, dy: Any) -> tuple[Any, ...]:
-    """As `place_among_rings`, for FEW pixels; and which lie within the last ring. The others' places are 0."""
+    """For FEW pixels: their offsets in the round frame, their rings (0 beyond the last), and which lie within it."""
     u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
     place = root(F(16) + root(u * u + v * v) * rings_a_pixel) - F(4)
     inside = place < F(rings - 1)
@@ -106,9 +106,6 @@ def _brightest(
         ellipse, values = ellipses[n], all_values[starts[n] : starts[n + 1]]
         for y in range(max(boxes[n, 0], top), min(boxes[n, 1], bottom)):
             for x in range(boxes[n, 2], boxes[n, 3]):
-                place = place_among_rings(ellipse, rings_a_pixel, F(x) - ellipse[0], F(y) - ellipse[1])[2]
-                ring = int(place)
-                if ring + 1 < len(values):
-                    own = values[ring] + (place - F(ring)) * (values[ring + 1] - values[ring])
-                    if own > light[y, x]:
-                        light[y, x], owners[y, x] = own, n + 1
+                own = light_from(ellipse, values, rings_a_pixel, F(x), F(y))
+                if own > light[y, x]:
+                    light[y, x], owners[y, x] = own, n + 1
