@@ -159,7 +159,7 @@ def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Ba
     own_detections = findings.held.detections
     findings = measured(_with_segments(findings, held, UNKNOWN_THRESHOLD), with_sources=False)
     if given.sources is not None:
-        maker = partial(given_sources, findings, own_detections, given)
+        maker = partial(given_sources, replace(findings, tables=Tables()), own_detections, given)
         findings.tables.makers |= dict.fromkeys(SOURCE_TABLES, maker)
     return findings
 

@@ -62,17 +62,17 @@ def _keep_within_one_object(clumps: np.ndarray, objects: np.ndarray) -> None:
 
 
 def _measured_again(findings: Findings) -> Tables:
-    old = findings.tables
+    old, bare = findings.tables, replace(findings, tables=Tables())
     names, earlier = [*old.makers, *old.made], old.superseded | old.made
 
     @cache
     def again() -> Findings:
-        return pipeline.from_earlier(replace(findings, tables=Tables()), {"sources": "sources" in names}, "measure")
+        return pipeline.from_earlier(bare, {"sources": "sources" in names}, "measure")
 
     def make(name: str) -> dict[str, Table]:
         table = again().tables[name]
         if name in earlier and name in TABLES.values():
-            _carry_over(earlier[name], table, name == "sources", {*COLUMNS, *source_columns(findings.params.apertures)})
+            _carry_over(earlier[name], table, name == "sources", {*COLUMNS, *source_columns(bare.params.apertures)})
         return {name: table}
 
     return Tables({name: partial(make, name) for name in names}, superseded=earlier)

@@ -75,14 +75,14 @@ def source_maps(findings: Findings) -> Maps:
     """`model` and `source_map`."""
     if findings.source_maps is None:
         model, scale = source_model(findings.tables, findings.shape)
-        profiles = model.profiles
+        profiles, in_parts = model.profiles, findings.parts > 1  # `make` must not hold the findings in a cycle
         backend = findings.on_backend.job.backend if findings.on_backend else cpu_backend()
 
         def make(name: str, to_host: bool) -> Any:
-            if findings.parts > 1:
+            if in_parts:
                 dtype = np.float32 if name == "model" else np.int32
                 return Sections(
-                    findings.shape, dtype, lambda *span: partial(_drawn_rows, *profiles.window(*span), scale, name)
+                    profiles.shape, dtype, lambda *span: partial(_drawn_rows, *profiles.window(*span), scale, name)
                 )
             try:
                 return _drawn(backend, profiles, scale, name, to_host)

@@ -1,5 +1,6 @@
 """Putting the rig under CuPy, for the life of the process."""
 
+import gc
 import os
 import shutil
 import threading
@@ -67,6 +68,8 @@ def simulated(cards=1, **settings):
         rig.plug_in(Machine([Card() for _ in machine.cards]))
         for number in range(len(machine.cards)):
             with cupy.cuda.Device(number):
+                if cupy.get_default_memory_pool().used_bytes():
+                    gc.collect()  # arrays left in a cycle would count as the next machine's
                 cupy.get_default_memory_pool().free_all_blocks()
         cupy.get_default_pinned_memory_pool().free_all_blocks()
         rig.plug_in(Machine())

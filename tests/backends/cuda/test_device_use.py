@@ -1,5 +1,6 @@
 """Choosing a card, what a run costs it, and what happens when it fails."""
 
+import gc
 import subprocess
 import sys
 
@@ -115,7 +116,12 @@ def test_a_card_that_is_busy_after_a_good_verdict(machine, trusted, small, on_th
 
 
 def test_auto_finishes_whenever_the_card_crashes(machine, trusted, small, on_the_cpu):
+    import cupy
+
     def whole_job():
+        gc.collect()  # with empty pools, each run makes the same calls
+        cupy.get_default_memory_pool().free_all_blocks()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()
         found = gpuchisel.segment(gpuchisel.detect(small))
         assert_same_tables(gpuchisel.measure(found), on_the_cpu.catalog)
         assert_same_labels(found, on_the_cpu)

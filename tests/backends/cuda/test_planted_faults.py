@@ -13,7 +13,7 @@ from tests.rig.program import KernelFault
 
 pytestmark = pytest.mark.emulated
 
-SEEDS = range(12)
+SEEDS = range(64)  # the rarest race shows in one run of ten
 
 
 def labelling(case):
