@@ -63,6 +63,22 @@ def word_at(row: np.ndarray, x: int) -> np.uint64:
 
 
 @helper
+def bits_around(words: np.ndarray, y: int, x: int) -> np.uint64:
+    """One bit for each of a pixel's NEIGHBOURS."""
+    up = _three_bits(words[y - 1], x) if y else ZERO
+    down = _three_bits(words[y + 1], x) if y + 1 < len(words) else ZERO
+    level = _three_bits(words[y], x)
+    return up | (level & ONE | level >> np.uint64(2) << ONE) << np.uint64(3) | down << np.uint64(5)
+
+
+@helper
+def _three_bits(row: np.ndarray, x: int) -> np.uint64:
+    if 0 < x & 63 < 63:
+        return row[np.uint64(x >> 6)] >> np.uint64((x - 1) & 63) & np.uint64(7)
+    return (word_at(row, x - 1) if x else row[0] << ONE) & np.uint64(7)
+
+
+@helper
 def first_bits(count: int) -> np.uint64:
     return ALL if count > 63 else ~(ALL << np.uint64(count))
 

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, BitMask, bit
+from gpuchisel.backends.numpy.bits import ONE, BitMask, bits_around
 from gpuchisel.backends.numpy.label import mask_runs
-from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, lowest_bit, where
+from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, lowest_bit, prefetch, where
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pixels, relabel
 from gpuchisel.backends.numpy.scratch import canvas, resuming
 from gpuchisel.backends.numpy.threads import Threads
@@ -19,6 +19,8 @@ from gpuchisel.host.arrays import numbering
 # Any other fate is a clump's: one more than the index of its peak.
 UNSETTLED, RIVER = np.int32(-1), np.int32(0)
 NO_ROOM = -1
+BATCH, RUNS_AHEAD = 16_000, 8
+BINS, BRIGHTEST_BIN = 2048, int(np.float32(128).view(np.int32)) >> 15
 
 
 def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
@@ -27,7 +29,8 @@ def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_
 
     def some(first: int, last: int) -> None:
         seen = np.zeros(within.words.shape, np.uint64)
-        resuming(_settle, cover.runs, image, within.words, seen, fates)(first, last)
+        batch, bins = np.empty((2, BATCH + image.shape[1], 3), np.int32), np.empty(BINS, np.int32)
+        resuming(_settle, cover.runs, image, within.words, seen, fates, batch, bins)(first, last)
 
     threads.run(some, threads.spans(len(cover.runs), 16 * int(cover.areas[0])))
     runs = from_pixels(threads, fates, 0, cover).runs
@@ -46,15 +49,18 @@ def _settle(
     within: np.ndarray,
     seen: np.ndarray,
     fates: np.ndarray,
+    batch: np.ndarray,
+    bins: np.ndarray,
     stack: np.ndarray,
 ) -> int:
-    for r in range(first, last):
-        for start in range(runs[r, START], runs[r, STOP]):
-            y, x, depth = np.int64(runs[r, ROW]), np.int64(start), 0
+    while first < last:
+        following, size = _brightest_first(first, last, runs, image, fates, batch, bins)
+        for i in range(size):
+            y, x, depth = np.int64(batch[1, i, 0]), np.int64(batch[1, i, 1]), 0
             while True:
                 if fates[y, x] == UNSETTLED:
                     if depth + 9 > len(stack):
-                        return r
+                        return first
                     stack[depth, 0], stack[depth, 1] = y, x
                     values, theirs = around(image, y, x, np.nan), around(fates, y, x, RIVER)
                     brighter = values > image[y, x]
@@ -66,16 +72,51 @@ def _settle(
                     if values == image[y, x]:
                         depth = _settle_plateau(image, within, seen, fates, stack, depth + 1)
                         if depth == NO_ROOM:
-                            return r
+                            return first
                     else:
                         highest = largest(where(brighter, theirs, RIVER))
                         contested = brighter & (theirs > RIVER) & (theirs < highest)
-                        fates[y, x] = RIVER if contested else (highest if highest else y * image.shape[1] + x + 1)
+                        fates[y, x] = (highest if highest else y * image.shape[1] + x + 1) * (contested == 0)
                 if not depth:
                     break
                 depth -= 1
                 y, x = stack[depth, 0], stack[depth, 1]
+        first = following
     return last
+
+
+@helper
+def _brightest_first(
+    first: int, last: int, runs: np.ndarray, image: np.ndarray, fates: np.ndarray, batch: np.ndarray, bins: np.ndarray
+) -> tuple[int, int]:
+    """Lists (y, x) in batch[1] for as many runs as fit. Returns the next run, and the number of pixels."""
+    listed, ordered, size = batch[0], batch[1], 0
+    for place in range(BINS):
+        bins[place] = 0
+    while first < last and size + runs[first, STOP] - runs[first, START] <= len(listed):
+        y, ahead = runs[first, ROW], min(first + RUNS_AHEAD, last - 1)
+        prefetch(image[runs[ahead, ROW]], runs[ahead, START])
+        prefetch(fates[runs[first, ROW]], runs[first, START])
+        for x in range(runs[first, START], runs[first, STOP]):
+            place = _bin_of(image[y, np.uint64(x)])
+            listed[size, 0], listed[size, 1], listed[size, 2] = y, x, place
+            bins[place], size = bins[place] + 1, size + 1
+        first += 1
+    end = 0
+    for place in range(BINS):
+        bins[place], end = end, end + bins[place]
+    for i in range(size):
+        to = np.uint32(bins[np.uint32(listed[i, 2])])
+        ordered[to, 0], ordered[to, 1] = listed[i, 0], listed[i, 1]
+        bins[np.uint32(listed[i, 2])] += 1
+    return first, size
+
+
+@helper
+def _bin_of(value: np.float32) -> np.uint32:
+    """A float's leading bits are its logarithm. The noise, which is near 1, gets the finest bins."""
+    leading = np.float32(value + np.float32(1.5)).view(np.int32) >> 15
+    return np.uint32(min(max(BRIGHTEST_BIN - leading, 0), BINS - 1))
 
 
 @helper
@@ -86,7 +127,7 @@ def _settle_plateau(
 
     Its members are listed from the far end of the stack.
     """
-    height, width = image.shape
+    width = image.shape[1]
     y, x = stack[depth - 1, 0], stack[depth - 1, 1]
     value, peak, fate, contested = image[y, x], y * width + x, RIVER, False
     top, member, end = depth, len(stack) - 1, len(stack) - 1
@@ -96,20 +137,21 @@ def _settle_plateau(
         y, x = stack[member, 0], stack[member, 1]
         peak = y * width + x if y * width + x < peak else peak
         member -= 1
-        for ny in range(y - 1, y + 2):
-            for nx in range(x - 1, x + 2):
-                if not (0 <= ny < height and 0 <= nx < width and bit(within[ny], nx)):
-                    continue
-                other = fates[ny, nx]
-                if image[ny, nx] == value and not bit(seen[ny], nx):
-                    seen[ny, nx >> 6] |= ONE << np.uint64(nx & 63)
-                    end -= 1
-                    stack[end, 0], stack[end, 1] = ny, nx
-                elif image[ny, nx] > value and other == UNSETTLED:
-                    stack[top, 0], stack[top, 1], top = ny, nx, top + 1
-                elif image[ny, nx] > value and other != RIVER:
-                    contested |= fate != RIVER and other != fate
-                    fate = other
+        values = around(image, y, x, np.nan)
+        news = bits_around(within, y, x) & (values >= value) & ~bits_around(seen, y, x)
+        while news:
+            step, news = lowest_bit(news), news & (news - ONE)
+            ny, nx = y + NEIGHBOURS[step, 0], x + NEIGHBOURS[step, 1]
+            other = fates[ny, nx]
+            if image[ny, nx] == value:
+                seen[ny, nx >> 6] |= ONE << np.uint64(nx & 63)
+                end -= 1
+                stack[end, 0], stack[end, 1] = ny, nx
+            elif other == UNSETTLED:
+                stack[top, 0], stack[top, 1], top = ny, nx, top + 1
+            elif other != RIVER:
+                contested |= fate != RIVER and other != fate
+                fate = other
     complete = member < end
     for member in range(end, len(stack)):
         y, x = stack[member, 0], stack[member, 1]

@@ -27,6 +27,7 @@ NEIGHBOURS = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1,
 ALL_AROUND, SIDES = np.uint64(0b11111111), np.uint64(0b01011010)
 
 INDEX, INT32 = ir.IntType(64), ir.IntType(32)
+_SIZES = {"float": 4, "i32": 4, "double": 8}
 ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
 COMPARISONS = {"eq": "==", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 
@@ -55,10 +56,10 @@ def load(typing: Any, row: Any, x: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
         start, left = _rest_of_row(context, builder, row, *arguments[:2])
-        padded, short = cgutils.alloca_once(builder, vector), builder.icmp_signed("<", left, INDEX(vector.count))
+        padded, short = _slot(builder, vector), builder.icmp_signed("<", left, INDEX(vector.count))
         with builder.if_then(short, likely=False):
             builder.store(vector([np.nan] * vector.count), padded)
-            cgutils.raw_memcpy(builder, padded, start, left, row.dtype.bitwidth // 8)
+            _copy(builder, builder.bitcast(padded, start.type), start, left)
         return _read(builder, builder.select(short, padded, builder.bitcast(start, padded.type)), vector)
 
     return Lanes(row.dtype, count.literal_value)(row, types.int64, count), emit
@@ -70,11 +71,11 @@ def store(typing: Any, row: Any, x: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         start, left = _rest_of_row(context, builder, row, *arguments[:2])
-        spare = cgutils.alloca_once(builder, arguments[2].type)
+        spare = _slot(builder, arguments[2].type)
         short = builder.icmp_signed("<", left, INDEX(lanes.count))
         builder.store(arguments[2], builder.select(short, spare, builder.bitcast(start, spare.type)), align=4)
         with builder.if_then(short, likely=False):
-            cgutils.raw_memcpy(builder, start, spare, left, row.dtype.bitwidth // 8)
+            _copy(builder, start, builder.bitcast(spare, start.type), left)
 
     return types.void(row, types.int64, Lanes(row.dtype, lanes.count)), emit
 
@@ -113,7 +114,7 @@ def around(typing: Any, image: Any, y: Any, x: Any, outside: Any) -> Any:
             inside = builder.and_(builder.icmp_unsigned("<", row, height), builder.icmp_unsigned("<", column, width))
             return builder.gep(array.data, [builder.add(builder.mul(row, width), column)]), inside
 
-        result = cgutils.alloca_once(builder, vector)
+        result = _slot(builder, vector)
         with builder.if_else(builder.and_(pixel(-1, -1)[1], pixel(1, 1)[1]), likely=True) as (inland, on_edge):
             with inland:  # four from each row; the last four begin early, so as not to pass the image's end
                 four = ir.VectorType(vector.element, 4)
@@ -264,6 +265,19 @@ def prefetch(typing: Any, row: Any, x: Any) -> Any:
 def _rest_of_row(context: Any, builder: Any, kind: Any, row: Any, x: Any) -> tuple[Any, Any]:
     array = context.make_array(kind)(context, builder, row)
     return builder.gep(array.data, [x]), builder.sub(array.nitems, x)
+
+
+def _slot(builder: Any, kind: Any) -> Any:
+    """Room on the stack. Numba's own is cleared again on every call of a helper, even one that is inlined."""
+    with builder.goto_entry_block():
+        return builder.alloca(kind)
+
+
+def _copy(builder: Any, target: Any, source: Any, count: Any) -> None:
+    """Atomic, or LLVM would call memcpy, and the loop around that call could keep no vector in a register."""
+    with cgutils.for_range(builder, count) as loop:
+        value = builder.load(builder.gep(source, [loop.index]))
+        builder.store_atomic(value, builder.gep(target, [loop.index]), "monotonic", _SIZES[str(value.type)])
 
 
 def _read(builder: Any, address: Any, vector: Any) -> Any:

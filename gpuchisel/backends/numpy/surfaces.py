@@ -42,7 +42,7 @@ def blended(level: Surface, y: int, x: int, count: int) -> Any:
     """So many lanes of row y, from column x."""
     table, low, high, share = level
     first = load(table[low[y]], x, count)
-    return first + share[y] * (load(table[high[y]], x, count) - first)
+    return first if low[y] == high[y] else first + share[y] * (load(table[high[y]], x, count) - first)
 
 
 @compiled
