@@ -209,9 +209,14 @@ class Operations(Protocol[I, M, L, S]):
     # Pixels
 
     def standardize(
-        self, image: TileMap | I, minus: float | TileMap | I, over: float | TileMap | I = 1.0, times: float = 1.0
+        self,
+        image: TileMap | I,
+        minus: float | TileMap | I,
+        over: float | TileMap | I = 1.0,
+        times: float = 1.0,
+        within: M | None = None,
     ) -> I:
-        """(image - times * minus) / over."""
+        """(image - times * minus) / over. If only the pixels `within` are wanted, the rest may hold anything."""
 
     def only(self, image: I, keep: M) -> I:
         """The image, blank outside `keep`."""
@@ -318,6 +323,10 @@ class Operations(Protocol[I, M, L, S]):
         """The pixels of the labels that have one in the mask, or that have at least that area."""
         chosen = self.touching(labels, mask)
         return self.select(labels, chosen if least_area is None else chosen | (self.areas(labels) >= least_area))
+
+    def reached(self, mask: M, seeds: M, connectivity: int, least_area: int | None = None) -> M:
+        """The mask's connected regions that hold a seed, or that have at least that area."""
+        return self.select_touching(self.label(mask, connectivity), seeds, least_area)
 
     def flood(self, image: I, within: M, keep_peaks_near_rivers: bool) -> L:
         """Clumps, numbered by their peaks' positions (section 3.2.1). No pixel of `within` may be blank.

@@ -15,15 +15,9 @@ def without(mask: Mask, other: Mask | None) -> Mask:
     return mask if other is None else mask - other
 
 
-def reached(backend: Backend, mask: Mask, seeds: Mask, connectivity: int = 8) -> Mask:
-    """The connected regions of the mask that hold a seed."""
-    return backend.select_touching(backend.label(mask, connectivity), seeds)
-
-
 def filled(backend: Backend, mask: Mask, connectivity: int, walls: Mask, largest: int | None = None) -> Mask:
     """The mask with its holes filled: the regions of background that do not reach the walls."""
-    gaps = backend.label(~mask, connectivity)
-    return ~backend.select_touching(gaps, walls, None if largest is None else largest + 1)
+    return ~backend.reached(~mask, walls, connectivity, None if largest is None else largest + 1)
 
 
 def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> Mask:
@@ -39,7 +33,7 @@ def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> M
         cores = detected & backend.above(subtracted.image, subtracted.std, CORE_SIGMAS)
         closed |= backend.erode(backend.dilate(cores, far, 8), far, 8) - backend.dilate(job.valid - detected, 2, 8)
     spanned = detected | (closed - job.valid)
-    return ~reached(backend, ~spanned, job.valid | job.image_edge, 4)
+    return ~backend.reached(~spanned, job.valid | job.image_edge, 4)
 
 
 def in_reading_order(job: Job, *kinds: Labels) -> list[Labels]:

@@ -35,6 +35,11 @@ def test_tile_maps_in_export_standardize_and_above(backend, cases, smooth):
         assert_array_equal(backend.export_image(level, 5.0, 4.0, True), np.float32(sky.astype(float) * 4 + 5))
         standardized = backend.standardize(case.image(image), level, spread, times=0.5)
         assert_array_equal(case.image_array(standardized), (image - np.float32(0.5) * sky) / std)
+        wanted = case.random_mask(0.02)
+        some = backend.standardize(case.image(image), level, within=case.mask(wanted))
+        assert_array_equal(
+            case.image_array(backend.only(some, case.mask(wanted))), np.where(wanted, image - sky, np.nan)
+        )
         assert_array_equal(case.mask_array(backend.above(case.image(image), level, 0.5)), image > 0.5 * sky)
         assert_array_equal(case.mask_array(backend.above(level, case.image(image))), sky > image)
         assert_array_equal(case.mask_array(backend.above(case.image(image), BELOW_EVERYTHING)), ~np.isnan(image))

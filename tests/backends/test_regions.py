@@ -46,6 +46,18 @@ def test_choosing_among_regions(backend, cases, least, connectivity):
             assert_array_equal(case.label_array(kept), np.r_[0, large.cumsum() * large][array])
 
 
+@pytest.mark.parametrize("least", [None, 5])
+@pytest.mark.parametrize("connectivity", [4, 8])
+@pytest.mark.parametrize(("fraction", "blur"), [(0.45, 0), (0.6, 0.6), (0.98, 0)])
+def test_reached(backend, cases, connectivity, least, fraction, blur):
+    for case in cases:
+        mask, seeds = case.random_mask(fraction, blur), case.random_mask(0.002)
+        expected = reference.select_touching(ndimage.label(mask, structure(connectivity))[0], seeds, least)
+        assert_array_equal(
+            case.mask_array(backend.reached(case.mask(mask), case.mask(seeds), connectivity, least)), expected
+        )
+
+
 def test_any_logic_on_masks(backend, cases):
     for case in cases:
         pairs = [(array := case.random_mask(0.5), case.mask(array)) for _ in range(5)]

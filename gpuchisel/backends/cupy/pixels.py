@@ -35,7 +35,9 @@ class PixelOperations:
         launch("levels.render", padded(out.shape), *self._level(level), *out.shape, offset, scale, out.view("u4"))
         return download(out) if to_host else out
 
-    def standardize(self, image: Level, minus: Level, over: Level = 1.0, times: float = 1.0) -> Array:
+    def standardize(
+        self, image: Level, minus: Level, over: Level = 1.0, times: float = 1.0, within: DeviceMask | None = None
+    ) -> Array:
         out = empty(image.shape, "f4")
         levels = *self._level(image), *self._level(minus), *self._level(over)
         launch("levels.standardize", padded(out.shape), *levels, *out.shape, times, out)

@@ -28,6 +28,7 @@ from gpuchisel.backends.numpy import profiles as profile_loops
 from gpuchisel.backends.numpy.apertures import aperture_sums
 from gpuchisel.backends.numpy.bits import BitMask
 from gpuchisel.backends.numpy.compare import compare
+from gpuchisel.backends.numpy.reach import reached
 from gpuchisel.backends.numpy.runs import Runs
 from gpuchisel.backends.numpy.surfaces import Level
 from gpuchisel.backends.numpy.threads import Threads, usable_cores
@@ -83,8 +84,10 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
     def export_labels(self, labels: Runs, to_host: bool) -> Array:
         return runs.to_pixels(self.threads, labels)
 
-    def standardize(self, image: TileMap | Array, minus: Level, over: Level = 1.0, times: float = 1.0) -> Array:
-        return pixels.standardize(self.threads, image, minus, over, times)
+    def standardize(
+        self, image: TileMap | Array, minus: Level, over: Level = 1.0, times: float = 1.0, within: BitMask | None = None
+    ) -> Array:
+        return pixels.standardize(self.threads, image, minus, over, times, within)
 
     def only(self, image: Array, keep: BitMask) -> Array:
         return pixels.only(self.threads, image, keep)
@@ -154,6 +157,13 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
 
     def select(self, labels: Runs, chosen: Array | None = None) -> BitMask:
         return runs.select(self.threads, labels, chosen)
+
+    def reached(self, mask: BitMask, seeds: BitMask, connectivity: int, least_area: int | None = None) -> BitMask:
+        found = reached(self.threads, mask, seeds, connectivity)
+        if least_area is None:
+            return found
+        rest = self.label(mask - found, connectivity)
+        return found | self.select(rest, rest.areas >= least_area)
 
     def flood(self, image: Array, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
         return flood.flood(self.threads, image, within, keep_peaks_near_rivers)

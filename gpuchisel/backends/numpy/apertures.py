@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, ZERO
+from gpuchisel.backends.numpy.bits import ONE
 from gpuchisel.backends.numpy.lanes import (
     FEW,
+    at,
     load,
     lowest_bit,
+    magnitude,
     prefetch,
+    put,
     repeated,
     root,
+    span,
     steps_at,
-    store,
     total,
     truncated,
     where,
@@ -23,7 +26,6 @@ from gpuchisel.backends.numpy.lanes import (
 )
 from gpuchisel.backends.numpy.profiles import (
     COST_A_PIXEL,
-    ROWS_AHEAD,
     Arrays,
     D,
     F,
@@ -35,8 +37,10 @@ from gpuchisel.backends.numpy.profiles import (
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.apertures import Apertures, ApertureSums
-from gpuchisel.host.boxes import pieces_of
+from gpuchisel.host.boxes import CELL, pieces_of
 from gpuchisel.host.profiles import Profiles
+
+SIDES = 4
 
 
 def aperture_sums(
@@ -47,42 +51,13 @@ def aperture_sums(
     costs = np.concatenate([[0], np.cumsum((pieces[:, 2] - pieces[:, 1]) * (pieces[:, 4] - pieces[:, 3]))])
     spans = threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1]))
     tables = np.ascontiguousarray(apertures.sources, np.int32), apertures.rows, apertures.taper, pieces
-    threads.each(lambda span: _sums(*span, image, model, arrays_of(profiles), *tables, np.empty(FEW, F), sums), spans)
+
+    def some(first: int, last: int) -> None:
+        work = np.empty((CELL, CELL), F), np.empty((CELL * CELL, 2), np.int64), np.empty((4, SIDES))
+        _sums(first, last, image, model, arrays_of(profiles), *tables, *work, sums)
+
+    threads.run(some, spans)
     return ApertureSums.of_pieces(pieces, sums, len(apertures.rows))
-
-
-@helper
-def _wedge(u: float, v: float, du: float, dv: float, radius: float) -> tuple[float, float, float]:
-    """What a circle about 0 shares with the triangle of 0, (u, v) and (u + du, v + dv).
-
-    That is twice the signed area of a smaller triangle; and sectors, whose angles add up to that of (cos, sin).
-    """
-    length, along, cross = du * du + dv * dv, u * du + v * dv, u * dv - v * du
-    root, per_length = math.sqrt(max(radius * radius * length - cross * cross, 0.0)), 1 / length
-    enters, leaves = min(max((-along - root) * per_length, 0.0), 1.0), min(max((root - along) * per_length, 0.0), 1.0)
-    # The side lies outside the circle before it enters and after it leaves. Each stretch turns by some angle.
-    start = u * u + v * v
-    cos1, sin1 = start + enters * along, enters * cross
-    cos2, sin2 = start + (1 + leaves) * along + leaves * length, (1 - leaves) * cross
-    cos1, cos2 = cos1 if enters > 0 else 1.0, cos2 if leaves < 1 else 1.0
-    return (leaves - enters) * cross, cos1 * cos2 - sin1 * sin2, sin1 * cos2 + cos1 * sin2
-
-
-@helper
-def _overlap(u: float, v: float, a: float, b: float, c: float, radius: float, near: bool) -> float:
-    """In the ellipse's round frame, a pixel is a parallelogram with the sides (a, b) and (b, c).
-
-    Unless it is `near` the centre, its sectors make less than half a turn, and one arctangent serves them all.
-    """
-    u, v, area, turn, cos, sin = u - (a + b) / 2, v - (b + c) / 2, 0.0, 0.0, 1.0, 0.0
-    for du, dv in (a, b), (b, c), (-a, -b), (-b, -c):
-        triangle, along, across = _wedge(u, v, du, dv, radius)
-        u, v, area = u + du, v + dv, area + triangle
-        if near:
-            turn += math.atan2(across, along)
-        else:
-            cos, sin = cos * along - sin * across, sin * along + cos * across
-    return (area + radius * radius * (turn + math.atan2(sin, cos))) / (2 * (a * c - b * b))
 
 
 @compiled
@@ -97,51 +72,30 @@ def _sums(
     taper: np.ndarray,
     pieces: np.ndarray,
     weights: np.ndarray,
+    edges: np.ndarray,
+    sides: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     ellipses, starts, all_values, rings_a_pixel = profiles
     for piece in range(first, last):
-        row, source = apertures[pieces[piece, 0]], sources[pieces[piece, 0]]
-        ellipse, values = ellipses[source], all_values[starts[source] : starts[source + 1]]
-        a, b, c, radius, floor = row[2], row[3], row[4], row[5], row[6]
-        corner = F(0) if len(taper) else np.sqrt((a + abs(b)) * (a + abs(b)) + (c + abs(b)) * (c + abs(b))) * F(0.5)
-        steps_a_pixel = F(len(taper) - 1) / radius
+        row, source, box = apertures[pieces[piece, 0]], sources[pieces[piece, 0]], pieces[piece, 1:]
+        ellipse, values, floor = ellipses[source], all_values[starts[source] : starts[source + 1]], row[6]
+        _share_edges(row, box, edges[: _weigh(row, box, taper, image, model, weights, edges)], sides, weights)
         known = blank = squared = residual = own_known = hidden = own_squared = others = repeated(0.0, FEW)
-        for y in range(pieces[piece, 1], pieces[piece, 2]):
-            ahead = min(y + ROWS_AHEAD, len(image) - 1)
-            for x in range(pieces[piece, 3], pieces[piece, 4], FEW):
-                prefetch(image[ahead], x + FEW // 2)
-                prefetch(model[ahead], x + FEW // 2)
-                columns, dy = columns_from(x), F(y) - row[1]
-                u, v = a * (columns - row[0]) + b * dy, b * (columns - row[0]) + c * dy
-                distance, weight = root(u * u + v * v), repeated(F(1), FEW)
-                inside = (distance < radius + corner) & (columns < F(pieces[piece, 4]))
+        for y in range(box[0], box[1]):
+            for x in range(box[2], box[3], FEW):
+                weight = at(weights, y - box[0], x - box[2])
+                inside = magnitude(weight) > 0
                 if not inside:
                     continue
-                edge = inside & (distance > radius - corner)
-                if len(taper):
-                    place = where(inside, distance * steps_a_pixel, 0)
-                    step = where(place < F(len(taper) - 2), truncated(place), F(len(taper) - 2))
-                    inner, slope = steps_at(taper, step)
-                    weight = inner + (place - step) * slope
-                elif edge:
-                    store(weights, 0, weight)
-                    near = distance < F(2) * corner
-                    while edge:
-                        lane, edge = lowest_bit(edge), edge & (edge - ONE)
-                        dx, is_near = F(x + lane) - row[0], near >> np.uint64(lane) & ONE != ZERO
-                        weights[lane] = _overlap(
-                            D(a * dx + b * dy), D(b * dx + c * dy), D(a), D(b), D(c), D(radius), is_near
-                        )
-                    weight = load(weights, 0, FEW)
-
-                ring = among_rings(ellipse, len(values), rings_a_pixel, columns - ellipse[0], F(y) - ellipse[1])
-                own, seen, drawn = light_at(values, ring[2], ring[3]), load(image[y], x, FEW), load(model[y], x, FEW)
+                dx, dy = columns_from(x) - ellipse[0], F(y) - ellipse[1]
+                _, _, place, lit = among_rings(ellipse, len(values), rings_a_pixel, dx, dy)
+                own, seen, drawn = light_at(values, place, lit), load(image[y], x, FEW), load(model[y], x, FEW)
                 blanks = inside & ~(seen == seen)
                 if blanks:
                     blank += widened(where(blanks, weight, 0))
                     hidden += widened(where(blanks, weight * own, 0))
-                inside &= seen == seen
+                inside = (magnitude(weight) > 0) & (seen == seen)
                 weight = where(inside, weight, 0)
                 known, squared = known + widened(weight), squared + widened(weight * weight)
                 own_known, own_squared = own_known + widened(weight * own), own_squared + widened(weight * weight * own)
@@ -149,3 +103,91 @@ def _sums(
                 others += widened(where(inside, weight * (drawn - own), 0))
         for column, each in enumerate((known, blank, squared, residual, own_known, hidden, own_squared, others)):
             sums[piece, column] = total(each)
+
+
+@helper
+def _weigh(
+    row: np.ndarray,
+    box: np.ndarray,
+    taper: np.ndarray,
+    image: np.ndarray,
+    model: np.ndarray,
+    weights: np.ndarray,
+    edges: np.ndarray,
+) -> int:
+    """Each pixel of the box. Those that a sharp edge may cross are listed in `edges`; returns their number."""
+    a, b, c, radius, count = row[2], row[3], row[4], row[5], 0
+    corner = F(0) if len(taper) else np.sqrt((a + abs(b)) * (a + abs(b)) + (c + abs(b)) * (c + abs(b))) * F(0.5)
+    steps_a_pixel = F(len(taper) - 1) / radius
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3], FEW):
+            prefetch(image[y], x + FEW // 2)
+            prefetch(model[y], x + FEW // 2)
+            columns, dy = columns_from(x), F(y) - row[1]
+            u, v = a * (columns - row[0]) + b * dy, b * (columns - row[0]) + c * dy
+            distance, weight = root(u * u + v * v), repeated(F(1), FEW)
+            inside = (distance < radius + corner) & (columns < F(box[3]))
+            if len(taper):
+                place = where(inside, distance * steps_a_pixel, 0)
+                step = where(place < F(len(taper) - 2), truncated(place), F(len(taper) - 2))
+                inner, slope = steps_at(taper, step)
+                weight = inner + (place - step) * slope
+            put(weights, y - box[0], x - box[2], where(inside, weight, 0))
+            edge = inside & (distance > radius - corner)
+            while edge:
+                edges[count, 0], edges[count, 1] = y, x + lowest_bit(edge)
+                count, edge = count + 1, edge & (edge - ONE)
+    return count
+
+
+@helper
+def _share_edges(row: np.ndarray, box: np.ndarray, edges: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> None:
+    """In the ellipse's round frame, a pixel is a parallelogram with the sides (a, b) and (b, c). Each takes a lane."""
+    a, b, c, radius = D(row[2]), D(row[3]), D(row[4]), D(row[5])
+    u, v = -(a + b) / 2, -(b + c) / 2
+    for side, (du, dv) in enumerate(((a, b), (b, c), (-a, -b), (-b, -c))):
+        sides[0, side], sides[1, side], sides[2, side], sides[3, side] = u, v, du, dv
+        u, v = u + du, v + dv
+    us, vs, dus, dvs = (
+        span(sides, 0, 0, SIDES),
+        span(sides, 1, 0, SIDES),
+        span(sides, 2, 0, SIDES),
+        span(sides, 3, 0, SIDES),
+    )
+    for i in range(len(edges)):
+        dx, dy = F(edges[i, 1]) - row[0], F(edges[i, 0]) - row[1]
+        twice = _wedge(us + (row[2] * dx + row[3] * dy), vs + (row[3] * dx + row[4] * dy), dus, dvs, radius)
+        weights[edges[i, 0] - box[0], edges[i, 1] - box[2]] = total(twice) / (2 * (a * c - b * b))
+
+
+@helper
+def _wedge(u: Any, v: Any, du: Any, dv: Any, radius: float) -> Any:
+    """Twice the signed area that a circle about 0 shares with the triangle of 0, (u, v) and (u + du, v + dv)."""
+    length, along, cross = du * du + dv * dv, u * du + v * dv, u * dv - v * du
+    chord, per_length = radius * radius * length - cross * cross, 1 / length
+    chord = root(where(chord > 0, chord, 0))
+    enters, leaves = _within_unit((0 - along - chord) * per_length), _within_unit((chord - along) * per_length)
+    # The side lies outside the circle before it enters and after it leaves. Each stretch is a sector.
+    start = u * u + v * v
+    cos1, sin1 = where(enters > 0, start + enters * along, 1), enters * cross
+    cos2, sin2 = where(leaves < 1, start + (1 + leaves) * along + leaves * length, 1), (1 - leaves) * cross
+    return (leaves - enters) * cross + radius * radius * _angle(cos1 * cos2 - sin1 * sin2, sin1 * cos2 + cos1 * sin2)
+
+
+@helper
+def _within_unit(values: Any) -> Any:
+    return where(values < 1, where(values > 0, values, 0), 1)
+
+
+@helper
+def _angle(cos: Any, sin: Any) -> Any:
+    """The arctangent, good to 1e-6 at half a turn and exact for small angles: halved three times, and then a series."""
+    size = root(cos * cos + sin * sin)
+    for _ in range(2):
+        cos = cos + size
+        size = root(2 * size * cos)
+    tangent = sin / (cos + size)
+    squared, series = tangent * tangent, repeated(0.0, SIDES)
+    for power in range(15, 0, -2):
+        series = 1 / power - squared * series
+    return 8 * tangent * series

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuchisel.backends.numpy.lanes import count_bits, lowest_bit
+from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, lowest_bit, prefetch
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.tiles import Grid, Shape, joins
 
 ZERO, ONE, TOP_BIT, ALL = np.uint64(0), np.uint64(1), np.uint64(63), ~np.uint64(0)
+EVERYWHERE = np.empty((0, 0), np.uint64)
+"""What a loop gets for the words of a mask that was not given."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,13 @@ def _three_bits(row: np.ndarray, x: int) -> np.uint64:
     if 0 < x & 63 < 63:
         return row[np.uint64(x >> 6)] >> np.uint64((x - 1) & 63) & np.uint64(7)
     return (word_at(row, x - 1) if x else row[0] << ONE) & np.uint64(7)
+
+
+@helper
+def prefetch_word(row: np.ndarray, w: int) -> None:
+    """The pixels that one word of a mask stands for."""
+    for x in range(0, WORD, SOME):
+        prefetch(row, w * WORD + x)
 
 
 @helper

@@ -100,8 +100,9 @@ def _sums_near(
     for y in range(box[0], box[1]):
         for x in range(box[2], box[3], SOME):
             prefetch(image[y], x + WORD)
-            offsets = widened(load(image[y], x, SOME)) - centre
-            near = word_at(keep[y], x) & first_bits(box[3] - x) & (magnitude(offsets) <= reach)
+            kept = where(word_at(keep[y], x) & first_bits(box[3] - x), load(image[y], x, SOME), np.nan)
+            offsets = widened(kept) - centre
+            near = magnitude(offsets) <= reach
             offsets = where(near, offsets, 0)
             count, sums, squares = count + count_bits(near), sums + offsets, squares + offsets * offsets
     return count, total(sums), total(squares)

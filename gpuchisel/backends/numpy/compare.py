@@ -15,6 +15,7 @@ from gpuchisel.backends.numpy.lanes import (
     add_to_bins,
     at,
     load,
+    magnitude,
     prefetch,
     put,
     repeated,
@@ -204,6 +205,8 @@ def _add_windowed(batch: np.ndarray, size: int, radius: np.float32, sums: np.nda
 def _add_stretch(batch: np.ndarray, size: int, ellipse: np.ndarray, noise: np.float32, sums: np.ndarray) -> None:
     cos = sin = stiffness = repeated(0.0, FEW)
     for i in range(0, size, FEW):
+        if not magnitude(at(batch, SLOPE, i)) > 0:  # beyond the profile's end
+            continue
         dx, dy, place, weight = at(batch, DX, i), at(batch, DY, i), at(batch, PLACE, i), at(batch, WEIGHT, i)
         u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
         squared, scale = u * u + v * v, noise + at(batch, OWN, i) * F(0.25)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ALL, ZERO, BitMask, word_at
-from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, load, prefetch, repeated, root, store, where
+from gpuchisel.backends.numpy.bits import ALL, EVERYWHERE, ZERO, BitMask, prefetch_word, word_at
+from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, load, repeated, span, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LEAST_FILL_WEIGHT
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.tiles import Grid
 
-NOTHING = np.float32(0)
+NOTHING, WHOLE = np.float32(0), np.float32(1)
 STAGGER = 16  # rows a power of two apart would evict each other from the cache
 
 
@@ -21,15 +21,15 @@ def convolve(
     threads: Threads, image: np.ndarray, kernel: Kernel, channels: Grid, keep_noise: bool, keep: BitMask | None
 ) -> np.ndarray:
     out = buffers.empty(image.shape)
-    kept = np.empty((0, 0), np.uint64) if keep is None else keep.words
-    height, width = kernel.down.shape[1], kernel.across.shape[1]
+    kept = EVERYWHERE if keep is None else keep.words
+    height, margin = kernel.down.shape[1], -(-kernel.across.shape[1] // SOME) * SOME
 
     def band(task: tuple[int, int, tuple[int, ...]]) -> None:
         start, stop, box = task
         words = -(-(box[3] - box[2]) // WORD)
-        ring, present = buffers.empty((height, words * WORD + STAGGER)), np.empty((height, words), np.uint64)
-        sums = np.zeros((3, words * WORD + width), np.float32)
-        _convolve(box[0] + start, box[0] + stop, box, image, kept, *kernel, keep_noise, ring, present, sums, out)
+        ring, sums = buffers.empty((2, height, words * WORD + STAGGER)), buffers.empty((3, words * WORD + margin))
+        sums.fill(0)
+        _convolve(box[0] + start, box[0] + stop, box, image, kept, *kernel, keep_noise, ring, sums, out)
 
     pixels = image.size // channels.size
     boxes = map(tuple, channels.boxes.tolist())
@@ -48,13 +48,12 @@ def _convolve(
     across: np.ndarray,
     keep_noise: bool,
     ring: np.ndarray,
-    present: np.ndarray,
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`ring` holds the rows under the kernel, with 0 for blanks, and `present` marks the pixels that are not blank."""
+    """ring[0] holds the rows under the kernel, with 0 for blanks; ring[1] has 1 for the pixels that are not blank."""
     top, bottom, left, right = box
-    height, words = present.shape
+    height, words = ring.shape[1], ring.shape[2] // WORD
     half, clean_rows = height // 2, 0
     for entering in range(start - half, stop + half):
         slot, found, inside = (entering + half) % height, 0, top <= entering < bottom
@@ -63,8 +62,14 @@ def _convolve(
             values = load(row, w * WORD, WORD)
             word = values == values if inside else ZERO
             word &= word_at(kept[entering], left + w * WORD) if inside and len(kept) else ALL
-            store(ring[slot], w * WORD, where(word, values, 0))
-            present[slot, w], found = word, found + count_bits(word)
+            if word == ALL:
+                store(ring[0, slot], w * WORD, values)
+                if clean_rows < height:
+                    store(ring[1, slot], w * WORD, repeated(WHOLE, WORD))
+            else:
+                store(ring[0, slot], w * WORD, where(word, values, 0))
+                store(ring[1, slot], w * WORD, where(word, repeated(WHOLE, WORD), 0))
+            found += count_bits(word)
         clean_rows = clean_rows + 1 if found == len(row) else 0
         y = entering - half
         if y < start:
@@ -72,52 +77,46 @@ def _convolve(
         coming, result = image[min(entering + 1, bottom - 1), left:right], out[y, left:right]
         # The weights are those of the row before if neither row had a blank or an edge in reach.
         for plane in range(2 if clean_rows <= height else 1):
-            _apply(ring, present, plane == 1, y % height, down, across, sums[2], sums[plane], coming, result)
-        for w in range(words):
-            weight, here = load(sums[1], w * WORD, WORD), present[(y + half) % height, w]
-            known = here & (weight > 0) | (ZERO if keep_noise else weight > LEAST_FILL_WEIGHT)
-            if keep_noise:
-                weight = root(weight)
-            store(result, w * WORD, where(known, load(sums[0], w * WORD, WORD) / weight, np.nan))
+            _apply(ring[plane], y % height, down, across, sums, plane, coming, result)
+            if plane:
+                _to_divisors(sums[1], ring[1, (y + half) % height], keep_noise)
+        for x in range(0, len(result), WORD):
+            store(result, x, load(sums[0], x, WORD) / load(sums[1], x, WORD))
+
+
+@helper
+def _to_divisors(weights: np.ndarray, present: np.ndarray, keep_noise: bool) -> None:
+    """NaN where the result is blank."""
+    for x in range(len(present) - STAGGER):
+        weight = weights[x]
+        known = (present[x] > 0) & (weight > 0) | (not keep_noise) & (weight > np.float32(LEAST_FILL_WEIGHT))
+        weights[x] = (np.sqrt(weight) if keep_noise else weight) if known else np.float32(np.nan)
 
 
 @helper
 def _apply(
     ring: np.ndarray,
-    present: np.ndarray,
-    of_weights: bool,
     first: int,
     down: np.ndarray,
     across: np.ndarray,
-    column_sums: np.ndarray,
-    out: np.ndarray,
+    sums: np.ndarray,
+    plane: int,
     coming: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """Meanwhile, the `coming` row and that of the `result` are brought into the cache."""
-    height, words = present.shape
+    """Into sums[plane], by way of the last row. Meanwhile, the `coming` row and the `result` are brought into cache."""
+    height, words = len(ring), ring.shape[1] // WORD
     for term in range(len(down)):
         for w in range(words):
-            _prefetch_word(coming, w)
+            prefetch_word(coming, w)
             total, slot = repeated(NOTHING, WORD), first
-            if of_weights:
-                for share in down[term]:
-                    total = total + share if present[slot, w] == ALL else where(present[slot, w], total + share, total)
-                    slot = slot + 1 if slot + 1 < height else 0
-            else:
-                for share in down[term]:
-                    total += share * load(ring[slot], w * WORD, WORD)
-                    slot = slot + 1 if slot + 1 < height else 0
-            store(column_sums, w * WORD + across.shape[1] // 2, total)
+            for share in down[term]:
+                total += share * span(ring, slot, w * WORD, WORD)
+                slot = slot + 1 if slot + 1 < height else 0
+            store(sums[-1], w * WORD + across.shape[1] // 2, total)
         for w in range(words):
-            _prefetch_word(result, w)
-            total = load(out, w * WORD, WORD) if term else repeated(NOTHING, WORD)
+            prefetch_word(result, w)
+            total = span(sums, plane, w * WORD, WORD) if term else repeated(NOTHING, WORD)
             for j in range(across.shape[1]):
-                total += across[term, j] * load(column_sums, w * WORD + j, WORD)
-            store(out, w * WORD, total)
-
-
-@helper
-def _prefetch_word(row: np.ndarray, w: int) -> None:
-    for x in range(0, WORD, SOME):
-        prefetch(row, w * WORD + x)
+                total += across[term, j] * span(sums, len(sums) - 1, w * WORD + j, WORD)
+            store(sums[plane], w * WORD, total)

@@ -1,9 +1,13 @@
-"""Flooding without a sort: a pixel is settled as soon as its brighter neighbours are.
+"""Flooding without an exact sort: a pixel is settled as soon as its brighter neighbours are.
 
-Threads may follow one chain of neighbours at once. They then write the same fates, so no lock is needed.
+Pixels are tried in roughly falling order, so that few have to wait for one. Threads may follow one chain of
+neighbours at once. They then write the same fates, so no lock is needed.
 """
 
 from __future__ import annotations
+
+from collections import defaultdict
+from threading import get_ident
 
 import numpy as np
 
@@ -26,11 +30,11 @@ BINS, BRIGHTEST_BIN = 2048, int(np.float32(128).view(np.int32)) >> 15
 def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
     cover = mask_runs(threads, within)
     fates = canvas(threads, within, int(UNSETTLED))
+    marks: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(within.words.shape, np.uint64))
 
     def some(first: int, last: int) -> None:
-        seen = np.zeros(within.words.shape, np.uint64)
         batch, bins = np.empty((2, BATCH + image.shape[1], 3), np.int32), np.empty(BINS, np.int32)
-        resuming(_settle, cover.runs, image, within.words, seen, fates, batch, bins)(first, last)
+        resuming(_settle, cover.runs, image, within.words, marks[get_ident()], fates, batch, bins)(first, last)
 
     threads.run(some, threads.spans(len(cover.runs), 16 * int(cover.areas[0])))
     runs = from_pixels(threads, fates, 0, cover).runs
@@ -91,8 +95,8 @@ def _brightest_first(
 ) -> tuple[int, int]:
     """Lists (y, x) in batch[1] for as many runs as fit. Returns the next run, and the number of pixels."""
     listed, ordered, size = batch[0], batch[1], 0
-    for place in range(BINS):
-        bins[place] = 0
+    for each in range(BINS):
+        bins[each] = 0
     while first < last and size + runs[first, STOP] - runs[first, START] <= len(listed):
         y, ahead = runs[first, ROW], min(first + RUNS_AHEAD, last - 1)
         prefetch(image[runs[ahead, ROW]], runs[ahead, START])
@@ -103,8 +107,8 @@ def _brightest_first(
             bins[place], size = bins[place] + 1, size + 1
         first += 1
     end = 0
-    for place in range(BINS):
-        bins[place], end = end, end + bins[place]
+    for each in range(BINS):
+        bins[each], end = end, end + bins[each]
     for i in range(size):
         to = np.uint32(bins[np.uint32(listed[i, 2])])
         ordered[to, 0], ordered[to, 1] = listed[i, 0], listed[i, 1]
@@ -115,7 +119,7 @@ def _brightest_first(
 @helper
 def _bin_of(value: np.float32) -> np.uint32:
     """A float's leading bits are its logarithm. The noise, which is near 1, gets the finest bins."""
-    leading = np.float32(value + np.float32(1.5)).view(np.int32) >> 15
+    leading = int(np.float32(value + np.float32(1.5)).view(np.int32)) >> 15
     return np.uint32(min(max(BRIGHTEST_BIN - leading, 0), BINS - 1))
 
 

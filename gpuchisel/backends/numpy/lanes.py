@@ -81,13 +81,15 @@ def store(typing: Any, row: Any, x: Any, lanes: Any) -> Any:
 
 
 @_operation
+def span(typing: Any, table: Any, row: Any, x: Any, count: Any) -> Any:
+    """`count` values of a contiguous table's row, from x. They must all lie in it."""
+    return Lanes(table.dtype, count.literal_value)(table, types.int64, types.int64, count), _read_cells
+
+
+@_operation
 def at(typing: Any, table: Any, row: Any, x: Any) -> Any:
-    """FEW values of a contiguous table's row, from x. They must all lie in it."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _read(builder, _cell(context, builder, table, *arguments), context.get_value_type(signature.return_type))
-
-    return Lanes(table.dtype, FEW)(table, types.int64, types.int64), emit
+    """A `span` of FEW."""
+    return Lanes(table.dtype, FEW)(table, types.int64, types.int64), _read_cells
 
 
 @_operation
@@ -291,6 +293,11 @@ def _write(builder: Any, address: Any, lanes: Any) -> None:
 def _cell(context: Any, builder: Any, kind: Any, table: Any, row: Any, x: Any) -> Any:
     array = context.make_array(kind)(context, builder, table)
     return builder.gep(array.data, [builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), x)])
+
+
+def _read_cells(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    first = _cell(context, builder, signature.args[0], *arguments[:3])
+    return _read(builder, first, context.get_value_type(signature.return_type))
 
 
 def _pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ALL, ONE, BitMask
+from gpuchisel.backends.numpy.bits import ALL, EVERYWHERE, ONE, BitMask
 from gpuchisel.backends.numpy.lanes import (
     ALL_AROUND,
     WORD,
@@ -73,21 +73,33 @@ def _export(top: int, bottom: int, level: Surface, offset: float, scale: float, 
             store(out[y], x, narrowed(widened(blended(level, y, x, WORD)) * scale + offset))
 
 
-def standardize(threads: Threads, image: TileMap | np.ndarray, minus: Level, over: Level, times: float) -> np.ndarray:
+def standardize(
+    threads: Threads, image: TileMap | np.ndarray, minus: Level, over: Level, times: float, within: BitMask | None
+) -> np.ndarray:
     out = buffers.empty(image.shape)
     levels = [surface(threads, level, out.shape) for level in (image, minus, over)]
-    threads.rows(_standardize, out.shape, *levels, np.float32(times), out)
+    threads.rows(
+        _standardize, out.shape, *levels, np.float32(times), EVERYWHERE if within is None else within.words, out
+    )
     return out
 
 
 @compiled
 def _standardize(
-    top: int, bottom: int, image: Surface, minus: Surface, over: Surface, times: np.float32, out: np.ndarray
+    top: int,
+    bottom: int,
+    image: Surface,
+    minus: Surface,
+    over: Surface,
+    times: np.float32,
+    within: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     for y in range(top, bottom):
         for x in range(0, out.shape[1], WORD):
-            difference = blended(image, y, x, WORD) - times * blended(minus, y, x, WORD)
-            store(out[y], x, difference / blended(over, y, x, WORD))
+            if not len(within) or within[y, x // WORD]:
+                difference = blended(image, y, x, WORD) - times * blended(minus, y, x, WORD)
+                store(out[y], x, difference / blended(over, y, x, WORD))
 
 
 def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: float) -> BitMask:

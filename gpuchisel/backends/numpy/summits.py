@@ -7,11 +7,13 @@ from threading import get_ident
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import ONE, ZERO, BitMask, bits_around, word_at
-from gpuchisel.backends.numpy.lanes import NEIGHBOURS, WORD, around, load, lowest_bit, prefetch
+from gpuchisel.backends.numpy.bits import ONE, ZERO, BitMask, bits_around, prefetch_word, word_at
+from gpuchisel.backends.numpy.lanes import NEIGHBOURS, WORD, around, load, lowest_bit
 from gpuchisel.backends.numpy.scratch import resuming
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
+
+ROWS_AHEAD = 4
 
 
 def summits(threads: Threads, image: np.ndarray, floors: np.ndarray, within: BitMask) -> BitMask:
@@ -53,10 +55,9 @@ def _search(
     width = image.shape[1]
     for place in range(top * within.shape[1], bottom * within.shape[1]):
         row, w = divmod(place, within.shape[1])
-        if row + 4 < len(image) and within[row + 4, w]:
-            for x in range(0, WORD, 16):
-                prefetch(image[row + 4], w * WORD + x)
-                prefetch(floors[row + 4], w * WORD + x)
+        if row + ROWS_AHEAD < len(image) and within[row + ROWS_AHEAD, w]:
+            prefetch_word(image[row + ROWS_AHEAD], w)
+            prefetch_word(floors[row + ROWS_AHEAD], w)
         peaks = _peaks(floors, within, row, w) if within[row, w] else ZERO
         while peaks:
             column, peaks = w * WORD + lowest_bit(peaks), peaks & (peaks - ONE)

@@ -69,7 +69,9 @@ class PixelOperations:
         place, at_once = self.runner.place._replace(backend="numpy"), self.runner.part_pixels // SECTIONS_A_PART
         return Sections(shape, dtype, lambda *span: partial(_outcome, place, rows(*span)), at_once)
 
-    def standardize(self, image: Any, minus: Any, over: Any = 1.0, times: float = 1.0) -> PartImage:
+    def standardize(
+        self, image: Any, minus: Any, over: Any = 1.0, times: float = 1.0, within: PartMask | None = None
+    ) -> PartImage:
         if isinstance(image, PartImage) and (minus, over) == (0, 1):  # only a copy, which each reading is anyway
             return PartImage(image.shape, image.rows)
         return PartImage(image.shape, _by_rows("standardize", image, minus, over, times))

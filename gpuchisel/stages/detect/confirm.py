@@ -8,7 +8,7 @@ from gpuchisel.backends.protocol import Image, Labels, Mask
 from gpuchisel.host.arrays import numbering
 from gpuchisel.stages.detect.sky import Sky
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.morphology import filled, reached
+from gpuchisel.stages.morphology import filled
 from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, calibrate
 
 # In white noise, the 0.99 quantile of S/N is about that of a pseudo-detection of this area and height (in sigma).
@@ -61,7 +61,7 @@ def with_wings(job: Job, true: Mask, above_growth: Mask | None) -> Mask:
     """Return what erosion carved off: by dilation (section 3.1.6), and by growth into fainter pixels."""
     backend, params = job.backend, job.params
     if above_growth is not None:
-        true = backend.dilate(reached(backend, true | job.off_blanks(above_growth), true), 1, 4)
+        true = backend.dilate(backend.reached(true | job.off_blanks(above_growth), true, 8), 1, 4)
         true = filled(backend, true, 4, job.image_edge, params.detgrowmaxholesize)
     return job.off_blanks(backend.dilate(true, params.dilate, 8))
 

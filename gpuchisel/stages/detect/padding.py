@@ -9,7 +9,6 @@ import numpy as np
 from gpuchisel.backends.protocol import Image, Labels, Mask
 from gpuchisel.host.tiles import Grid
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.morphology import reached
 
 DITHER = 0.3  # in sigma: lossy compression scatters a constant by less than this
 CORE_EROSIONS = 2
@@ -81,7 +80,7 @@ def _constant_regions(job: Job, image: Image, within: Mask, tolerance: float, qu
         near, seeds = pixels_near(job, image, value, scatter) & within, backend.select(cores, alike)
         if job.count(near & elsewhere) >= many:
             continue
-        regions = backend.label(reached(backend, near, seeds, 4), 4)
+        regions = backend.label(backend.reached(near, seeds, 4), 4)
         rims = _rims(job, backend.only(image, within - near), regions)
         # Beside a smooth fill, the data's noise reaches well above it and well below.
         smooth = not scatter or (np.minimum(rims.highest - value, value - rims.lowest) > 2 * scatter).all()

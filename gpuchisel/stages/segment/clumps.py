@@ -83,7 +83,7 @@ def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, de
     backend, kept = job.backend, 1 - job.params.clumpcontrast
 
     def clearing(std: Image | TileMap, within: Mask) -> Mask:
-        floors = backend.standardize(smoothed, std, over=1 / kept, times=depth / kept)
+        floors = backend.standardize(smoothed, std, over=1 / kept, times=depth / kept, within=within)
         return backend.summits(smoothed, floors, within)
 
     summits = clearing(subtracted.std, region)
@@ -95,17 +95,17 @@ def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, de
         factors = _factors_for_purity(job, areas, hosts)
         if (factors > 1).any():
             doubtful = backend.select(detections, factors > 1)
-            summits = summits - doubtful | clearing(_raised(job, subtracted, detections, factors), doubtful)
+            summits = summits - doubtful | clearing(_raised(job, subtracted, detections, factors, doubtful), doubtful)
             tops = backend.label(summits, 8)
     backend.paint(smoothed, tops, np.full(tops.count, ABOVE_EVERYTHING))
     return summits
 
 
-def _raised(job: Job, subtracted: Subtracted, detections: Labels, factors: np.ndarray) -> Image:
+def _raised(job: Job, subtracted: Subtracted, detections: Labels, factors: np.ndarray, within: Mask) -> Image:
     """On each detection, the deviation times its factor."""
-    inverses = job.backend.standardize(subtracted.image, 0.0)
+    inverses = job.backend.standardize(subtracted.image, 0.0, within=within)
     job.backend.paint(inverses, detections, 1 / factors)
-    return job.backend.standardize(subtracted.std, 0.0, inverses)
+    return job.backend.standardize(subtracted.std, 0.0, inverses, within=within)
 
 
 def _factors_for_purity(job: Job, areas: np.ndarray, hosts: np.ndarray) -> np.ndarray:
