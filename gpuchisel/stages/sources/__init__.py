@@ -20,7 +20,7 @@ from gpuchisel.stages.sources.seeds import clump_seeds
 from gpuchisel.stages.sources.seeing import setting_for
 from gpuchisel.stages.subtracted import Subtracted
 
-DIFFUSE_FILTERS = (40.0,)  # over the width for a point
+DIFFUSE_FILTER = 40.0  # over the width for a point
 WIDE_EXTRA_SIGMAS = 0.7
 CONFIRMING = 0.3  # a row that was fitted needs this much less than `sourcesigma`
 
@@ -57,8 +57,11 @@ def find_sources(
     fit = refined(refined(fit, np.inf, -np.inf), np.inf, 1.0)
 
     fit = refined(with_new(fit, 1, params.sourcesigma), 2 * CLIP, 2.0)
-    for width in WIDE_FILTERS + (() if subtracted.diffuse is None else DIFFUSE_FILTERS):
-        fit = refined(with_new(fit, width, params.sourcesigma + WIDE_EXTRA_SIGMAS), CLIP, 3.0)
+    wide_sigmas = params.sourcesigma + WIDE_EXTRA_SIGMAS
+    for width in WIDE_FILTERS:
+        fit = refined(with_new(fit, width, wide_sigmas), CLIP, 3.0)
+    if subtracted.diffuse is not None and len(more := with_new(fit, DIFFUSE_FILTER, wide_sigmas)) > len(fit):
+        fit = refined(more, CLIP, 3.0)
     fit = refined(fit, CLIP, params.sourcesigma - CONFIRMING)
 
     if erased is not None:
