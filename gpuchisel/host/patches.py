@@ -90,7 +90,7 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
         reference = [stage for stage in stages if stage.width >= SKY_OVER_PATCH * width][-1]
         departure = np.abs(reference.level - stages[0].level) / samples.noise
         misfit = MISFIT * samples.noise * _highest_near(departure, MISFIT_REACH, least=0.5)
-        sigmas, noises[width] = _in_sigmas(searched, reference, np.hypot(doubt, misfit), width, sky)
+        sigmas, noises[width] = _in_sigmas(searched, reference, doubt**2 + misfit**2, width, sky)
         # A patch that the surface has half followed leaves a weaker ring of the other sign.
         echoes = [ECHO * _highest_near(side * sigmas, 8 * width, WING_SIGMAS / ECHO) for side in (-1, 1)]
         bright = bright | _standing_out(sigmas, echoes[0], bright)
@@ -104,13 +104,13 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
 
 
 def _in_sigmas(
-    samples: Samples, reference: Stage, doubt: np.ndarray, width: float, sky: np.ndarray
+    samples: Samples, reference: Stage, sky_variance: np.ndarray, width: float, sky: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """And the noise at that width. It is measured below the median, so the sky's own structure counts as noise."""
     excess, weight = _smoothed_excess(samples, reference.level, width)
     median, below = _median_and_dark_spread(excess[sky])
     noise = max(below, samples.noise)
-    return (excess - median) / np.sqrt(noise**2 + weight * doubt**2), noise
+    return (excess - median) / np.sqrt(noise**2 + weight * sky_variance), noise
 
 
 def _smoothed_excess(samples: Samples, level: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +136,9 @@ def _thin_and_dark(samples: Samples, surface: Stage) -> np.ndarray:
     """Tiles far below the median of those around them, as on an overscan strip or a bad column."""
     left = np.where(samples.weights > 0, samples.values - surface.level, np.nan)
     limit = -PEAK_SIGMAS * samples.noise / np.sqrt(np.maximum(samples.weights, 1e-6))
-    dead = left - np.nanmedian(left) < limit
+    dead = left - np.median(left[samples.weights > 0]) < limit
+    if not dead.any():
+        return dead
     around = np.sort(sliding_window_view(np.pad(left, 2, constant_values=np.nan), (5, 5))[dead].reshape(-1, 25))
     medians = around[np.arange(len(around)), np.count_nonzero(~np.isnan(around), axis=1) // 2]
     dead[dead] = left[dead] - medians < limit[dead]
@@ -145,6 +147,8 @@ def _thin_and_dark(samples: Samples, surface: Stage) -> np.ndarray:
 
 def _filled(found: np.ndarray, samples: Samples) -> np.ndarray:
     """With its holes filled, except those that hold sky of their own."""
+    if not found.any():
+        return found
     holes, count = label_tiles(with_holes_filled(found) & ~found)
     small = np.bincount(holes[samples.weights > 0], minlength=count + 1) <= LEAST_ISLAND
     return found | (small[holes] & (holes > 0))
@@ -161,15 +165,15 @@ def _significance(bright: np.ndarray, samples: Samples, stages: list[Stage], noi
     return np.where(bright, (sums / np.sqrt(np.maximum(weights, 1e-3)) / noise)[labels], 0)
 
 
-def _highest_near(values: np.ndarray, reach: float, least: float) -> np.ndarray:
+def _highest_near(values: np.ndarray, reach: float, least: float) -> np.ndarray | float:
     """Fading to a tenth at `reach`. Values that all lie below `least` do not matter."""
     if values.max() < least:
-        return np.zeros_like(values)
+        return 0.0
     fading = math.log(10) / reach
     return np.exp(fading * spread(np.log(np.maximum(values, 1e-3)) / fading))
 
 
-def _standing_out(sigmas: np.ndarray, echo: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _standing_out(sigmas: np.ndarray, echo: np.ndarray | float, known: np.ndarray) -> np.ndarray:
     """The outlined regions that hold a significant tile, or that continue a known patch."""
     if sigmas.max() < (WING_SIGMAS if known.any() else PEAK_SIGMAS):
         return known
@@ -194,15 +198,16 @@ def _enclosed(dark: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarr
 def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) -> np.ndarray:
     """What is about as bright as anywhere along a whole side of the image is the sky, turning upwards there."""
     bands, used = np.zeros_like(bright), samples.weights > 0
-    if not bright.any():
-        return bands
-    (labels, _), excess = label_tiles(bright), samples.values - surface.level
     rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
     for axis, lines in (0, rows[:3]), (0, rows[-3:]), (1, columns[:3]), (1, columns[-3:]):
-        numbers, heights, seen = (np.moveaxis(each, axis, 0)[lines] for each in (labels, excess, used))
+        seen = used.swapaxes(0, axis)[lines]
+        if bright.swapaxes(0, axis)[lines][seen].mean() < BAND_LENGTH:
+            continue
+        (labels, _), excess = label_tiles(bright), samples.values - surface.level
+        numbers, heights = (each.swapaxes(0, axis)[lines] for each in (labels, excess))
         patch = bright & (labels == np.bincount(numbers[seen]).argmax())
         throughout = all(third.any() for third in np.array_split(seen, 3, axis=1))
-        if throughout and np.moveaxis(patch, axis, 0)[lines][seen].mean() >= BAND_LENGTH:
+        if throughout and patch.swapaxes(0, axis)[lines][seen].mean() >= BAND_LENGTH:
             even = np.quantile(heights[seen], 0.2) > BAND_EVENNESS * np.quantile(excess[patch & used], 0.98)
             bands |= patch & even
     return bands

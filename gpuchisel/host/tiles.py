@@ -138,12 +138,13 @@ class Grid:
     columns: Axis
 
     @classmethod
+    @lru_cache(maxsize=32)
     def cut(cls, shape: Shape, size: Shape, channels: Shape = (1, 1), least: float = 0.5, layout: str = "last") -> Grid:
         """Every pair is (rows, columns)."""
         rows, columns = (Axis.cut(*axis, least, layout) for axis in zip(shape, size, channels, strict=True))
         return cls(rows, columns)
 
-    @property
+    @cached_property
     def shape(self) -> Shape:
         return len(self.rows), len(self.columns)
 

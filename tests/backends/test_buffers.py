@@ -16,6 +16,14 @@ def test_memory_is_reused_only_once_every_view_is_gone():
         assert buffers.empty(SHAPE, "i4").ctypes.data == address
 
 
+def test_small_images_share_a_large_one_s_memory_without_overlapping():
+    with buffers.recycling():
+        address = buffers.empty(SHAPE).ctypes.data
+        quarters = [buffers.empty((500, 600)) for _ in range(3)]
+        assert [each.ctypes.data - address for each in quarters] == [0, 1_200_000, 2_400_000]
+        assert buffers.empty(SHAPE).ctypes.data != address
+
+
 def test_free_memory_neither_raises_the_peak_nor_outlasts_the_run():
     tracemalloc.start()
     try:

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Lock
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,26 +17,39 @@ LEAST_RECYCLED_BYTES = 1 << 20
 SLACK = 0.05  # a mosaic's strips differ a little; pages that are never touched cost nothing
 
 
-class _Pool:
-    """Free blocks are released before a new one is made, so the images never hold more than they once did together."""
+class _Block:
+    """Memory that is lent from its start on, and is whole again when every loan is back."""
 
-    def __init__(self) -> None:
-        self.free: list[np.ndarray] = []
+    def __init__(self, size: int) -> None:
+        self.bytes, self.used = _aligned(size), 0
+        self.loans: list[weakref.ref[np.ndarray]] = []
+
+    def room(self) -> int:
+        if all(loan() is None for loan in self.loans):
+            self.loans, self.used = [], 0
+        return self.bytes.size - self.used
 
     def lend(self, size: int) -> np.ndarray:
-        block = self._take(size)
-        loan = np.frombuffer(block.data, np.uint8, size)  # views keep this alive, where they would see through a slice
-        weakref.finalize(loan, _give_back, weakref.ref(self), block)
+        loan = np.frombuffer(self.bytes.data, np.uint8, size, self.used)  # views keep this alive, unlike a slice
+        self.loans.append(weakref.ref(loan))
+        self.used += -(-size // CACHE_LINE) * CACHE_LINE
         return loan
 
-    def _take(self, size: int) -> np.ndarray:
-        for index, block in enumerate(self.free):
-            if size <= block.size <= size * (1 + 2 * SLACK):
-                return self.free.pop(index)
-        released = 0
-        while self.free and released < size:
-            released += self.free.pop().size
-        return _aligned(round(size * (1 + SLACK)))
+
+class _Pool:
+    """Small images share a large one's block. Free blocks are released before a new one is made."""
+
+    def __init__(self) -> None:
+        self.blocks: list[_Block] = []
+        self.lock = Lock()
+
+    def lend(self, size: int) -> np.ndarray:
+        with self.lock:
+            if roomy := [each for each in self.blocks if size <= each.room()]:
+                return min(roomy, key=_Block.room).lend(size)
+            self.blocks = [each for each in self.blocks if each.loans]
+            self.blocks.append(_Block(round(size * (1 + SLACK))))
+            return self.blocks[-1].lend(size)
 
 
 _POOL: ContextVar[_Pool | None] = ContextVar("pool", default=None)
@@ -60,8 +74,3 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
 def _aligned(size: int) -> np.ndarray:
     block = np.empty(size + CACHE_LINE, np.uint8)
     return block[-block.ctypes.data % CACHE_LINE :][:size]
-
-
-def _give_back(reference: weakref.ref[_Pool], block: np.ndarray) -> None:
-    if pool := reference():
-        pool.free.append(block)

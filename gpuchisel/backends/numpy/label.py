@@ -36,7 +36,7 @@ def label(threads: Threads, mask: BitMask, connectivity: int) -> Runs:
     threads.run(band, bands)
     for seam, _ in bands[1:]:
         _join(seam, seam + 1, mask.words, begins, diagonals, runs)
-    return Runs(runs, _number(runs), mask.shape)
+    return Runs(runs, _number(runs), mask.shape, mask)
 
 
 def _allocate(mask: BitMask) -> tuple[np.ndarray, np.ndarray]:

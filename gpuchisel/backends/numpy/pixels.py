@@ -196,7 +196,7 @@ def _flat(top: int, bottom: int, image: np.ndarray, within: np.ndarray, toleranc
             if word:  # in noise, the pixels above and below rule out nearly all
                 values = load(image[y], w * WORD, WORD)
                 word &= magnitude(load(up, w * WORD, WORD) - values) <= tolerance
-                word &= magnitude(load(down, w * WORD, WORD) - values) <= tolerance
+                word &= magnitude(load(down, w * WORD, WORD) - values) <= tolerance if word else word
             while word:
                 x = w * WORD + lowest_bit(word)
                 level = magnitude(around(image, y, x, image[y, x]) - image[y, x]) <= tolerance

@@ -30,6 +30,8 @@ class Runs:
     runs: np.ndarray
     count: int
     shape: Shape
+    mask: BitMask | None = None
+    """Of all its pixels, if it was made from that."""
 
     @cached_property
     def row_begins(self) -> np.ndarray:
@@ -171,6 +173,8 @@ def _merge(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
 
 
 def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> BitMask:
+    if chosen is None and labels.mask is not None:
+        return labels.mask
     chosen = np.ones(labels.count, bool) if chosen is None else chosen
     mask = BitMask.empty(labels.shape)
     rows = labels.runs[:, ROW]  # threads must not share a row, for they would share its words

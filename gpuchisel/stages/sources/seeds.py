@@ -76,9 +76,10 @@ def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seed
     """From each region's pixels above half its height, whose middle holds even for a saturated or masked core."""
     backend = job.backend
     height = backend.reduce(regions, image, "max").astype(np.float64) - floor
-    halfway = backend.standardize(image, 0.0, within=backend.select(regions))
+    inside = backend.select(regions)
+    halfway = backend.standardize(image, 0.0, within=inside)
     backend.paint(halfway, regions, np.nan_to_num(floor + height / 2))
-    tops = backend.restrict(regions, backend.above(image, halfway))
+    tops = backend.restrict(regions, inside & backend.above(image, halfway))
     with backend.together():
         boxes, areas = backend.boxes(tops), backend.areas(regions)
         sums = backend.moments(tops, image, image, boxes)
