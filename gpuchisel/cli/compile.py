@@ -15,6 +15,7 @@ from gpuchisel.backends import cpu_backend, selftest
 from gpuchisel.common import code_cache
 from gpuchisel.common.errors import ChiselError, collected_warnings
 from gpuchisel.common.text import printable
+from gpuchisel.outputs.layout import clumps_within_objects
 from gpuchisel.settings.params import PRESETS
 
 
@@ -32,6 +33,7 @@ def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
                 repr(result)
         measure(result, {"band": image}, table="sources", backend="numpy")
         result.profile(1)
+        clumps_within_objects(result.clumps, result.objects)
     if code_cache.unsaved:
         raise ChiselError("The compiled loops could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.")
     kept = [folder for folder in code_cache.folders() if any(folder.glob("*.nbc"))]

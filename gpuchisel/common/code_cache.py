@@ -21,6 +21,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from llvmlite import binding, ir
 from numba.core import caching, compiler, config, serialize
 
 from gpuchisel.common.atomic import make_folder, replacing
@@ -69,7 +70,7 @@ class CodeCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        name, data = self._file(signature, result.codegen), serialize.dumps(result._reduce())
+        name, data = self._file(signature, result.codegen), serialize.dumps(_without_bitcode(result._reduce()))
         for folder in folders():
             with suppress(ChiselError, OSError):
                 make_folder(folder)
@@ -118,6 +119,17 @@ def _read(module: str) -> tuple[str, list[str]]:
         for name in re.findall(r"(\w+)(?: as \w+)?", names.decode().partition("#")[0]) if folder.is_dir() else [""]:
             imported.append(f"{home.decode()}.{name}" if name and (folder / f"{name}.py").exists() else home.decode())
     return hashlib.sha256(text).hexdigest(), imported
+
+
+def _without_bitcode(saved: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Reading it is most of a loop's loading, and only compiled callers need it. Python needs just the entry's name."""
+    match saved:
+        case ((name, "object", (machine_code, bytes())), description, *rest):
+            stub = ir.Module()
+            entry = ir.Function(stub, ir.FunctionType(ir.VoidType(), []), description.llvm_cpython_wrapper_name)
+            ir.IRBuilder(entry.append_basic_block()).unreachable()
+            return (name, "object", (machine_code, binding.parse_assembly(str(stub)).as_bitcode())), description, *rest
+    return saved
 
 
 def _checksum(name: str, data: bytes) -> bytes:

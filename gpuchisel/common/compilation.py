@@ -16,7 +16,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_
 
 
 def compiled(function: Function) -> Function:
-    """A loop that Python calls. Callers pass arrays of one type and layout, so it compiles once."""
+    """A loop that only Python calls. Callers pass arrays of one type and layout, so it compiles once."""
     loop = numba.njit(nogil=True, **_OPTIONS)(function)
     loop._cache = CodeCache(function)
     return cast(Function, loop)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpuchisel.host.arrays import rank_within
-from gpuchisel.host.sections import Sections, sectionwise, strips
+from gpuchisel.host.nested_labels import renumbered, with_owners
+from gpuchisel.host.sections import Sections, as_sections, sectionwise, strips
 from gpuchisel.products.source_model import SOURCE_TABLES
 
 MAP_HDUS = {
@@ -40,11 +41,8 @@ def clumps_within_objects(clumps: Any, objects: Any) -> Any:
     """Clumps counted from 1 within each object, with OUTSIDE_CLUMPS on the rest of the object."""
     owner = np.zeros(1, np.int32)
     for own, under in _strips_of_both(clumps, objects):
-        inside = np.flatnonzero(own != 0)
-        clump = own.take(inside)
-        owner = np.pad(owner, (0, max(clump.max(initial=0) + 1 - len(owner), 0)))
-        owner[clump] = under.take(inside)
-    return sectionwise(partial(_ranked, rank_within(owner)), clumps, objects)
+        owner = with_owners(owner, own, under)
+    return sectionwise(partial(renumbered, rank_within(owner).astype(np.int32), OUTSIDE_CLUMPS), clumps, objects)
 
 
 def clumps_over_the_image(clumps: Any, objects: Any, table: Any = None, count: int | None = None) -> Any:
@@ -65,13 +63,7 @@ def clumps_over_the_image(clumps: Any, objects: Any, table: Any = None, count: i
 
 
 def _strips_of_both(clumps: Any, objects: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    return ((part, objects[top : top + len(part)]) for top, part in strips(clumps))
-
-
-def _ranked(ranks: np.ndarray, clumps: np.ndarray, objects: np.ndarray) -> np.ndarray:
-    inside, out = np.flatnonzero(clumps != 0), np.multiply(objects != 0, OUTSIDE_CLUMPS, dtype=np.int32)
-    out.put(inside, ranks.take(clumps.take(inside)))
-    return out
+    return ((part, as_sections(objects).reader(top, top + len(part))()) for top, part in strips(clumps))
 
 
 def _pairs(clumps: np.ndarray, objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,17 @@
 """Each test runs one small loop in a copy of the package, in processes of its own."""
 
 import os
+import pkgutil
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import gpuchisel
+from gpuchisel.common.code_cache import CodeCache
 
 JOB = """
 import numpy as np
@@ -97,3 +100,12 @@ print(asked)
 """
     done = subprocess.run([sys.executable, "-c", uses], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.splitlines()[-1] == "[]", done.stderr
+
+
+def test_no_loop_calls_a_cached_one_which_keeps_nothing_to_link_to():
+    names = [each.name for each in pkgutil.walk_packages(gpuchisel.__path__, "gpuchisel.")]
+    modules = [import_module(name) for name in names if name.startswith(("gpuchisel.host", "gpuchisel.backends.numpy"))]
+    functions = {each.py_func for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
+    called = [function.__globals__.get(name) for function in functions for name in function.__code__.co_names]
+    assert len(functions) > 50
+    assert not [each for each in called if isinstance(getattr(each, "_cache", None), CodeCache)]
