@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -15,9 +16,11 @@ from gpuchisel.api import mosaics
 from gpuchisel.backends import cpu_backend, gpu_backend
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError, NoGpu, collected_warnings, warn
+from gpuchisel.host.arrays import is_on_device
+from gpuchisel.inputs.opening import Allocator
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
-from gpuchisel.settings.options import Options
+from gpuchisel.settings.options import NOISE_KINDS, Options
 
 Work = Callable[[Backend, str | None], Findings]
 """Takes the backend, and a warning if that is the CPU in place of a GPU."""
@@ -71,6 +74,14 @@ def on_a_backend(
     if options.backend == "cupy":
         raise GpuError(f'{problem}; backend="numpy" uses the CPU.')
     return on_the_cpu(problem and f"{problem}, so the CPU was used.")
+
+
+def allocator_for(options: Options) -> Allocator:
+    """Pinned memory, if the pixels are likely to go to a GPU. What is wrong with that one is said when it is used."""
+    if options.backend != "numpy" and not any(is_on_device(getattr(options, name)) for name in ("mask", *NOISE_KINDS)):
+        with suppress(ChiselError):
+            return gpu_backend(options.device).host_array  # type: ignore[attr-defined]
+    return np.empty
 
 
 def _on_the_cpu(options: Options, name: str, work: Work, warning: str | None) -> Findings:

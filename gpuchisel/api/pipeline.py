@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from gpuchisel.api import mosaics
 from gpuchisel.api.assemble import detected, forced, measured, resumed, segmented
-from gpuchisel.api.backend_choice import on_a_backend
+from gpuchisel.api.backend_choice import allocator_for, on_a_backend
 from gpuchisel.api.given_labels import GivenLabels, opened, read_labels
 from gpuchisel.api.source_tables import photometer
 from gpuchisel.backends.parts import PartsBackend
@@ -34,7 +34,7 @@ ALIGNED, NEARLY_ALIGNED = 0.2, 0.5  # pixels; two solutions for the same pixels 
 
 
 def from_image(image: Any, options: Options, last_step: Step) -> Findings:
-    exposure = open_exposure(image, options)
+    exposure = _opened(image, options)
     options = _beside(exposure, options)
 
     from_a_file = isinstance(image, str | os.PathLike | Exposure) and exposure.name != UNNAMED
@@ -120,7 +120,7 @@ def labels_of(source: Any, table: str | None, options: dict[str, Any]) -> GivenL
 
 
 def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
-    exposure = open_exposure(image, options)
+    exposure = _opened(image, options)
     if exposure.shape != labels.objects.shape:
         mine, theirs = ("{} x {}".format(*shape) for shape in (exposure.shape, labels.objects.shape))
         raise ChiselError(f"{exposure.name} has the shape {mine}, but the labels have {theirs}; align them first.")
@@ -136,6 +136,12 @@ def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
     options = _beside(exposure, options)
     too_large = isinstance(exposure.pixels, Sections)
     return on_a_backend(options, exposure.name, exposure.shape, partial(forced, exposure, options, labels), too_large)
+
+
+def _opened(image: Any, options: Options) -> Exposure:
+    if isinstance(image, str | os.PathLike):
+        return open_exposure(image, options, allocate=allocator_for(options))
+    return open_exposure(image, options)
 
 
 def _beside(exposure: Exposure, options: Options) -> Options:

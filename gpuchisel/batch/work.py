@@ -7,6 +7,7 @@ from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
+from gpuchisel.api.backend_choice import allocator_for
 from gpuchisel.api.mosaics import Checkpoint
 from gpuchisel.batch import resume
 from gpuchisel.batch.frames import Frame
@@ -33,6 +34,7 @@ class Task:
         self.row: Row | None = None
         self.seconds = 0.0
         self._fingerprint, self._checkpoint = "", Checkpoint(frame.output, batch.resume)
+        self._allocate = allocator_for(batch.options)  # now: the reader's thread does not know the current card
         self._exposure: Exposure | None = None
         self._findings: Findings | None = None
 
@@ -61,7 +63,7 @@ class Task:
         inputs = [frame.source, *(batch.labels.files if batch.labels else ())]
         for path in outputs:
             check_target(path, self._overwrite or (careful and path != frame.output), inputs)
-        self._exposure = open_exposure(frame.source, replace(batch.options, hdu=frame.hdu))
+        self._exposure = open_exposure(frame.source, replace(batch.options, hdu=frame.hdu), allocate=self._allocate)
         return None
 
     def _compute(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,18 @@ from gpuchisel.inputs.structure import is_cube
 from gpuchisel.inputs.wcs import from_user
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
+Allocator = Callable[[Any, Any], np.ndarray]
+"""Takes a shape and a dtype."""
+
 UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
 
 
-def open_exposure(source: Any, options: Options, name: str = UNNAMED) -> Exposure:
+def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: Allocator = np.empty) -> Exposure:
+    """`allocate` gives the memory that the pixels are converted into, as a file's always are."""
     if isinstance(source, Exposure):
         return source
     image = read_plane(source, name, options.hdu, options.plane, budget=options.max_memory)
-    pixels, pedestal = _as_floats(image.values)
+    pixels, pedestal = _as_floats(image.values, allocate)
     planes, bad, noise = [image], image.masked, None
 
     def companion(given: Any, what: str) -> Plane:
@@ -50,7 +55,7 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED) -> Exposur
     kind, given = _noise_source(image, options)
     if kind is not None:
         plane = companion(given, f"{kind} map")
-        values, removed = _as_floats(plane.values)
+        values, removed = _as_floats(plane.values, allocate)
         noise, bad = (
             NoiseMap(values + removed if removed else values, NOISE_KINDS[kind]),
             _either(bad, plane.masked),
@@ -77,7 +82,7 @@ def is_a_mosaic(path: Path, options: Options) -> bool:
     return not fits_in_memory(shape[-2:] if is_cube(shape) else shape, options.max_memory)
 
 
-def _as_floats(values: Any) -> tuple[Any, float]:
+def _as_floats(values: Any, allocate: Allocator) -> tuple[Any, float]:
     """The narrower float type that holds every value, and what had to be subtracted for one to do so."""
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     if isinstance(values, Sections):
@@ -93,8 +98,12 @@ def _as_floats(values: Any) -> tuple[Any, float]:
             return np.ascontiguousarray((high - (pedestal >> 32)) * 2.0**32 + (low - (pedestal & 0xFFFFFFFF))), float(
                 pedestal
             )
+    if values.dtype == dtype and values.flags.c_contiguous and values.flags.aligned:
+        return values, 0.0
+    converted = allocate(values.shape, dtype)
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.require(values, dtype, ["C", "A"]), 0.0
+        converted[...] = values
+    return converted, 0.0
 
 
 def _bad_pixels(mask: Plane, bits: int | None) -> Any:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
+from typing import Any
 
 import cupy
+import numpy as np
 
 from gpuchisel.backends.cupy import downloads
 from gpuchisel.backends.cupy.labels import DeviceLabels
@@ -24,6 +27,7 @@ from gpuchisel.common.errors import GpuError, NoGpu
 from gpuchisel.common.text import reason
 
 STUB_DRIVER, UNFIT_DRIVER, NO_CARD = 34, 35, 100
+MOST_PINNED = 1 << 29  # bytes; a larger image may be done in parts, and would pin its memory in vain
 
 
 class CupyBackend(
@@ -71,6 +75,13 @@ class CupyBackend(
     def free_memory(self) -> int:
         with on_card(self.device):
             return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+
+    def host_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """One that goes to the card with no further copy on the host, if there is pinned memory for it."""
+        if math.prod(shape) * np.dtype(dtype).itemsize <= MOST_PINNED:
+            with suppress(GpuError, MemoryError), on_card(self.device):
+                return downloads.pinned(shape, dtype)
+        return np.empty(shape, dtype)
 
     def release(self) -> None:
         self.uploads = Uploads()

@@ -41,9 +41,11 @@ def upload_all(*tables: Table) -> list[Array]:
 def upload_image(array: Any) -> Array:
     if card_of(array) == cupy.cuda.runtime.getDevice():
         return array.astype(array.dtype, order="C", copy=False)
-    array = on_host(array)
-    staged, on_device = pinned(array.shape, array.dtype), empty(array.shape, array.dtype.str)
-    staged[...] = array
+    array = staged = on_host(array)
+    if not (isinstance(array.base, cupy.cuda.PinnedMemoryPointer) and array.flags.c_contiguous):
+        staged = pinned(array.shape, array.dtype)
+        staged[...] = array
+    on_device = empty(array.shape, array.dtype.str)
     on_device.set(staged)
     keep_until_done(staged)
     return on_device

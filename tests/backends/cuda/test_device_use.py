@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import gpuchisel
 from gpuchisel import backends, mock
@@ -34,6 +35,21 @@ def test_the_image_goes_up_once_and_little_comes_back(machine, image):
     assert sum(traffic.uploads) < 1.3 * image.nbytes
     assert sum(traffic.downloads) < 0.1 * image.nbytes
     assert traffic.peak_bytes < 48 * image.size
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_file_is_read_straight_into_pinned_memory(machine, trusted, small, on_the_cpu, tmp_path, monkeypatch, batch):
+    from gpuchisel.backends.cupy import uploads
+
+    monkeypatch.delattr(uploads, "pinned")  # which would stage a second copy
+    fits.writeto(tmp_path / "in.fits", small)
+    if batch:
+        found = gpuchisel.load(gpuchisel.run_many([tmp_path / "in.fits"], tmp_path / "out", sources=False)["output"][0])
+    else:
+        found = gpuchisel.run(tmp_path / "in.fits")
+    assert found.backend == "cupy"
+    assert sum(machine.traffic.uploads) - sum(machine.traffic.pageable_uploads) == small.nbytes
+    assert_same_labels(found, on_the_cpu)
 
 
 def test_a_run_seldom_leaves_the_card_idle(machine, image):
