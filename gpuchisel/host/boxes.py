@@ -26,9 +26,8 @@ def cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape) -> np.
 def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """For the cells in reading order: where each one's list starts; and the boxes that reach into it."""
     down, across = (-(-side // CELL) for side in shape)
-    top, bottom, left, right = boxes.T
-    spans = np.column_stack([top // CELL, -(-bottom // CELL), left // CELL, -(-right // CELL)])
-    listed = np.maximum(spans[:, 1] - spans[:, 0], 0) * np.maximum(spans[:, 3] - spans[:, 2], 0)
+    spans = (boxes + np.array([0, CELL - 1, 0, CELL - 1], np.int32)) // CELL
+    listed = np.maximum(spans[:, 1] - spans[:, 0], 0) * np.maximum(spans[:, 3] - spans[:, 2], 0).astype(np.int64)
     starts, members = np.zeros(down * across + 1, np.int64), np.empty(listed.sum(), np.int32)
     _list_by_cell(spans, across, starts, members)
     return starts, members
@@ -36,14 +35,22 @@ def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 
 def pieces_of(boxes: np.ndarray) -> np.ndarray:
     """Each box cut into squares of a cell's side: int32 rows of (box, top, bottom, left, right)."""
-    top, bottom, left, right = boxes.T
-    tall, wide = (np.maximum(-(-side // CELL), 0).astype(np.int64) for side in (bottom - top, right - left))
-    counts = tall * wide
-    owners = np.repeat(np.arange(len(boxes)), counts)
-    rows, columns = np.divmod(np.arange(len(owners)) - (counts.cumsum() - counts)[owners], wide[owners])
-    y, x = top[owners] + rows * CELL, left[owners] + columns * CELL
-    sides = y, np.minimum(y + CELL, bottom[owners]), x, np.minimum(x + CELL, right[owners])
-    return np.column_stack([owners, *sides]).astype(np.int32)
+    boxes = np.array(boxes, np.int32, order="C")
+    tall, wide = np.maximum((boxes[:, 1::2] - boxes[:, ::2] + (CELL - 1)) // CELL, 0).T
+    pieces = np.empty(((tall * wide.astype(np.int64)).sum(), 5), np.int32)
+    _cut(boxes, pieces)
+    return pieces
+
+
+@compiled
+def _cut(boxes: np.ndarray, pieces: np.ndarray) -> None:
+    count = 0
+    for n in range(len(boxes)):
+        for y in range(boxes[n, 0], boxes[n, 1], CELL):
+            for x in range(boxes[n, 2], boxes[n, 3], CELL):
+                for column, value in enumerate((n, y, min(y + CELL, boxes[n, 1]), x, min(x + CELL, boxes[n, 3]))):
+                    pieces[count, column] = value
+                count += 1
 
 
 @compiled

@@ -52,7 +52,7 @@ class Profiles:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     @cached_property
     def owners(self) -> np.ndarray:
@@ -64,8 +64,13 @@ class Profiles:
         return np.arange(len(self.values)) - np.repeat(self.starts[:-1], self.counts)
 
     @cached_property
+    def ring_radii(self) -> np.ndarray:
+        """Of as many rings as any profile has."""
+        return ring_radius(np.arange(self.counts.max(initial=0)), self.spacing)
+
+    @cached_property
     def radii(self) -> np.ndarray:
-        return ring_radius(np.arange(self.counts.max(initial=0)), self.spacing)[self.rings]
+        return self.ring_radii[self.rings]
 
     def total(self, by_ring: np.ndarray) -> np.ndarray:
         """The sum over each profile's rings."""
@@ -117,18 +122,17 @@ class Profiles:
         x, y, which = np.broadcast_arrays(x + radii / np.hypot(a, b), y, which[:, None])
         return self.light_of(which.ravel(), x.ravel(), y.ravel()).reshape(x.shape)
 
+    def half_widths(self) -> np.ndarray:
+        """The radius at which each profile has fallen to half."""
+        rings = np.empty(len(self))
+        _half_rings(self.starts, self.values, rings)
+        return ring_radius(rings, self.spacing)
+
     def share_within(self, radii: np.ndarray) -> np.ndarray:
-        """For each profile, the share of its light within a row of radii."""
-        inner = np.maximum(np.arange(len(self.values)) - 1, 0)
-        r0, r1, v0, v1 = self.radii[inner], self.radii, self.values[inner], self.values
-        light = (self.rings > 0) * (r1 - r0) * (v0 * (2 * r0 + r1) + v1 * (r0 + 2 * r1))
-        enclosed = np.cumsum(light / np.maximum(self.total(light), 1e-300)[self.owners])
-        enclosed -= enclosed[self.starts[:-1]][self.owners]
-        # One search serves all: each profile takes half of the unit interval that starts at its index.
-        reach = ring_radius(self.counts - 1, self.spacing)
-        wanted = np.arange(len(self))[:, None] + np.minimum(radii / reach[:, None], 1) ** 2 / 2
-        known = self.owners + (self.radii / reach[self.owners]) ** 2 / 2
-        return np.interp(wanted, known, enclosed) if len(self) else wanted
+        """For each profile, the share of its light within a row of rising radii."""
+        shares = np.array(radii, np.float64, order="C")
+        _to_shares(self.starts, self.values, self.ring_radii, np.empty_like(self.ring_radii), shares)
+        return shares
 
     def overlaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair in which one's centre is lit by another: the first, the second, and that light."""
@@ -211,3 +215,37 @@ def _copy_rings(
     for new, old in enumerate(chosen):
         for ring in range(min(starts[old + 1] - starts[old], new_starts[new + 1] - new_starts[new])):
             new_values[new_starts[new] + ring] = values[starts[old] + ring]
+
+
+@compiled
+def _half_rings(starts: np.ndarray, all_values: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(out)):
+        values, above = all_values[starts[n] : starts[n + 1]], 0
+        # Straight lines that fit a rounded top overshoot at its very centre.
+        half = (3 * np.float64(values[0]) + values[1]) / 8
+        for value in values:
+            above += value > half
+        above = min(max(above, 1), len(values) - 1)
+        high = np.float64(values[above - 1])
+        out[n] = above - 1 + (high - half) / max(high - values[above], 1e-30)
+
+
+@compiled
+def _to_shares(
+    starts: np.ndarray, all_values: np.ndarray, ring_radii: np.ndarray, enclosed: np.ndarray, radii: np.ndarray
+) -> None:
+    """In place. Between two rings, the light grows with the area."""
+    for n in range(len(radii)):
+        values, enclosed[0] = all_values[starts[n] : starts[n + 1]], 0.0
+        for ring in range(1, len(values)):
+            r0, r1 = ring_radii[ring - 1], ring_radii[ring]
+            enclosed[ring] = enclosed[ring - 1] + (r1 - r0) * (
+                values[ring - 1] * (2 * r0 + r1) + values[ring] * (r0 + 2 * r1)
+            )
+        ring, per_total = 1, 1 / max(enclosed[len(values) - 1], 1e-300)
+        for step, radius in enumerate(radii[n]):
+            while ring + 1 < len(values) and ring_radii[ring] < radius:
+                ring += 1
+            r0, r1 = ring_radii[ring - 1], ring_radii[ring]
+            way = 1.0 if radius >= r1 else (radius * radius - r0 * r0) / (r1 * r1 - r0 * r0)
+            radii[n, step] = (enclosed[ring - 1] + way * (enclosed[ring] - enclosed[ring - 1])) * per_total

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.profiles import Profiles, ring_radius
+from gpuchisel.host.profiles import Profiles
 
 STEP = 1.3
 """A profile ends where one annulus, so many times wider than it begins, is not above the next."""
@@ -22,34 +22,41 @@ class RingFit(NamedTuple):
     floor: np.ndarray
     cut_short: np.ndarray
     """Whether it was still falling at its last rings."""
+    light: np.ndarray
+    """For each ring: its level above the floor, noise and all. One that was not seen takes its value."""
+    variances: np.ndarray
+    """Of each ring's sum, over a pixel's."""
 
 
 def fit_rings(
     profiles: Profiles,
-    levels: np.ndarray,
-    weights: np.ndarray,
+    sums: tuple[np.ndarray, np.ndarray, np.ndarray],
+    floor: np.ndarray,
     noise: np.ndarray,
     unevenness: np.ndarray,
     reach: np.ndarray,
 ) -> RingFit:
-    """A ring's variance is noise ** 2 / weight + unevenness ** 2.
+    """`sums` are each ring's area, weight and weighted misfit, to the profiles as they stood on that `floor`.
 
-    `reach` has rows of the least radius, the greatest, and a level above which a profile goes on even if it is flat.
+    A ring's variance is noise ** 2 / weight + unevenness ** 2. `reach` has rows of the least radius, the greatest, and
+    a level above which a profile goes on even if it is flat.
     """
-    count = len(profiles)
-    fit = RingFit(np.zeros(len(levels)), np.zeros(count, np.int64), np.zeros(count), np.zeros(count, bool))
-    pools = np.empty((3, profiles.counts.max(initial=0)))
-    _fit_rings(profiles.starts, profiles.radii, levels, weights, noise, unevenness, reach, pools, *fit)
+    count, (values, light) = len(profiles), np.zeros((2, len(profiles.values)), np.float32)
+    fit = RingFit(
+        values, np.zeros(count, np.int64), np.array(floor, float), np.zeros(count, bool), light, np.empty(len(light))
+    )
+    radii, work = profiles.ring_radii, np.empty((5, len(profiles.ring_radii)))
+    _fit_rings(profiles.starts, radii, profiles.values, np.array(sums), noise, unevenness, reach, work, *fit)
     return fit
 
 
 def under_gaussians(
-    profiles: Profiles, light: np.ndarray, variances: np.ndarray, widths: np.ndarray, wanted: np.ndarray
+    profiles: Profiles, areas: np.ndarray, variances: np.ndarray, widths: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """For each width, the S/N of each profile's rings under that Gaussian; -inf after as many as it `wanted`."""
-    radii = ring_radius(np.arange(profiles.counts.max(initial=0)), profiles.spacing)
+    gaussians = np.exp(-((profiles.ring_radii / widths[:, None]) ** 2) / 2)
     sn = np.full((len(widths), len(profiles)), -np.inf)
-    _under_gaussians(profiles.starts, light, variances, np.exp(-((radii / widths[:, None]) ** 2) / 2), wanted, sn)
+    _under_gaussians(profiles.starts, profiles.values * areas, variances, gaussians, wanted, sn)
     return sn
 
 
@@ -99,39 +106,56 @@ def _pool_rises(levels: np.ndarray, weights: np.ndarray, floor: float, pools: np
         out[ring] = max(means[pool] - floor, 0.0)
 
 
+@helper
+def _floor_and_end(
+    radii: np.ndarray, levels: np.ndarray, weights: np.ndarray, noise: float, unevenness: float, reach: np.ndarray
+) -> tuple[float, int, bool]:
+    """And whether it was cut short."""
+    ring = 0
+    while ring + 3 < len(radii) and radii[ring] + radii[ring + 1] < 2 * reach[0]:
+        ring += 1
+    while True:
+        end, inner, inner_weight = _annulus(radii, levels, weights, ring)
+        last, outer, outer_weight = _annulus(radii, levels, weights, end)
+        variance = noise**2 / outer_weight + unevenness**2
+        falls = inner - outer > FALL_SIGMAS * np.sqrt(variance + noise**2 / inner_weight)
+        goes_on = (falls or outer > reach[2]) and radii[end] < reach[1]
+        if not goes_on or last + 1 >= len(radii):
+            # A floor that noise could have made is not taken away.
+            floor = outer * max(1 - FLOOR_SIGMAS**2 * variance / max(outer * outer, 1e-300), 0.0)
+            return floor, min(end + 1, len(radii) - 1), goes_on
+        ring += 1
+
+
 @compiled
 def _fit_rings(
     starts: np.ndarray,
     all_radii: np.ndarray,
-    all_levels: np.ndarray,
-    all_weights: np.ndarray,
+    before: np.ndarray,
+    sums: np.ndarray,
     noise: np.ndarray,
     unevenness: np.ndarray,
     reach: np.ndarray,
-    pools: np.ndarray,
+    work: np.ndarray,
     values: np.ndarray,
     ends: np.ndarray,
     floors: np.ndarray,
     cut_short: np.ndarray,
+    light: np.ndarray,
+    variances: np.ndarray,
 ) -> None:
+    areas, all_weights, misfits = sums[0], sums[1], sums[2]
     for n in range(len(ends)):
-        first, stop = starts[n], starts[n + 1]
-        radii, levels, weights = all_radii[first:stop], all_levels[first:stop], all_weights[first:stop]
-        ring = 0
-        while ring + 3 < len(radii) and radii[ring] + radii[ring + 1] < 2 * reach[n, 0]:
-            ring += 1
-        while True:
-            end, inner, inner_weight = _annulus(radii, levels, weights, ring)
-            last, outer, outer_weight = _annulus(radii, levels, weights, end)
-            variance = noise[n] ** 2 / outer_weight + unevenness[n] ** 2
-            falls = inner - outer > FALL_SIGMAS * np.sqrt(variance + noise[n] ** 2 / inner_weight)
-            if not (falls or outer > reach[n, 2]) or radii[end] >= reach[n, 1]:
-                break
-            if last + 1 >= len(radii):
-                cut_short[n] = True
-                break
-            ring += 1
-        # A floor that noise could have made is not taken away.
-        floors[n] = outer * max(1 - FLOOR_SIGMAS**2 * variance / max(outer * outer, 1e-300), 0.0)
-        ends[n] = min(end + 1, len(radii) - 1)
-        _pool_rises(levels, weights, floors[n], pools, values[first : first + ends[n]])
+        first, count, clearest = starts[n], starts[n + 1] - starts[n], 1e-30
+        radii, levels, weights = all_radii[:count], work[0, :count], work[1, :count]
+        # A weight counts against the source's clearest ring: a halo under all of them is no reason for doubt.
+        for at in range(first, first + count):
+            clearest = max(clearest, all_weights[at] / max(areas[at], 1.0))
+        for ring, at in enumerate(range(first, first + count)):
+            levels[ring] = before[at] + floors[n] + misfits[at] / max(all_weights[at], 1e-30)
+            weights[ring] = all_weights[at] / clearest
+            variances[at] = areas[at] ** 2 / max(min(weights[ring], areas[at]), 0.1 * areas[at] + 1e-30)
+        floors[n], ends[n], cut_short[n] = _floor_and_end(radii, levels, weights, noise[n], unevenness[n], reach[n])
+        _pool_rises(levels, weights, floors[n], work[2:], values[first : first + ends[n]])
+        for ring, at in enumerate(range(first, first + count)):
+            light[at] = levels[ring] - floors[n] if all_weights[at] > 0 else values[at]

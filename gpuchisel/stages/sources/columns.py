@@ -18,7 +18,6 @@ from gpuchisel.stages.sources.fit import (
     Setting,
     centroid_gain,
     centroid_step,
-    half_widths,
 )
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Photometer
@@ -105,7 +104,7 @@ def described(
         "aperture_radius": radius,
         "blend_fraction": _blend(evidence),
         "background": fit.floor * scale,
-        "fwhm": 2 * half_widths(fit.profiles),
+        "fwhm": 2 * fit.profiles.half_widths(),
         **{f"radius_{share}": growth.radius_holding(share / 100) for share in SHARES},
         "kron_radius": model.kron,
         "petro_radius": model.petrosian,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.host.arrays import rank_within
-from gpuchisel.stages.sources.fit import AMPLE_SN, Fit, Setting, half_widths
+from gpuchisel.stages.sources.fit import AMPLE_SN, Fit, Setting
 from gpuchisel.stages.sources.streaks import bleed_trails, spikes
 
 NEAREST_PAIR = 0.65  # in FWHMs, of the seeing or of the narrower of two wide sources
@@ -62,7 +62,7 @@ class Family(NamedTuple):
 def repeated(fit: Fit, seeing: float) -> np.ndarray:
     """Of two sources that have come to the same place, the less significant."""
     lit, lighting, light = fit.profiles.overlaps()
-    widths = np.maximum(2 * half_widths(fit.profiles), seeing)
+    widths = np.maximum(2 * fit.profiles.half_widths(), seeing)
     close = np.abs(fit.centre[lit] - fit.centre[lighting]) < NEAREST_PAIR * np.minimum(widths[lit], widths[lighting])
     # Noise moves the first guesses at one faint glow far apart.
     glow = (fit.window > GLOW_WINDOW * seeing) & (fit.sn < AMPLE_SN)

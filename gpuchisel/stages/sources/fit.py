@@ -155,27 +155,21 @@ def refit(
         setting.image, model, probed, Probes(fit.noise, fit.floor, WINDOW_RADIUS * fit.window), clip
     )
 
-    of = probed.owners
-    levels = probed.values + fit.floor[of] + rings.misfit / np.maximum(rings.weight, 1e-30)
     others = np.maximum(sums.others, 0) / np.maximum(sums.window + sums.blank, 1e-30)
     noise = np.sqrt(fit.noise**2 + setting.per_count * others + (MODEL_ERROR * others) ** 2)
-    # A weight counts against the source's clearest ring: a halo under all of them is no reason for doubt.
-    clearest = np.maximum.reduceat(rings.weight / np.maximum(rings.area, 1), probed.starts[:-1]) if len(fit) else noise
-    weights = rings.weight / np.maximum(clearest, 1e-30)[of]
     room, widest = np.full((2, len(fit)), np.inf) if alone else _room(fit, setting)
     fitted = fit_rings(
         probed,
-        levels,
-        weights,
+        rings,
+        fit.floor,
         noise * setting.correlation.within(setting.seeing),
         setting.unevenness * noise,
         np.column_stack([least_reach, room, np.where(fit.central, PLATEAU * fit.noise, np.inf)]),
     )
 
-    light = probed.with_values(np.where(rings.weight > 0, levels - fitted.floor[of], fitted.values))
-    evidence = Evidence(light, rings.area, noise, sums, fitted.cut_short)
+    evidence = Evidence(probed.with_values(fitted.light), rings.area, noise, sums, fitted.cut_short)
     profiles = probed.with_values(fitted.values).taken(everyone, fitted.end + 1)
-    sn, window = _best_window(setting, evidence, np.minimum(weights, rings.area), profiles)
+    sn, window = _best_window(setting, evidence, fitted.variances, profiles)
     reach = ring_radius(fitted.end, spacing)
     search = np.minimum(reach * np.where(fitted.cut_short, GROWTH * STEP, STEP**1.5), np.hypot(*profiles.shape))
     if not move:
@@ -185,16 +179,6 @@ def refit(
     return Fit(
         profiles, shear, fit.origin, fit.noise, fitted.floor, np.minimum(window, widest), search, sn, fit.central
     ), evidence
-
-
-def half_widths(profiles: Profiles) -> np.ndarray:
-    """The radius at which each profile has fallen to half."""
-    values, first = profiles.values.astype(np.float64), profiles.starts[:-1]
-    # Straight lines that fit a rounded top overshoot at its very centre.
-    half = (3 * values[first] + values[first + 1]) / 8
-    above = np.clip(profiles.total(values > half[profiles.owners]), 1, profiles.counts - 1).astype(int)
-    high, low = values[first + above - 1], values[first + above]
-    return ring_radius(above - 1 + (high - half) / np.maximum(high - low, 1e-30), profiles.spacing)
 
 
 def _rings_to(radius: np.ndarray, spacing: float) -> np.ndarray:
@@ -225,19 +209,18 @@ def _room(fit: Fit, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _best_window(
-    setting: Setting, evidence: Evidence, weights: np.ndarray, profiles: Profiles
+    setting: Setting, evidence: Evidence, variances: np.ndarray, profiles: Profiles
 ) -> tuple[np.ndarray, np.ndarray]:
     """The S/N under the Gaussian that suits each source best; and the narrowest that places it well."""
     rings, widths = evidence.rings, setting.point_window * WINDOW_STEP ** np.arange(WINDOW_STEPS)
-    variances = evidence.areas**2 / np.maximum(weights, 0.1 * evidence.areas + 1e-30)
     suited = np.searchsorted(1.8 * widths[1:], ring_radius(profiles.counts - 1, rings.spacing)) + 1
     widths = widths[: suited.max(initial=1)]
-    sn = under_gaussians(rings, rings.values * evidence.areas, variances, widths, suited)
+    sn = under_gaussians(rings, evidence.areas, variances, widths, suited)
     sn /= evidence.noise * setting.correlation.under_gaussian(widths)[:, None]
     sn -= WIDER_WINDOW_COST * np.arange(len(widths))[:, None]
     best = sn.max(axis=0)
     narrowest = widths[np.argmax(sn >= np.minimum(best, AMPLE_SN), axis=0)]
-    return best, np.maximum(narrowest, np.where(best > AMPLE_SN, half_widths(profiles) * 2 / FWHM_IN_SIGMAS, 0))
+    return best, np.maximum(narrowest, np.where(best > AMPLE_SN, profiles.half_widths() * 2 / FWHM_IN_SIGMAS, 0))
 
 
 def centroid_gain(sums: SourceSums, window: np.ndarray) -> np.ndarray:

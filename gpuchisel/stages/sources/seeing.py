@@ -8,7 +8,7 @@ from gpuchisel.host.profiles import Profiles
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.saturation import saturated_pixels
 from gpuchisel.stages.sources.artefacts import sharpness
-from gpuchisel.stages.sources.fit import Setting, first_fit, half_widths, refit
+from gpuchisel.stages.sources.fit import Setting, first_fit, refit
 from gpuchisel.stages.sources.noise import Correlation
 from gpuchisel.stages.sources.psf import RADII, Psf
 from gpuchisel.stages.sources.seeds import Seeds
@@ -63,7 +63,7 @@ def _measure_psf(job: Job, subtracted: Subtracted, setting: Setting, seeds: Seed
     fit = first_fit(seeds.taken(bright), job.shape, setting)
     for _ in range(ROUNDS):
         fit, evidence = refit(setting, fit, clip=np.inf, alone=True)
-    widths = 2 * half_widths(fit.profiles)
+    widths = 2 * fit.profiles.half_widths()
     usable = (widths >= LEAST_FWHM) & (evidence.sums.blank < 0.01 * evidence.sums.window)
     if not usable.any():
         return _without_stars(job)
