@@ -8,6 +8,7 @@ reach. So a flat sky gets the trend alone, and in a gap the finer layers fade in
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -70,7 +71,8 @@ class Stage(NamedTuple):
 
     width: float
     level: np.ndarray
-    variance: np.ndarray
+    variance: Callable[[], np.ndarray]
+    """Only the last of many fits is asked for it."""
 
 
 def fit_surface(grid: Grid, samples: Samples, stiffness: Stiffness) -> list[Stage]:
@@ -85,7 +87,7 @@ def fit_surface(grid: Grid, samples: Samples, stiffness: Stiffness) -> list[Stag
 
 def surface_error(stages: list[Stage], weights: np.ndarray) -> np.ndarray:
     """The fit's error; and in a gap, as much again as each layer that cannot see across it has found elsewhere."""
-    variance = stages[-1].variance
+    variance = stages[-1].variance()
     for before, after in pairwise(stages):
         if after.level is not before.level:
             seen = smoothed(weights, after.width / 2) / smoothed(np.ones_like(weights), after.width / 2)
@@ -118,11 +120,16 @@ def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> S
         known[place] += np.einsum("ayx,yx->a", weighted, samples.values[rows, columns] - middle)
     terms, covariance = _significant_terms(normal, known, degrees, samples.noise, degree)
 
-    level, variance = np.full(grid.shape, middle), np.full(grid.shape, samples.noise**2)
+    def variance() -> np.ndarray:
+        found = np.full(grid.shape, samples.noise**2)
+        for part, place in zip(channels, places, strict=True):
+            own = shapes[:, *part]
+            found[part] = np.abs((np.einsum("ab,byx->ayx", covariance[np.ix_(place, place)], own) * own).sum(axis=0))
+        return found
+
+    level = np.full(grid.shape, middle)
     for part, place in zip(channels, places, strict=True):
-        own = shapes[:, *part]
-        level[part] += np.einsum("a,ayx->yx", terms[place], own)
-        variance[part] = np.abs((np.einsum("ab,byx->ayx", covariance[np.ix_(place, place)], own) * own).sum(axis=0))
+        level[part] += np.einsum("a,ayx->yx", terms[place], shapes[:, *part])
         if not degree:  # so few tiles may include some on a source
             level[part] = np.median(samples.values[part][samples.weights[part] > 0])
     return Stage(math.inf, level, variance)
@@ -175,7 +182,7 @@ def _with_layer(before: Stage, samples: Samples, width: float, finest: float) ->
     rows, columns = (blending(length, width) for length in before.level.shape)
     layer = sum(columns.down(rows.down(fitted[..., n], y), x) for n, (y, x) in enumerate(terms))
     unmeasured = columns.down(rows.down(damping / normal[..., 0, 0]))
-    return Stage(width, before.level + layer, (before.variance + POLYNOMIAL_VARIANCE * variance) * unmeasured)
+    return Stage(width, before.level + layer, lambda: (before.variance() + POLYNOMIAL_VARIANCE * variance) * unmeasured)
 
 
 def _local_moments(values: np.ndarray, rows: Windows, columns: Windows, degree: int) -> np.ndarray:

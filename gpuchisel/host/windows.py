@@ -65,8 +65,13 @@ def _nearby(centres: np.ndarray, places: np.ndarray, reach: float) -> tuple[np.n
 @compiled
 def _weighted_rows(values: np.ndarray, starts: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(starts)):
-        total = out[row]
-        for tap in range(weights.shape[1]):
-            weight, source = weights[row, tap], values[starts[row] + tap]
+        total, shares, sources, taps = out[row], weights[row], values[starts[row] :], weights.shape[1]
+        for tap in range(0, taps - 3, 4):  # four for each load and store of the total
+            a, b, c, d = sources[tap], sources[tap + 1], sources[tap + 2], sources[tap + 3]
+            p, q, r, s = shares[tap], shares[tap + 1], shares[tap + 2], shares[tap + 3]
+            for column in range(len(total)):
+                total[column] = total[column] + p * a[column] + q * b[column] + r * c[column] + s * d[column]
+        for tap in range(taps - taps % 4, taps):
+            weight, source = shares[tap], sources[tap]
             for column in range(len(total)):
                 total[column] += weight * source[column]

@@ -18,7 +18,7 @@ from gpuchisel.stages.sources import flags
 LEAST_SIDE, SIDE_IN_FWHMS = 35, 10
 MISSING = -1e30
 PIXELS_AT_ONCE = 2_000_000
-SEXTRACTOR_FLAGS = {flags.BLENDED: 1, flags.SATURATED: 4, flags.EDGE: 8, flags.BLANK_CORE: 16, flags.ADRIFT: 32}
+SEXTRACTOR_FLAGS = {flags.BLENDED: 1, flags.SATURATED: 4, flags.EDGE: 8, flags.BLANK_CORE: 16, flags.UNSETTLED: 32}
 
 
 def write_ldac(file: IO[bytes], findings: Findings) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpuchisel.backends.numpy import NumpyBackend, buffers, scratch, threads
+from gpuchisel.backends.numpy import NumpyBackend, buffers, flood, scratch, threads
 from gpuchisel.backends.parts import PartsBackend, floods
 from gpuchisel.backends.parts.calls import Place
 from gpuchisel.backends.parts.runner import Runner
@@ -66,6 +66,7 @@ def backend(request, monkeypatch, tmp_path):
     elif request.param == "threaded":  # tiny tasks and work spaces, so that small cases cross every seam
         monkeypatch.setattr(threads, "LEAST_PIXELS_A_TASK", 16)
         monkeypatch.setattr(scratch, "FIRST_LENGTH", 12)
+        monkeypatch.setattr(flood, "BATCH", 0)
         monkeypatch.setattr(buffers, "LEAST_RECYCLED_BYTES", 0)  # so that new arrays hold old values
         chosen = NumpyBackend(3)
     elif request.param == "parts":  # of a few rows, but with margins that let a flood see all

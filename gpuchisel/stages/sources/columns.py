@@ -27,7 +27,7 @@ from gpuchisel.stages.sources.sizes import growth_curves, kron_radius
 from gpuchisel.stages.subtracted import Subtracted
 
 APERTURE_NOISE = 1.15  # the aperture's own size follows the noise
-SETTLED_PIXELS, SETTLED_SIGMAS = 0.1, 2.0
+SETTLED_PIXELS, SETTLED_SHARE, SETTLED_SIGMAS = 0.1, 0.01, 2.0
 NARROW = 0.8
 SHARES = (20, 50, 80, 90)
 
@@ -74,12 +74,13 @@ def described(
     flux, variance = kin.with_parts(own_flux), kin.with_parts(variance / enclosed**2)
     position_error, stretch = _position_error(setting, fit, evidence), np.exp(np.abs(fit.shear))
     unsettled = np.abs(centroid_step(fit, sums)) > SETTLED_PIXELS + SETTLED_SIGMAS * position_error
+    unsettled |= np.abs(evidence.gained) > SETTLED_SHARE * np.abs(flux) + SETTLED_SIGMAS * np.sqrt(variance)
     raised = window_flags(evidence) | {
         flags.EDGE: cross_the_edge(fit.profiles.ellipses, radius, job.shape),
         flags.NOT_POSITIVE: ~(flux > 0),
         flags.PART: kin.is_part,
         flags.CUT_SHORT: evidence.cut_short,
-        flags.ADRIFT: unsettled | ~(sums.light > 0),
+        flags.UNSETTLED: unsettled | ~(sums.light > 0),
     }
     measured = photometry(meter, model, circles, flags.combined(raised))
     # A source that is as wide as a star was hit, or has a damaged core, but it is real.

@@ -97,6 +97,8 @@ class Evidence(NamedTuple):
     """A pixel's, with what its neighbours add."""
     sums: SourceSums
     cut_short: np.ndarray
+    gained: np.ndarray
+    """The light that the round added to its profile."""
 
 
 def first_fit(seeds: Seeds, shape: Shape, setting: Setting) -> Fit:
@@ -167,7 +169,8 @@ def refit(
         np.column_stack([least_reach, room, np.where(fit.central, PLATEAU * fit.noise, np.inf)]),
     )
 
-    evidence = Evidence(probed.with_values(fitted.light), rings.area, noise, sums, fitted.cut_short)
+    gained = np.add.reduceat(rings.area * (fitted.values - probed.values), probed.starts[:-1]) if len(fit) else noise
+    evidence = Evidence(probed.with_values(fitted.light), rings.area, noise, sums, fitted.cut_short, gained)
     profiles = probed.with_values(fitted.values).taken(everyone, fitted.end + 1)
     sn, window = _best_window(setting, evidence, fitted.variances, profiles)
     reach = ring_radius(fitted.end, spacing)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-EDGE, BLANKS, BLENDED, NOT_POSITIVE, PART, BLANK_CORE, CUT_SHORT, ADRIFT, SATURATED, SHARP = (1 << n for n in range(10))
+EDGE, BLANKS, BLENDED, NOT_POSITIVE, PART, BLANK_CORE, CUT_SHORT, UNSETTLED, SATURATED, SHARP = (
+    1 << n for n in range(10)
+)
 UNFIT = EDGE | BLANK_CORE | BLENDED | SATURATED | SHARP
 """To stand for the PSF."""
 INEXACT = 1024
