@@ -24,7 +24,7 @@ from gpuchisel.settings.options import Options
 from gpuchisel.stages.backend_maps import BackendMaps
 from gpuchisel.stages.detect import detect
 from gpuchisel.stages.detect.prepare import prepare
-from gpuchisel.stages.measure.catalog import catalog
+from gpuchisel.stages.measure.catalog import clump_columns, object_columns
 from gpuchisel.stages.morphology import bridged
 from gpuchisel.stages.restore import restore_labels, restore_subtracted
 from gpuchisel.stages.run_log import RunLog
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 UNKNOWN_THRESHOLD = Threshold(np.nan)
+CATALOGS = {"catalog": (object_columns, "objects", "detection"), "clump_catalog": (clump_columns, "clumps", "object")}
+"""What measures each, its labels, and what each of those lies in."""
 
 
 def detected(
@@ -138,7 +140,7 @@ def measured(findings: Findings, with_sources: bool) -> Findings:
         findings = _with_segments(
             findings, _with_labels(held, held.detections, held.ids.get("detections"), None), UNKNOWN_THRESHOLD
         )
-    makers = dict.fromkeys(("catalog", "clump_catalog"), partial(_catalogs, findings))
+    makers = {name: partial(_catalog, findings, name) for name in CATALOGS}
     if with_sources:
         circles(findings)  # an angle without a WCS is refused now, not at first use
         makers |= dict.fromkeys(SOURCE_TABLES, partial(own_sources, findings))
@@ -164,21 +166,15 @@ def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Ba
     return findings
 
 
-def _catalogs(findings: Findings) -> dict[str, Table]:
-    held = findings.held
-    job = held.job
+def _catalog(findings: Findings, name: str) -> dict[str, Table]:
+    held, job, (measure, kind, outer) = findings.held, findings.held.job, CATALOGS[name]
     assert held.objects is not None and held.clumps is not None
     with job.log.timing("catalog"):
         with job.backend.active():
-            objects, clumps = catalog(job, held.subtracted, held.detections, held.objects, held.clumps)
-        for name, columns in ("objects", objects), ("clumps", clumps):
-            columns["id"] = held.own_ids(name, np.arange(1, len(columns["x"]) + 1))
-        objects["detection_id"] = held.own_ids("detections", objects["detection_id"])
-        clumps["object_id"] = held.own_ids("objects", clumps["object_id"])
-        return {
-            name: make_table(columns, findings.calibration, job.params, findings.std_range.median)
-            for name, columns in (("catalog", objects), ("clump_catalog", clumps))
-        }
+            columns = measure(job, held.subtracted, held.detections, held.objects, held.clumps)
+        columns["id"] = held.own_ids(kind, np.arange(1, len(columns["x"]) + 1))
+        columns[f"{outer}_id"] = held.own_ids(f"{outer}s", columns[f"{outer}_id"])
+        return {name: make_table(columns, findings.calibration, job.params, findings.std_range.median)}
 
 
 def _with_labels(held: BackendMaps, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None) -> BackendMaps:

@@ -28,43 +28,46 @@ class Survey(NamedTuple):
     sky_error: np.ndarray | None
 
 
-def catalog(
-    job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels
-) -> tuple[Columns, Columns]:
+def object_columns(job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels) -> Columns:
     backend, job = job.backend, for_footprints(job, subtracted, detections)
-    detected = backend.select(detections) | backend.select(objects) if job.params.upnum else None
-    if detected is not None and subtracted.diffuse is not None:
-        detected |= subtracted.diffuse
     with backend.together():
         detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
-        river = backend.reduce_rim(clumps, subtracted.image, "mean")
-        surveys = [_survey(job, subtracted, each) for each in (objects, clumps)]
-    shared = (np.bincount(detection)[detection] > 1) & (detection > 0)
+        survey = _survey(job, subtracted, objects)
+    columns = _measure(job, subtracted, objects, survey, _not_sky(job, subtracted, detections, objects))
+    columns["flags"] |= _inherited_flags(job, objects, detection)
+    return columns | {"detection_id": detection, "n_clumps": np.bincount(host, minlength=objects.count + 1)[1:]}
 
-    of_objects = _measure(job, subtracted, objects, surveys[0], detected)
-    of_objects["flags"] |= SHARES_DETECTION * shared
-    of_objects["detection_id"] = detection
-    of_objects["n_clumps"] = np.bincount(host, minlength=objects.count + 1)[1:]
 
-    of_clumps = _measure(job, subtracted, clumps, surveys[1], detected)
-    of_clumps["flags"] |= SHARES_DETECTION * np.append(False, shared)[host]
-    of_clumps["object_id"] = host
-    of_clumps["river_level"] = river * np.float64(job.units.scale)
-    of_clumps["flux_above_river"] = of_clumps["flux"] - of_clumps["area"] * of_clumps["river_level"]
+def clump_columns(job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels) -> Columns:
+    backend, job = job.backend, for_footprints(job, subtracted, detections)
     with backend.together():
-        annuli = [
-            (columns, *_annuli(job, subtracted, labels, columns))
-            for labels, columns in ((objects, of_objects), (clumps, of_clumps))
-        ]
-    for columns, rings, reach in annuli:
-        columns["half_light_radius"] = _half_light_radius(rings, reach)
-    if (saturated := saturated_pixels(job, subtracted)) is not None:
-        of_objects["flags"] |= SATURATED * backend.touching(objects, saturated)
-        of_clumps["flags"] |= SATURATED * backend.touching(clumps, saturated)
-    if (inexact := backend.inexact()) is not None:
-        of_objects["flags"] |= INEXACT * backend.touching(objects, inexact)
-        of_clumps["flags"] |= INEXACT * np.append(False, of_objects["flags"] & INEXACT > 0)[host]
-    return of_objects, of_clumps
+        detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
+        river, survey = backend.reduce_rim(clumps, subtracted.image, "mean"), _survey(job, subtracted, clumps)
+    columns = _measure(job, subtracted, clumps, survey, _not_sky(job, subtracted, detections, objects))
+    columns["flags"] |= np.append(0, _inherited_flags(job, objects, detection))[host]
+    level = river * np.float64(job.units.scale)
+    return columns | {
+        "object_id": host,
+        "river_level": level,
+        "flux_above_river": columns["flux"] - columns["area"] * level,
+    }
+
+
+def _not_sky(job: Job, subtracted: Subtracted, detections: Labels, objects: Labels) -> Mask | None:
+    """None unless there are to be random placements."""
+    if not job.params.upnum:
+        return None
+    detected = job.backend.select(detections) | job.backend.select(objects)
+    return detected if subtracted.diffuse is None else detected | subtracted.diffuse
+
+
+def _inherited_flags(job: Job, objects: Labels, detection: np.ndarray) -> np.ndarray:
+    """Those of each object that its clumps get too."""
+    flags, inexact = (
+        SHARES_DETECTION * ((np.bincount(detection)[detection] > 1) & (detection > 0)),
+        job.backend.inexact(),
+    )
+    return flags if inexact is None else flags | INEXACT * job.backend.touching(objects, inexact)
 
 
 def _survey(job: Job, subtracted: Subtracted, labels: Labels) -> Survey:
@@ -98,6 +101,9 @@ def _measure(job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, d
         "flags": _flags(job, labels, boxes, flux),
         **_shape(sums, boxes, per_count),
     }
+    columns["half_light_radius"] = _half_light_radius(*_annuli(job, subtracted, labels, columns))
+    if (saturated := saturated_pixels(job, subtracted)) is not None:
+        columns["flags"] |= SATURATED * job.backend.touching(labels, saturated)
     if sky_error is not None:
         columns["sky_err"] = sky_error * np.float64(scale)
     if detected is not None:
