@@ -87,6 +87,13 @@ class Profiles:
         _copy_rings(self.starts, self.values, np.array(chosen, np.int64), new.starts, new.values)
         return new
 
+    def kept(self, keep: np.ndarray) -> Profiles:
+        """Those for which it is True. They inherit the `overlaps`."""
+        (lit, lighting, light), places = self.overlaps, keep.cumsum() - 1
+        new, both = self.taken(np.flatnonzero(keep)), keep[lit] & keep[lighting]
+        vars(new)["overlaps"] = places[lit[both]], places[lighting[both]], light[both]
+        return new
+
     def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
         """The chosen ones, or those that reach into those rows: their indices, and they themselves on those rows."""
         chosen = np.flatnonzero((self.boxes[:, 0] < bottom) & (self.boxes[:, 1] > top)) if chosen is None else chosen
@@ -134,6 +141,7 @@ class Profiles:
         _to_shares(self.starts, self.values, self.ring_radii, np.empty_like(self.ring_radii), shares)
         return shares
 
+    @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair in which one's centre is lit by another: the first, the second, and that light."""
         starts, members = self.cells
@@ -149,11 +157,12 @@ class Profiles:
 
     def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of those that rank higher, the one that gives each centre the most light, or -1; and that light."""
-        lit, lighting, light = self.overlaps()
-        order = np.argsort(light, kind="stable")
-        order = order[(rank[lighting] > rank[lit])[order]]
+        lit, lighting, light = self.overlaps
+        light = light * (rank[lighting] > rank[lit])
         other, most = np.full(len(self), -1), np.zeros(len(self))
-        other[lit[order]], most[lit[order]] = lighting[order], light[order]
+        np.maximum.at(most, lit, light)
+        best = (light == most[lit]) & (light > 0)
+        other[lit[best]] = lighting[best]
         return other, most
 
 

@@ -61,7 +61,7 @@ class Family(NamedTuple):
 
 def repeated(fit: Fit, seeing: float) -> np.ndarray:
     """Of two sources that have come to the same place, the less significant."""
-    lit, lighting, light = fit.profiles.overlaps()
+    lit, lighting, light = fit.profiles.overlaps
     widths = np.maximum(2 * fit.profiles.half_widths(), seeing)
     close = np.abs(fit.centre[lit] - fit.centre[lighting]) < NEAREST_PAIR * np.minimum(widths[lit], widths[lighting])
     # Noise moves the first guesses at one faint glow far apart.

@@ -79,8 +79,8 @@ class Fit:
         return self.profiles.values[self.profiles.starts[:-1] + 1]
 
     def taken(self, chosen: np.ndarray) -> Fit:
-        chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
-        return Fit(self.profiles.taken(chosen), *(getattr(self, each.name)[chosen] for each in fields(self)[1:]))
+        profiles = self.profiles.kept(chosen) if chosen.dtype == bool else self.profiles.taken(chosen)
+        return Fit(profiles, *(getattr(self, each.name)[chosen] for each in fields(self)[1:]))
 
     def joined(self, other: Fit) -> Fit:
         rest = (np.concatenate([getattr(self, each.name), getattr(other, each.name)]) for each in fields(self)[1:])
@@ -201,7 +201,7 @@ def _room(fit: Fit, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
     It ends before the centre of one that outshines it at their distance, or both would take the same halo. If it
     is deep in that one's light, it stays small, or it would spread along a spiral arm.
     """
-    lit, lighting, light = fit.profiles.overlaps()
+    lit, lighting, light = fit.profiles.overlaps
     centre, (room, widest) = fit.centre, np.full((2, len(fit)), np.inf)
     outshone = light > fit.profiles.light_of(lit, centre.real[lighting], centre.imag[lighting])
     outshone = (outshone | fit.central[lighting]) & ~fit.central[lit]
