@@ -118,6 +118,7 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "select_touching", lambda: of_mask(b.select_touching(specks, high, 9))
     yield "drop_small, of regions", lambda: of_labels(b.drop_small(specks, 3))
     yield "flood", lambda: of_labels(b.flood(image, valid, False))
+    yield "reached", lambda: of_mask(b.reached(b.above(image, 0.3), high, 4, 9))
     yield "summits", lambda: of_mask(b.summits(smoothed, b.standardize(smoothed, 0.5), high))
     yield "grow", lambda: of_labels(b.grow(clumps, valid, smoothed, 8))
     yield (
