@@ -74,7 +74,12 @@ class PixelOperations:
     ) -> PartImage:
         if isinstance(image, PartImage) and (minus, over) == (0, 1):  # only a copy, which each reading is anyway
             return PartImage(image.shape, image.rows)
-        return PartImage(image.shape, _by_rows("standardize", image, minus, over, times))
+        rows = _by_rows("standardize", image, minus, over, times)
+        if isinstance(minus, TileMap) and (over, times, within) == (1, 1, None):
+            # The whole of an image without its sky is read dozens of times.
+            spans = self.runner.spans(image.shape)
+            return stored_image(self.runner, image.shape, spans, lambda *span: call(Worker.array, rows(*span)))
+        return PartImage(image.shape, rows)
 
     def only(self, image: PartImage, keep: PartMask) -> PartImage:
         return PartImage(image.shape, _by_rows("only", image, keep))

@@ -56,7 +56,7 @@ def measure_sky(
         patches = with_large_detections(job, patches, counts) if search else patches
         trend = follow_trend(job, level, variances, accepted, patches, search)
         if is_steep(job, slopes := job.tile_map(trend.level), typical):
-            left, std, _ = _tile_statistics(job, job.backend.standardize(image, slopes), pixels)
+            left, std, _ = _tile_statistics(job, job.backend.standardize(image, slopes, within=pixels), pixels)
             trend = follow_trend(job, trend.level + left, variances, accepted, trend.patches, search)
         accepted = accepted & ~trend.patches.cut
         level, (filled_std,) = trend.level, fill_tiles(job.tiles, std, accepted, job.params)

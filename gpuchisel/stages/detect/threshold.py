@@ -79,7 +79,8 @@ def _about_the_trend(job: Job, smoothed: Image, levels: np.ndarray, accepted: np
     trend = follow_trend(job, levels[3], std**2 / np.maximum(job.valid_in_tiles, 1), accepted, None)
     median = job.tile_map(trend.level)
     if is_steep(job, median, 2 * std):
-        levels = _levels(job, backend.sort_tiles(backend.standardize(smoothed, median), job.valid, job.tiles))
+        flattened = backend.standardize(smoothed, median, within=job.valid)
+        levels = _levels(job, backend.sort_tiles(flattened, job.valid, job.tiles))
     job.show_tiles("accepted_tiles", accepted & ~trend.patches.cut)
     distances = fill_tiles(job.tiles, levels[:3] - levels[3], accepted & ~trend.patches.cut, job.params)
     low, no_erosion, growth = map(job.tile_map, trend.level + distances)
