@@ -260,7 +260,8 @@ def _imported(worker: Worker, read: Callable[[], np.ndarray], *scaling: float) -
 
 
 def _painted(worker: Worker, image: Any, labels: Local, values: np.ndarray) -> Any:
-    """The image is this call's own: it was computed for it, or is a private view of a file."""
+    """On a copy. A private view of a file would do, but it copies its pages one fault at a time."""
+    image = worker.operate("standardize", image, 0.0)
     worker.operate("paint", image, labels.runs, values)
     return image
 
