@@ -95,7 +95,7 @@ def _sums(
                 if blanks:
                     blank += widened(where(blanks, weight, 0))
                     hidden += widened(where(blanks, weight * own, 0))
-                inside = (magnitude(weight) > 0) & (seen == seen)
+                inside &= seen == seen
                 weight = where(inside, weight, 0)
                 known, squared = known + widened(weight), squared + widened(weight * weight)
                 own_known, own_squared = own_known + widened(weight * own), own_squared + widened(weight * weight * own)

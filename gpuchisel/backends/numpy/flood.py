@@ -80,7 +80,7 @@ def _settle(
                     else:
                         highest = largest(where(brighter, theirs, RIVER))
                         contested = brighter & (theirs > RIVER) & (theirs < highest)
-                        fates[y, x] = (highest if highest else y * image.shape[1] + x + 1) * (contested == 0)
+                        fates[y, x] = RIVER if contested else (highest if highest else y * image.shape[1] + x + 1)
                 if not depth:
                     break
                 depth -= 1

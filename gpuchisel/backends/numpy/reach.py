@@ -68,7 +68,7 @@ def _extend(
         new[w] = _along_runs((row[w] | near[w + 1] | beside & diagonals) & mask[w], mask[w])
     for w in range(1, width):
         if new[w - 1] >> TOP_BIT & mask[w] & ~new[w]:
-            new[w] |= (mask[w] + ONE ^ mask[w]) & mask[w]
+            new[w] |= _along_runs(ONE, mask[w])
     for w in range(width - 2, -1, -1):
         if new[w + 1] << TOP_BIT & mask[w] & ~new[w]:
             new[w] |= _along_runs(ONE << TOP_BIT, mask[w])

@@ -63,11 +63,10 @@ def _not_sky(job: Job, subtracted: Subtracted, detections: Labels, objects: Labe
 
 def _inherited_flags(job: Job, objects: Labels, detection: np.ndarray) -> np.ndarray:
     """Those of each object that its clumps get too."""
-    flags, inexact = (
-        SHARES_DETECTION * ((np.bincount(detection)[detection] > 1) & (detection > 0)),
-        job.backend.inexact(),
-    )
-    return flags if inexact is None else flags | INEXACT * job.backend.touching(objects, inexact)
+    flags = SHARES_DETECTION * ((np.bincount(detection)[detection] > 1) & (detection > 0))
+    if (inexact := job.backend.inexact()) is not None:
+        flags |= INEXACT * job.backend.touching(objects, inexact)
+    return flags
 
 
 def _survey(job: Job, subtracted: Subtracted, labels: Labels) -> Survey:

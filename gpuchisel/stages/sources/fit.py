@@ -169,7 +169,7 @@ def refit(
         np.column_stack([least_reach, room, np.where(fit.central, PLATEAU * fit.noise, np.inf)]),
     )
 
-    gained = np.add.reduceat(rings.area * (fitted.values - probed.values), probed.starts[:-1]) if len(fit) else noise
+    gained = probed.total(rings.area * (fitted.values - probed.values))
     evidence = Evidence(probed.with_values(fitted.light), rings.area, noise, sums, fitted.cut_short, gained)
     profiles = probed.with_values(fitted.values).taken(everyone, fitted.end + 1)
     sn, window = _best_window(setting, evidence, fitted.variances, profiles)
