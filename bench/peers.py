@@ -98,13 +98,14 @@ def sextractor(image, threshold, kernel=PSF_KERNEL):
 
 def sextractor_sources(image, threshold, **options):
     """FLUX_AUTO at windowed positions, after smoothing with a Gaussian of FWHM 3; with the labels and the sky."""
-    columns, along = "NUMBER XWIN_IMAGE YWIN_IMAGE FLUX_AUTO FLUXERR_AUTO", 0.5 ** ((np.arange(-3, 4) / 1.5) ** 2)
+    columns, along = "NUMBER XWIN_IMAGE YWIN_IMAGE FLUX_AUTO FLUXERR_AUTO FLAGS", 0.5 ** ((np.arange(-3, 4) / 1.5) ** 2)
     with tempfile.TemporaryDirectory() as folder:
         write_image(Path(folder, "in.fits"), image)
-        sextractor_files(folder, threshold, kernel=np.outer(along, along), columns=columns, GAIN=1, **options)
+        sextractor_files(folder, threshold, kernel=np.outer(along, along), columns=columns, **{"GAIN": 1} | options)
         labels, sky = (fits.getdata(Path(folder, name), memmap=False) for name in ("labels.fits", "sky.fits"))
-        number, x, y, flux, error = np.loadtxt(Path(folder, "test.cat"), ndmin=2).T
-    return Table({"id": number.astype(int), "x": x - 1, "y": y - 1, "flux": flux, "flux_err": error}), labels, sky
+        number, x, y, flux, error, flags = np.loadtxt(Path(folder, "test.cat"), ndmin=2).T
+    rows = {"id": number.astype(int), "x": x - 1, "y": y - 1, "flux": flux, "flux_err": error, "flags": flags}
+    return Table(rows), labels, sky
 
 
 def sep_objects(image, threshold=1.5):

@@ -51,15 +51,20 @@ def scenes():
 
 
 @cache
-def survey_scene(name, seed, correlated=False):
-    """Drawing one takes several seconds, so it is kept in `build/`, under the hash of the yardstick's text."""
-    survey, version = yardstick("survey"), hashlib.sha256((FOLDER / "survey.py").read_bytes()).hexdigest()[:8]
-    path = BUILD / f"{name}-{seed}-{correlated}-{version}.pickle"
+def kept_scene(module, maker, *arguments):
+    """Drawing a scene takes several seconds, so it is kept in `build/`, under the hash of the yardstick's text."""
+    draw = getattr(yardstick(module), maker)
+    version = hashlib.sha256((FOLDER / f"{module}.py").read_bytes()).hexdigest()[:8]
+    path = BUILD / f"{'-'.join(map(str, (maker, *arguments, version)))}.pickle"
     if not path.exists():
         BUILD.mkdir(parents=True, exist_ok=True)
         with replacing(path, overwrite=True) as temporary:
-            temporary.write_bytes(pickle.dumps(survey.make(name, seed, correlated)))
+            temporary.write_bytes(pickle.dumps(draw(*arguments)))
     return pickle.loads(path.read_bytes())
+
+
+def survey_scene(name, seed, correlated=False):
+    return kept_scene("survey", "make", name, seed, correlated)
 
 
 @cache

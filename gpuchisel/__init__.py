@@ -20,6 +20,7 @@ if _TYPE_CHECKING:
     from gpuchisel.api.steps import detect, load, measure, run, segment
     from gpuchisel.batch.many import run_many
     from gpuchisel.settings.params import Params
+    from gpuchisel.stages.sources.flags import Flags
 
 _keep_old_modules_importable()
 
@@ -27,6 +28,7 @@ __all__ = [
     "ChiselError",
     "ChiselWarning",
     "Detection",
+    "Flags",
     "Mode",
     "Params",
     "Result",
@@ -51,6 +53,7 @@ _HOMES = {
     "api.steps": ("detect", "load", "measure", "run", "segment"),
     "batch.many": ("run_many",),
     "settings.params": ("Params",),
+    "stages.sources.flags": ("Flags",),
 }
 
 

@@ -1,6 +1,7 @@
 // Sums over elliptical apertures, sharp or tapered; host/apertures.py defines them.
 
 #include "common.cuh"
+#include "psf.cuh"
 #include "rings.cuh"
 
 constexpr int THREADS = 256;
@@ -66,13 +67,15 @@ enum Sum { KNOWN, BLANK, SQUARED, RESIDUAL, OWN, HIDDEN, OWN_SQUARED, OTHERS, SU
 // `apertures` has rows of (x, y, a, b, c, radius, floor).
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
 aperture_sums(const float* image, const float* model, int width, const float* ellipses, const long long* starts,
-              const float* values, float rings_a_pixel, const int* sources, const float* apertures,
+              const float* values, float rings_a_pixel, const float* stars, const float* core,
+              const float* wings, const int* psf_sizes, const int* sources, const float* apertures,
               const float* taper, int taper_length, const int* pieces, int piece_count, double* piece_sums) {
     if (this_warp() >= piece_count) return;
     const int* piece = pieces + 5 * this_warp();
     int top = piece[1], tall = piece[2] - top;
     int left = piece[3], wide = piece[4] - left;
     Profile profile(sources[piece[0]], ellipses, starts, values, rings_a_pixel);
+    Star star(sources[piece[0]], stars, core, wings, psf_sizes, profile.x, profile.y);
 
     const float* row = apertures + 7LL * piece[0];
     float a = row[2], b = row[3], c = row[4];
@@ -98,7 +101,7 @@ aperture_sums(const float* image, const float* model, int width, const float* el
             weight = overlap(u, v, a, b, c, radius, distance < 2 * corner);
         }
 
-        float own = profile.at(y, x).own;
+        float own = profile.at(y, x).own + star.light(y, x);
         float seen = image[y * width + x], drawn = model[y * width + x];
         if (is_blank(seen)) {
             sums[BLANK] += weight;

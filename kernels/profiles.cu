@@ -2,6 +2,7 @@
 // Work is cut into squares of 32 x 32 pixels, so that a giant galaxy spreads over many blocks.
 
 #include "common.cuh"
+#include "psf.cuh"
 #include "rings.cuh"
 
 constexpr int CELL = 32, THREADS = 256, WARPS = THREADS / WARP;
@@ -10,6 +11,7 @@ constexpr int CELL = 32, THREADS = 256, WARPS = THREADS / WARP;
 // schedule. With `find_owners`, `out` gets the brightest profile's number in place of the sum's bits.
 extern "C" __global__ void __launch_bounds__(THREADS)
 draw_profiles(const float* ellipses, const long long* starts, const float* values, float rings_a_pixel,
+              const float* stars, const float* core, const float* wings, const int* psf_sizes,
               const long long* cell_starts, const int* members, int height, int width, int find_owners, int* out) {
     constexpr int ROWS = CELL / WARPS;
     Shape shape{height, width};
@@ -22,13 +24,15 @@ draw_profiles(const float* ellipses, const long long* starts, const float* value
     for (long long member = cell_starts[blockIdx.x]; member < cell_starts[blockIdx.x + 1]; ++member) {
         int number = members[member];
         Profile profile(number, ellipses, starts, values, rings_a_pixel);
+        Star star(number, stars, core, wings, psf_sizes, profile.x, profile.y);
 #pragma unroll
         for (int row = 0; row < ROWS; ++row) {
-            float own = profile.at(top + row, x).own;
+            Place at = profile.at(top + row, x);
+            float starlight = star.light(top + row, x);
             if (!find_owners) {
-                light[row] += own;
-            } else if (own > light[row]) {
-                light[row] = own;
+                light[row] = light[row] + at.own + starlight;
+            } else if (at.own + starlight > light[row]) {
+                light[row] = at.own + starlight;
                 owner[row] = number + 1;
             }
         }
@@ -92,7 +96,7 @@ compare_profiles(const float* image, const float* model, int alone, int width, c
         float seen = image[y * width + x];
         float total = alone ? at.own : model[y * width + x];
         float others = total - at.own;
-        float limit = clip * (noise + total * 0.125f);
+        float limit = clip * (noise + fabsf(total) * 0.125f);
         float misfit = is_blank(seen) ? 0.0f : fminf(fmaxf(seen - total - floor, -limit), limit);
         float crowding = others / (noise + at.own * 0.5f);
         float weight = is_blank(seen) ? 0.0f : 1 / (1 + crowding * crowding);

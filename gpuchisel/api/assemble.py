@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuchisel.api.given_labels import GivenLabels
 from gpuchisel.api.source_tables import circles, given_sources, own_sources
+from gpuchisel.api.stated_psf import psf_to_keep, stated_psf
 from gpuchisel.backends.protocol import Backend, Labels
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.arrays import is_on_device
@@ -46,6 +47,9 @@ def detected(
     if params.saturation is None and exposure.saturation is not None:
         params = replace(params, saturation=exposure.saturation)
     log = RunLog(params.strict, options.keep_steps, list(exposure.notes), on_stage=backend.announce)
+    if params.gain is None and exposure.gain is not None:
+        params = replace(params, gain=exposure.gain.value)
+        log.note(exposure.gain.note)
     for sentence in filter(None, (*exposure.warnings, warning)):
         log.warn(sentence)
     kernel = read_kernel(params.kernel, params.khdu)
@@ -118,6 +122,7 @@ def resumed(earlier: Findings, options: Options, backend: Backend, warning: str 
         last_step="detect" if earlier.last_step == "detect" else "segment",
         calibration=earlier.calibration.with_zeropoint(options.zeropoint),
         tables=Tables(),
+        given_psf=psf_to_keep(earlier, params),
         **_run_details(held),
     )
 
@@ -142,7 +147,7 @@ def measured(findings: Findings, with_sources: bool) -> Findings:
         )
     makers = {name: partial(_catalog, findings, name) for name in CATALOGS}
     if with_sources:
-        circles(findings)  # an angle without a WCS is refused now, not at first use
+        circles(findings), stated_psf(findings)  # what cannot be used is refused now, not at first use
         makers |= dict.fromkeys(SOURCE_TABLES, partial(own_sources, findings))
     return replace(findings, source_maps=None, last_step="measure", tables=Tables(dict(makers)))
 

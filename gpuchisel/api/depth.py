@@ -22,6 +22,7 @@ from gpuchisel.products.findings import Findings
 from gpuchisel.products.source_model import source_maps, source_model
 from gpuchisel.settings import checks
 from gpuchisel.settings.options import Options
+from gpuchisel.settings.params import SEEING_RANGE
 from gpuchisel.stages.sources.fakes import KINDS, Fakes
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ def measure_depth(
         while done < len(steps):
             places = fakes.places(known, rng)[: len(steps) - done]
             part = slice(done, done + len(places))
-            light = fakes.drawn(bare.shape, places, flux[part], rng, options.params.gain)
+            light = fakes.drawn(bare.shape, places, flux[part], rng, bare.params.gain)
             found = _run_on(on_host(exposure.pixels) + light, exposure, options)
             rounds.append(_recovered(found, _primary(bare), places, flux[part], fakes))
             done += len(places)
@@ -159,9 +160,12 @@ def _negated(bare: Findings, exposure: Exposure, options: Options) -> tuple[Tabl
     """The sources in the negated residual, and its area. Bright sources would leave holes, so they are blank."""
     model, std = source_maps(bare).on_host("model"), bare.maps.on_host("sky_std")
     residual = np.where(model > BADLY_MODELLED * std, np.nan, model - bare.maps.on_host("subtracted"))
-    same = replace(options.params, seeing=bare.tables["sources"].meta["SEEING"], saturation=None, strict=False)
+    seeing = float(np.clip(bare.tables["sources"].meta["SEEING"], *SEEING_RANGE))
+    same = replace(options.params, seeing=seeing, psf=None, saturation=None, strict=False)
     try:
-        found = _run_on(residual, replace(exposure, pedestal=0.0, saturation=None), replace(options, params=same))
+        found = _run_on(
+            residual, replace(exposure, pedestal=0.0, saturation=None, gain=None), replace(options, params=same)
+        )
     except ChiselError:  # there is no sky
         return None, 0
     return found, int(np.isfinite(residual).sum())

@@ -17,7 +17,7 @@ from gpuchisel.inputs.fitsfile import Address, hdu_name, open_fits
 from gpuchisel.inputs.planes import read_plane
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import SOURCE_TABLES
+from gpuchisel.products.source_model import tables_of_sources
 from gpuchisel.settings.params import Params
 
 
@@ -43,9 +43,10 @@ def read_labels(source: Any, with_sources: bool = False, budget: int | None = No
     if isinstance(source, Findings):
         maps = source.maps
         clumps = maps.on_host("clumps") if "clumps" in maps else None
-        params = replace(source.params, gain=None, seeing=None, saturation=None)  # another band has its own
+        its_own = {"gain": None, "seeing": None, "saturation": None, "psf": None, "psf_oversample": 1.0}
+        params = replace(source.params, **its_own)  # type: ignore[arg-type]
         labels = maps.on_host(source.main_labels), clumps, maps.on_host("detections")
-        sources = {name: source.tables[name] for name in SOURCE_TABLES} if with_sources else None
+        sources = tables_of_sources(source.tables) if with_sources else None
         return GivenLabels(*labels, params, source.files, source.calibration, sources)
 
     plane = read_plane(

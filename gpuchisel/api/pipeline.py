@@ -24,7 +24,7 @@ from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import Findings, Step
-from gpuchisel.products.source_model import SOURCE_TABLES
+from gpuchisel.products.source_model import tables_of_sources
 from gpuchisel.settings.options import Options, budget_in
 from gpuchisel.stages.sources.photometer import Photometer
 
@@ -65,7 +65,7 @@ def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
 
 def remeasured(earlier: Findings, measure: Callable[[Photometer], Outcome]) -> Outcome:
     """One more measurement of the sources that findings have, on their own pixels."""
-    tables, outcomes = {name: with_sources(earlier).tables[name] for name in SOURCE_TABLES}, []
+    tables, outcomes = tables_of_sources(with_sources(earlier).tables), []
 
     def step(findings: Findings) -> Findings:
         outcomes.append(measure(photometer(findings, tables)))
@@ -104,7 +104,7 @@ def with_sources(findings: Findings) -> Findings:
     """The same findings, which now have sources even if their run or their file made none."""
     if "sources" not in findings.tables:
         again = from_earlier(findings, {"sources": True}, "measure")
-        findings.tables.made |= {name: again.tables[name] for name in SOURCE_TABLES}
+        findings.tables.made |= tables_of_sources(again.tables)
         findings.notes[:] = again.notes
     return findings
 

@@ -12,14 +12,13 @@ import numpy as np
 from gpuchisel.api.edits import NESTED, with_edits
 from gpuchisel.api.old_pickles import upgraded_state
 from gpuchisel.api.pipeline import measurable, remeasured, with_sources
-from gpuchisel.common.errors import optional_module
+from gpuchisel.common.errors import ChiselError, optional_module
 from gpuchisel.host.sections import sectionwise
 from gpuchisel.outputs import plots, source_plots, summary
 from gpuchisel.outputs.catalogs import is_catalog
 from gpuchisel.outputs.write import WriteOptions, write_findings
-from gpuchisel.products.cutouts import stacked_psf
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import source_index, source_maps
+from gpuchisel.products.source_model import source_index, source_maps, stored_psf
 from gpuchisel.products.tables import profile_table
 from gpuchisel.settings import checks
 from gpuchisel.settings.params import Params
@@ -223,8 +222,23 @@ class Segmentation(Detection):
 
     @cached_property
     def psf(self) -> np.ndarray:
-        """The PSF as a small image that sums to 1, stacked from the image's own stars."""
-        return stacked_psf(with_sources(measurable(with_edits(self._findings))))
+        """The PSF at the image's centre, as `psf_at` gives it."""
+        height, width = self._findings.shape
+        return self.psf_at((width - 1) / 2, (height - 1) / 2)
+
+    def psf_at(self, x: float, y: float) -> np.ndarray:
+        """Draw a star as it would look at that column and row, counted from 0.
+
+        It is a square float32 image that sums to 1, with the star at the centre of its middle pixel.
+        """
+        findings = with_sources(self._measured("source_psf"))
+        place = complex(checks.checked("x", checks.number(), x), checks.checked("y", checks.number(), y))
+        psf = stored_psf(findings.tables)
+        if psf.origin == "guessed":
+            raise ChiselError(
+                f"{findings.name} has fewer than 3 clear stars, so its PSF is unknown; give psf or seeing."
+            )
+        return psf.image_at(place).astype(np.float32)
 
     def profile(self, id: int) -> Table:
         """One source's surface brightness in elliptical rings, out to where it is lost in the noise."""

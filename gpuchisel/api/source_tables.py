@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.stated_psf import stated_psf
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.common.errors import ChiselError, collected_warnings
+from gpuchisel.host.profiles import ROUND
 from gpuchisel.inputs.celestial import pixel_matrix
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.kernels import segmentation_kernel
@@ -23,7 +25,7 @@ from gpuchisel.stages.source_noise import for_models
 from gpuchisel.stages.sources import find_sources
 from gpuchisel.stages.sources.forced import forced_sources
 from gpuchisel.stages.sources.model import SourceModel
-from gpuchisel.stages.sources.photometer import ROUND, Photometer
+from gpuchisel.stages.sources.photometer import Photometer
 from gpuchisel.stages.sources.photometry import Circle, Columns
 
 if TYPE_CHECKING:
@@ -37,7 +39,9 @@ def own_sources(findings: Findings) -> dict[str, Table]:
     with job.log.timing("sources"):
         with job.backend.active():
             labels = held.detections, held.objects, held.clumps
-            model, columns = find_sources(job, held.subtracted, *labels, circles(findings), held.erased)
+            model, columns = find_sources(
+                job, held.subtracted, *labels, held.erased, circles(findings), stated_psf(findings)
+            )
         for name in "detection", "object":
             columns[f"{name}_id"] = held.own_ids(f"{name}s", columns[f"{name}_id"])
         return _tables(findings, findings.calibration, model, columns)
@@ -56,8 +60,9 @@ def given_sources(findings: Findings, own_detections: Labels, given: GivenLabels
         quiet = replace(job, log=RunLog())  # the band's own clumps only point to its stars
         with collected_warnings():
             clumps = segment(quiet, held.subtracted, own_detections, segmentation_kernel(job.params))[0]
-        apertures = circles(replace(findings, calibration=calibration))
-        model, columns = forced_sources(job, held.subtracted, own_detections, clumps, reference, apertures)
+        calibrated = replace(findings, calibration=calibration)
+        asked = circles(calibrated), stated_psf(calibrated)
+        model, columns = forced_sources(job, held.subtracted, own_detections, clumps, reference, *asked)
     which = np.asarray(rows["id"]) - 1
     kept = [name for name in rows.colnames if name in SOURCE_COLUMNS and not depends_on_the_band(name)]
     columns = {name: column[which] for name, column in (columns | {"x": model.x, "y": model.y}).items()}
@@ -68,7 +73,8 @@ def photometer(findings: Findings, tables: dict[str, Table]) -> Photometer:
     """For the findings' image, and the sources that those tables describe."""
     held = findings.held
     job, subtracted = for_models(held.job, held.subtracted, held.detections)
-    return Photometer(job, subtracted, source_model(tables, findings.shape, held.job.units.scale)[0])
+    model = source_model(tables, findings.shape, held.job.units.scale)[0]
+    return Photometer(job, subtracted, model, job.backend.draw_profiles(model.profiles))
 
 
 def circles(findings: Findings) -> list[Circle]:

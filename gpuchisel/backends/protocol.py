@@ -25,6 +25,8 @@ SMALLEST_VALUE = 1e-20
 LEAST_FILL_WEIGHT = 0.05
 CLIMB_COST = 8
 ANNULI = 24
+NEIGHBOUR_ERROR = 0.015  # of a neighbour's light: about how well a fitted model matches a pixel
+STAR_TERMS = 6  # the PSF's four patterns, a constant and the data
 
 Statistic = Literal["mean", "max", "totals"]
 
@@ -147,6 +149,43 @@ class SourceSums(NamedTuple):
     stretch_cos: np.ndarray
     stretch_sin: np.ndarray
     stretch_weight: np.ndarray
+
+
+class StarProbes(NamedTuple):
+    """How `compare_stars` looks at each source."""
+
+    radius: np.ndarray
+    variance: np.ndarray
+    """Of a pixel of sky."""
+    per_star: np.ndarray
+    """The variance that a pixel would gain if it held all of the source's light."""
+    per_count: np.ndarray
+    """The variance that a unit of its neighbours' light adds."""
+    ceiling: np.ndarray
+    """Pixels at or above it are saturated."""
+
+
+class StarSums(NamedTuple):
+    """For each source, which is the last axis."""
+
+    products: np.ndarray
+    """The weighted products of each two of the STAR_TERMS, as a symmetric matrix."""
+    others: np.ndarray
+    """Its neighbours' light, times the weight and the PSF."""
+    blank: np.ndarray
+    """The share of the PSF that falls on blanks."""
+    clipped: np.ndarray
+    """The share that falls on saturated pixels."""
+
+    WIDTH = STAR_TERMS * (STAR_TERMS + 1) // 2 + 3  # type: ignore[misc]
+
+    @classmethod
+    def of_rows(cls, rows: np.ndarray) -> StarSums:
+        """Unpacks a row of WIDTH sums a source: the upper triangle of its products, and then the rest."""
+        first, second = np.triu_indices(STAR_TERMS)
+        products = np.empty((STAR_TERMS, STAR_TERMS, len(rows)))
+        products[first, second] = products[second, first] = rows.T[: len(first)]
+        return cls(products, *rows.T[len(first) :])
 
 
 I = TypeVar("I")  # noqa: E741
@@ -403,8 +442,11 @@ class Operations(Protocol[I, M, L, S]):
 
     # Profiles
 
-    def draw_profiles(self, profiles: Profiles) -> I:
-        """Their sum, added in their order."""
+    def draw_profiles(self, profiles: Profiles, wanted: np.ndarray | None = None) -> I:
+        """Their sum, added in their order; each one's rings come before its star.
+
+        If only the pixels in some boxes are `wanted`, the rest may hold anything.
+        """
 
     def brightest_profiles(self, profiles: Profiles) -> L:
         """For each pixel, the number of the first profile that gives it the most light, if any gives some."""
@@ -414,16 +456,28 @@ class Operations(Protocol[I, M, L, S]):
     ) -> tuple[RingSums, SourceSums]:
         """What an image says of each profile, over the pixels within its last ring.
 
-        With `own` the profile's value, `model` that of all profiles (or `own`, if None), and s the noise:
+        With `own` the value of the profile's rings, `model` that of all profiles (or `own`, if None), and s the noise:
 
             others = model - own
-            misfit = image - model - floor, limited to clip * (s + model / 8) either way; 0 on a blank
+            misfit = image - model - floor, limited to clip * (s + |model| / 8) either way; 0 on a blank
             weight = 1 / (1 + (others / (s + own / 2)) ** 2); 0 on a blank
             window = (1 - distance ** 2 / radius ** 2) ** 4, within its radius
 
         The stretch sums are those of a least-squares step in the ellipse's shape. With fall = -r d(own)/dr and
         p = weight * fall / (s + own / 4) ** 2, they are of p * misfit * cos 2a, the same with sin 2a, and p * fall / 2,
         where a is the pixel's angle in the ellipse's round frame.
+        """
+
+    def compare_stars(self, image: I, model: I | None, profiles: Profiles, probes: StarProbes) -> StarSums:
+        """The sums of a least-squares fit of the PSF at each profile's centre, over the pixels within its radius.
+
+        With `own` the light of the profile's rings and star, and `psf` that of its star at unit flux:
+
+            others = model - own; 0 if there is no model
+            data = image - others
+            1 / weight = variance + per_star * psf + per_count * others + (NEIGHBOUR_ERROR * others) ** 2
+
+        A negative `psf` or `others` adds no variance. Blank and saturated pixels have no weight.
         """
 
     def aperture_sums(self, image: I, model: I, profiles: Profiles, apertures: Apertures) -> ApertureSums:

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuchisel.backends import cpu_backend
-from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask, Probes
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask, Probes, StarProbes
 from gpuchisel.host.apertures import SHARP, Apertures
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.stars import PATTERNS, PsfTables
 from gpuchisel.host.tiles import Grid, Shape
 
 SHORT, FULL = (70, 101), (1021, 1013)
@@ -92,6 +93,10 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
         rings, sums = b.compare_profiles(image, b.draw_profiles(profiles), profiles, probes, 2.0)
         return np.concatenate([*rings, *sums])
 
+    def compared_with_stars() -> np.ndarray:
+        looks = StarProbes(probes.window, probes.noise, probes.noise, probes.noise / 2, 3 * probes.noise)
+        return np.concatenate(b.compare_stars(image, b.draw_profiles(profiles), profiles, looks), axis=None)
+
     def in_apertures(taper: np.ndarray) -> np.ndarray:
         rows = np.column_stack([profiles.ellipses, probes.window, probes.floor]).astype(np.float32)
         apertures = Apertures(np.arange(len(rows)), rows, profiles.boxes, taper)
@@ -141,16 +146,19 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     yield "draw_profiles", lambda: of_image(b.draw_profiles(profiles))
     yield "brightest_profiles", lambda: of_labels(b.brightest_profiles(profiles))
     yield "compare_profiles", compared
+    yield "compare_stars", compared_with_stars
     yield "aperture_sums", lambda: [in_apertures(SHARP), in_apertures(np.array([1, 0.8, 0.1], np.float32))]
 
 
 def _profiles(shape: Shape, rng: np.random.Generator) -> tuple[Profiles, Probes]:
-    """Small ones, and one over many blocks."""
+    """Makes small profiles, of which every other holds a star, and one that lies over many blocks."""
     count = shape[0] * shape[1] // 1000
     x, y, a, b = rng.uniform([0, 0, 0.6, -0.5], [shape[1], shape[0], 1.6, 0.5], (count, 4)).T
     rings = np.append(rng.integers(2, 14, count - 1), 40)
     profiles = Profiles.empty(shape, 0.7, np.column_stack([x, y, a, b, (1 + b * b) / a]), rings)
-    return profiles.with_values(rng.random(len(profiles.values))), Probes(a, b, 5 * a)
+    psf = PsfTables(rng.random((2, 13, 13, PATTERNS), np.float32), 3, rng.random((1, 11, 11, PATTERNS), np.float32))
+    stars = np.column_stack([a, 5 * a * (np.arange(count) % 2), np.ones(count), b])
+    return profiles.with_values(rng.random(len(profiles.values))).with_stars(psf, stars), Probes(a, b, 5 * a)
 
 
 def _rare_paths(b: Backend) -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -86,7 +86,7 @@ def with_absolute_paths(options: Options) -> Options:
         return os.path.abspath(os.path.expanduser(name)) if is_file else name
 
     maps = {kind: absolute(getattr(options, kind)) for kind in ("mask", "wcs", *NOISE_KINDS)}
-    kernels = {kind: absolute(getattr(options.params, kind)) for kind in ("kernel", "widekernel", "segkernel")}
+    kernels = {kind: absolute(getattr(options.params, kind)) for kind in ("kernel", "widekernel", "segkernel", "psf")}
     return replace(options, params=replace(options.params, **kernels), **maps)
 
 

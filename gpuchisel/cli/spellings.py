@@ -84,6 +84,8 @@ BY_BAND = {
     "zeropoint",
     "gain",
     "seeing",
+    "psf",
+    "psf_oversample",
     "saturation",
     "hdu",
     "plane",

@@ -41,8 +41,3 @@ class ApertureSums(NamedTuple):
     """own times the weight, where it is not blank."""
     others: np.ndarray
     """model - own, where it is not blank."""
-
-    @classmethod
-    def of_pieces(cls, pieces: np.ndarray, sums: np.ndarray, count: int) -> ApertureSums:
-        """From a row of sums a piece. They are added in their order, so no schedule changes a total."""
-        return cls(*(np.bincount(pieces[:, 0], each, count).astype(np.float64) for each in sums.T))

@@ -42,6 +42,11 @@ def pieces_of(boxes: np.ndarray) -> np.ndarray:
     return pieces
 
 
+def added_by_box(pieces: np.ndarray, sums: np.ndarray, count: int) -> np.ndarray:
+    """Turns a row of sums a piece into a column a box. They are added in their order, so no schedule changes them."""
+    return np.array([np.bincount(pieces[:, 0], each, count) for each in sums.T], np.float64)
+
+
 @compiled
 def _cut(boxes: np.ndarray, pieces: np.ndarray) -> None:
     count = 0

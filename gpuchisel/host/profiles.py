@@ -2,6 +2,7 @@
 
 Ring t has the radius spacing * t * (1 + t / 8), so rings are close in a core and wide apart in a halo, and a pixel's
 place among them takes only square roots, which every backend rounds alike. Radii are those of circles of equal area.
+A profile may also hold a star, which is a copy of the PSF at its centre. A star needs no rings, and a galaxy no star.
 """
 
 from __future__ import annotations
@@ -15,7 +16,11 @@ import numpy as np
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.arrays import nearest_pixels
 from gpuchisel.host.boxes import CELL, boxes_around, by_cell
+from gpuchisel.host.stars import FIRST_WEIGHT, NO_PSF, REACH, PsfArrays, PsfTables, star_light
 from gpuchisel.host.tiles import Shape
+
+ROUND = (1.0, 0.0, 1.0)
+"""The (a, b, c) of a circle."""
 
 
 def ring_radius(ring: np.ndarray | float, spacing: float) -> np.ndarray:
@@ -24,6 +29,28 @@ def ring_radius(ring: np.ndarray | float, spacing: float) -> np.ndarray:
 
 def ring_at(radius: np.ndarray | float, spacing: float) -> np.ndarray:
     return np.sqrt(16 + 8 * np.asarray(radius) / spacing) - 4
+
+
+def rings_to(radius: np.ndarray, spacing: float) -> np.ndarray:
+    """Gives the number of rings that reach that radius."""
+    return np.maximum(np.ceil(ring_at(radius, spacing)).astype(np.int64) + 1, 4)
+
+
+def ellipses_of(centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
+    """Makes `Profiles.ellipses` from complex centres and shears.
+
+    A shear is half the log of the axis ratio, at twice the position angle. The matrix is its exponential.
+    """
+    round_part, stretch = np.cosh(np.abs(shear)), np.sinh(np.abs(shear)) * np.exp(1j * np.angle(shear))
+    columns = centre.real, centre.imag, round_part - stretch.real, -stretch.imag, round_part + stretch.real
+    return np.column_stack(columns).astype(np.float32)
+
+
+def shear_of(ellipses: np.ndarray) -> np.ndarray:
+    """Undoes `ellipses_of`."""
+    a, b, c = ellipses[:, 2:].T.astype(np.float64)
+    stretch = (c - a) / 2 - 1j * b
+    return np.arcsinh(np.abs(stretch)) * np.exp(1j * np.angle(stretch))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +63,15 @@ class Profiles:
     """Where each profile begins in `values`, and the last ends. Each has two rings or more, and stops at its last."""
     values: np.ndarray
     """float32."""
+    psf: PsfTables
+    stars: np.ndarray
+    """A row for each profile, as `host.stars` describes. One with no star has a flux and a reach of 0."""
 
     @classmethod
     def empty(cls, shape: Shape, spacing: float, ellipses: np.ndarray, counts: np.ndarray) -> Profiles:
         starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-        return cls(shape, spacing, np.ascontiguousarray(ellipses, np.float32), starts, np.zeros(starts[-1], np.float32))
+        values, stars = np.zeros(starts[-1], np.float32), np.zeros((len(ellipses), FIRST_WEIGHT + 1), np.float32)
+        return cls(shape, spacing, np.ascontiguousarray(ellipses, np.float32), starts, values, NO_PSF, stars)
 
     def __len__(self) -> int:
         return len(self.ellipses)
@@ -76,8 +107,16 @@ class Profiles:
         """The sum over each profile's rings."""
         return np.bincount(self.owners, by_ring, len(self))
 
+    def ring_totals(self) -> np.ndarray:
+        """Gives the light of each profile's rings, on the image or not."""
+        inner, outer = (ring_radius(np.maximum(self.rings + side, 0), self.spacing) for side in (-0.5, 0.5))
+        return self.total(np.pi * self.values * (outer**2 - inner**2))
+
     def with_values(self, values: np.ndarray) -> Profiles:
         return replace(self, values=np.asarray(values, np.float32))
+
+    def with_stars(self, psf: PsfTables, stars: np.ndarray) -> Profiles:
+        return replace(self, psf=psf, stars=np.ascontiguousarray(stars, np.float32))
 
     def taken(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> Profiles:
         """Those at the given indices, cut to so many rings or padded with 0."""
@@ -85,7 +124,7 @@ class Profiles:
             self.shape, self.spacing, self.ellipses[chosen], self.counts[chosen] if counts is None else counts
         )
         _copy_rings(self.starts, self.values, np.array(chosen, np.int64), new.starts, new.values)
-        return new
+        return new.with_stars(self.psf, self.stars[chosen])
 
     def kept(self, keep: np.ndarray) -> Profiles:
         """Those for which it is True. They inherit the `overlaps`."""
@@ -93,6 +132,13 @@ class Profiles:
         new, both = self.taken(np.flatnonzero(keep)), keep[lit] & keep[lighting]
         vars(new)["overlaps"] = places[lit[both]], places[lighting[both]], light[both]
         return new
+
+    def reaching_into(self, boxes: np.ndarray) -> Profiles:
+        """Gives those that share a cell with any of the boxes, in their order."""
+        starts, members = self.cells
+        in_a_box = np.repeat(np.diff(by_cell(boxes, self.shape)[0]) > 0, np.diff(starts))
+        chosen = np.flatnonzero(np.bincount(members[in_a_box], minlength=len(self)))
+        return self if len(chosen) == len(self) else self.taken(chosen)
 
     def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
         """The chosen ones, or those that reach into those rows: their indices, and they themselves on those rows."""
@@ -104,12 +150,28 @@ class Profiles:
     def joined(self, other: Profiles) -> Profiles:
         starts = np.concatenate([self.starts[:-1], self.starts[-1] + other.starts])
         ellipses, values = np.concatenate([self.ellipses, other.ellipses]), np.concatenate([self.values, other.values])
-        return Profiles(self.shape, self.spacing, ellipses, starts, values)
+        stars = np.concatenate([self.stars, other.stars])
+        return Profiles(self.shape, self.spacing, ellipses, starts, values, self.psf, stars)
+
+    @cached_property
+    def ring_boxes(self) -> np.ndarray:
+        """int32 rows of (top, bottom, left, right), within the image. The ends are not included."""
+        return boxes_around(self.ellipses, ring_radius(self.counts - 1, self.spacing) + 0.01, self.shape)
 
     @cached_property
     def boxes(self) -> np.ndarray:
-        """int32 rows of (top, bottom, left, right), within the image. The ends are not included."""
-        return boxes_around(self.ellipses, ring_radius(self.counts - 1, self.spacing) + 0.01, self.shape)
+        """As `ring_boxes`, around the stars too."""
+        if not self.stars[:, REACH].any():
+            return self.ring_boxes
+        around_stars = self.boxes_of_circles(self.stars[:, REACH])
+        begins = np.array([True, False, True, False])
+        return np.where(begins, np.minimum(self.ring_boxes, around_stars), np.maximum(self.ring_boxes, around_stars))
+
+    def boxes_of_circles(self, radii: np.ndarray) -> np.ndarray:
+        """Gives the boxes of circles about the centres."""
+        circles = self.ellipses.copy()
+        circles[:, 2:] = ROUND
+        return boxes_around(circles, np.asarray(radii) + 0.01, self.shape)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -119,15 +181,10 @@ class Profiles:
     def light_of(self, which: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """What each of those profiles gives at each of those places."""
         light = np.empty(len(which))
-        places = np.asarray(which, np.int64), np.array(x, np.float64), np.array(y, np.float64)
-        _light_of(self.ellipses, self.starts, self.values, self.rings_a_pixel, *places, light)
+        places = np.asarray(which, np.int64), np.array(x, np.float32), np.array(y, np.float32)
+        rings = self.ellipses, self.starts, self.values, self.rings_a_pixel
+        _light_of(*rings, self.psf.arrays, self.stars, *places, light)
         return light
-
-    def along_radius(self, which: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """For each of those profiles, its values at a row of radii."""
-        x, y, a, b, _ = self.ellipses[which].T[..., None].astype(np.float64)
-        x, y, which = np.broadcast_arrays(x + radii / np.hypot(a, b), y, which[:, None])
-        return self.light_of(which.ravel(), x.ravel(), y.ravel()).reshape(x.shape)
 
     def half_widths(self) -> np.ndarray:
         """The radius at which each profile has fallen to half."""
@@ -149,11 +206,10 @@ class Profiles:
         row, column = nearest_pixels(self.shape, x, y)
         cell = row // CELL * -(-self.shape[1] // CELL) + column // CELL
         most = (starts[cell + 1] - starts[cell]).sum()
-        pairs, light = np.empty((2, most), np.int64), np.empty(most)
-        found = _overlaps(
-            self.ellipses, self.starts, self.values, self.rings_a_pixel, cell, starts, members, pairs, light
-        )
-        return pairs[0, :found], pairs[1, :found], light[:found]
+        pairs = np.empty((2, most), np.int64)
+        lit, lighting = pairs[:, : _centres_in_boxes(row, column, self.boxes, cell, starts, members, pairs)]
+        light = self.light_of(lighting, x[lit], y[lit])
+        return lit[light > 0], lighting[light > 0], light[light > 0]
 
     def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of those that rank higher, the one that gives each centre the most light, or -1; and that light."""
@@ -172,6 +228,8 @@ def _light_of(
     starts: np.ndarray,
     values: np.ndarray,
     rings_a_pixel: np.float32,
+    psf: PsfArrays,
+    stars: np.ndarray,
     which: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
@@ -180,11 +238,12 @@ def _light_of(
     for i in range(len(which)):
         n = which[i]
         light[i] = light_from(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x[i], y[i])
+        light[i] += star_light(psf, stars[n], x[i] - ellipses[n, 0], y[i] - ellipses[n, 1])
 
 
 @helper
 def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float32, x: Any, y: Any) -> float:
-    """What one profile gives at that place; in float32, if the place is."""
+    """Gives the light of one profile's rings at that place."""
     dx, dy = x - ellipse[0], y - ellipse[1]
     u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
     place = np.sqrt(np.float32(16) + np.sqrt(u * u + v * v) * rings_a_pixel) - np.float32(4)
@@ -195,25 +254,22 @@ def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float3
 
 
 @compiled
-def _overlaps(
-    ellipses: np.ndarray,
-    starts: np.ndarray,
-    values: np.ndarray,
-    rings_a_pixel: np.float32,
+def _centres_in_boxes(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    boxes: np.ndarray,
     cells: np.ndarray,
     cell_starts: np.ndarray,
     members: np.ndarray,
     pairs: np.ndarray,
-    light: np.ndarray,
 ) -> int:
+    """Lists each centre beside each other profile whose box holds it, and returns the number of such pairs."""
     found = 0
     for lit in range(len(cells)):
-        x, y = np.float64(ellipses[lit, 0]), np.float64(ellipses[lit, 1])
         for n in members[cell_starts[cells[lit]] : cell_starts[cells[lit] + 1]]:
-            if n != lit:
+            if n != lit and boxes[n, 0] <= rows[lit] < boxes[n, 1] and boxes[n, 2] <= columns[lit] < boxes[n, 3]:
                 pairs[0, found], pairs[1, found] = lit, n
-                light[found] = light_from(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x, y)
-                found += light[found] > 0
+                found += 1
     return found
 
 

@@ -48,6 +48,21 @@ def steps_on_the_sky(wcs: WCS | None, x: np.ndarray, y: np.ndarray, steps: np.nd
     return sky_positions(wcs, x, y).offsets_to(sky_positions(wcs, x + np.real(steps), y + np.imag(steps)))
 
 
+def ellipses_on_the_sky(
+    along_x: np.ndarray, along_y: np.ndarray, major: np.ndarray, minor: np.ndarray, degrees: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gives ellipses' semi-axes in arcseconds, and their angles east of north, from those in pixels.
+
+    `along_x` and `along_y` are the `offsets_to` of a step of one pixel. Unless pixels are square on the sky, the axes
+    of an ellipse in pixels do not stay its axes, but they stay conjugate radii, which fix its second moments.
+    """
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    first, second = major * (cos * along_x + sin * along_y), minor * (cos * along_y - sin * along_x)
+    spread, stretch = np.abs(first) ** 2 + np.abs(second) ** 2, first**2 + second**2
+    long, short = (np.sqrt(np.maximum(spread + side * np.abs(stretch), 0) / 2) for side in (1, -1))
+    return long, short, (90 - np.degrees(np.angle(stretch)) / 2) % 180
+
+
 def pixel_matrix(wcs: WCS | None, shape: tuple[int, ...]) -> np.ndarray:
     """At the image's centre: the arcseconds east and north, by row, of a step in x and in y, by column."""
     steps = steps_on_the_sky(wcs, np.full(2, shape[1] / 2), np.full(2, shape[0] / 2), np.array([1, 1j]))

@@ -23,6 +23,12 @@ class NoiseMap(NamedTuple):
     power: float
 
 
+class HeaderGain(NamedTuple):
+    value: float | None
+    """In electrons a unit; None if what the header states cannot be trusted."""
+    note: str
+
+
 @dataclass(frozen=True)
 class Calibration:
     """What turns pixels into positions and brightnesses."""
@@ -58,6 +64,7 @@ class Exposure:
     """Every file that was read, so that none is overwritten."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    gain: HeaderGain | None = None
 
     @property
     def shape(self) -> Shape:

@@ -10,6 +10,7 @@ from gpuchisel.common.errors import ChiselError
 from gpuchisel.host.kernel import MEASURED, Kernel
 from gpuchisel.inputs.fitsfile import Address, HduKey
 from gpuchisel.inputs.planes import read_plane
+from gpuchisel.settings.checks import UNSAVED_ARRAY
 from gpuchisel.settings.params import KernelSpec, Params
 
 
@@ -28,8 +29,9 @@ def read_kernel(spec: KernelSpec, hdu: HduKey) -> Kernel:
 
 
 def kernel_files(params: Params) -> list[Path]:
-    specs = params.kernel, params.widekernel, params.segkernel
-    return [Address.parse(spec).path.absolute() for spec in specs if isinstance(spec, str) and spec not in MEASURED]
+    """Lists the files that the parameters name: the kernels' and the PSF's."""
+    specs, not_files = (params.kernel, params.widekernel, params.segkernel, params.psf), (*MEASURED, UNSAVED_ARRAY)
+    return [Address.parse(spec).path.absolute() for spec in specs if isinstance(spec, str) and spec not in not_files]
 
 
 def segmentation_kernel(params: Params) -> Kernel:

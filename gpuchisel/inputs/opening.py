@@ -17,6 +17,7 @@ from gpuchisel.host.sections import Sections, sectionwise
 from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import UNNAMED, Exposure, NoiseMap
 from gpuchisel.inputs.fitsfile import Address, find_image, open_fits
+from gpuchisel.inputs.gain import header_gain
 from gpuchisel.inputs.header import saturation_of
 from gpuchisel.inputs.kernels import kernel_files
 from gpuchisel.inputs.limits import fits_in_memory
@@ -68,8 +69,8 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
     files = (*(path.absolute() for path in paths), *kernel_files(options.params))
     notes = (*(note for plane in planes for note in plane.notes), *notes)
     warnings = (*(warning for plane in planes for warning in plane.warnings), *warnings)
-    saturation = saturation_of(image.header)
-    return Exposure(pixels, image.name, bad, noise, pedestal, calibration, saturation, files, notes, warnings)
+    saturation, gain = saturation_of(image.header), header_gain(image.header, image.unit)
+    return Exposure(pixels, image.name, bad, noise, pedestal, calibration, saturation, files, notes, warnings, gain)
 
 
 def is_a_mosaic(path: Path, options: Options) -> bool:

@@ -29,7 +29,8 @@ TABLE_HDUS = {"catalog": "CATALOG", "clump_catalog": "CLUMP_CATALOG"}
 TABLE_HDUS |= {name: name.upper() for name in SOURCE_TABLES}
 ORDER = (
     *("subtracted", "detections", "sky", "sky_std", "clumps", "objects", "catalog", "clump_catalog"),
-    *("diffuse", "sky_err", *SOURCE_TABLES, "erased"),
+    *("diffuse", "sky_err", "sources", "source_ellipses", "source_rings", "source_psf", "erased"),
+    "source_psf_samples",
 )
 """Of the HDUs. Programs may read them by number, so newer ones come last."""
 STD_KEYWORDS = ("MINSTD", "MEDSTD", "MAXSTD")

@@ -13,12 +13,12 @@ from gpuchisel.outputs.hdus import extension_header, header_bytes
 from gpuchisel.outputs.primary_header import observation_cards, primary_cards
 from gpuchisel.products.cutouts import Cutter
 from gpuchisel.products.findings import Findings
-from gpuchisel.stages.sources import flags
+from gpuchisel.stages.sources.flags import Flags
 
 LEAST_SIDE, SIDE_IN_FWHMS = 35, 10
 MISSING = -1e30
 PIXELS_AT_ONCE = 2_000_000
-SEXTRACTOR_FLAGS = {flags.BLENDED: 1, flags.SATURATED: 4, flags.EDGE: 8, flags.BLANK_CORE: 16, flags.UNSETTLED: 32}
+SEXTRACTOR_FLAGS = {Flags.BLENDED: 1, Flags.SATURATED: 4, Flags.EDGE: 8, Flags.BLANK_CORE: 16, Flags.UNSETTLED: 32}
 
 
 def write_ldac(file: IO[bytes], findings: Findings) -> None:
@@ -68,12 +68,13 @@ def _columns(rows: Table) -> list[Column]:
     aperture = "flux_aper_1" if "flux_aper_1" in rows.colnames else "flux"
     raised = sum(theirs * (rows["flags"] & ours > 0) for ours, theirs in SEXTRACTOR_FLAGS.items())
     zeros, axes = np.zeros(len(rows)), {"X": "x", "Y": "y"}
+    errors = ("err_major", "err_minor") if "err_major" in rows.colnames else ("x_err", "y_err")  # as in format 2
     columns = {
         "NUMBER": ("i4", rows["id"]),
         **{f"{axis}{kind}_IMAGE": ("f8", rows[f"{n}_image"]) for kind in ("", "WIN") for axis, n in axes.items()},
-        "ERRAWIN_IMAGE": ("f4", rows["x_err"]),
-        "ERRBWIN_IMAGE": ("f4", rows["y_err"]),
-        "ERRTHETAWIN_IMAGE": ("f4", zeros),
+        "ERRAWIN_IMAGE": ("f4", rows[errors[0]]),
+        "ERRBWIN_IMAGE": ("f4", rows[errors[1]]),
+        "ERRTHETAWIN_IMAGE": ("f4", rows["err_angle"] if "err_angle" in rows.colnames else zeros),
         "ALPHAWIN_J2000": ("f8", rows["ra"]),
         "DELTAWIN_J2000": ("f8", rows["dec"]),
         "FLUX_AUTO": ("f4", rows["flux_kron"]),

@@ -11,6 +11,7 @@ from gpuchisel.common.text import from_card, to_card
 from gpuchisel.common.version import FORMAT_VERSION, __version__
 from gpuchisel.outputs.layout import FORMAT_KEYWORD
 from gpuchisel.products.findings import Findings
+from gpuchisel.settings.checks import UNSAVED_ARRAY, Pixels
 from gpuchisel.settings.params import FIELDS, UNRECORDED, Params
 
 FIRST_CARDS: list[tuple[Any, ...]] = [
@@ -64,6 +65,8 @@ def _keyword(name: str) -> str:
 
 def _encoded(value: Any) -> Any:
     """Numbers, flags and plain words stand as they are; anything that a card would alter is JSON text."""
+    if isinstance(value, Pixels):
+        return UNSAVED_ARRAY
     if isinstance(value, int) or (isinstance(value, float) and float(f"{value:.13g}") == value):
         return value
     if isinstance(value, str) and value.isascii() and value.isalpha() and value != "null":

@@ -51,6 +51,8 @@ COLUMNS: Descriptions = {
     "upper_limit_mag": ("f4", units.mag, "Magnitude of the upper limit"),
     "flags": ("i2", None, "1 edge, 2 blanks, 4 shared detection, 8 flux not positive, 256 saturated, 1024 seam"),
     "position_angle_sky": ("f4", units.deg, "Angle of the major axis, east of north; NaN without a WCS"),
+    "semi_major_sky": ("f4", units.arcsec, "The major semi-axis, as it lies on the sky; NaN without a WCS"),
+    "semi_minor_sky": ("f4", units.arcsec, "The minor semi-axis, likewise"),
 }
 
 
@@ -72,7 +74,7 @@ SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
     "area": ("i4", units.pix, "Number of pixels in the aperture"),
     "flux": ("f8", INPUT, "Total flux, with its parts and without its neighbours' light"),
     "flux_err": ("f8", INPUT, "Error of the flux, with correlated noise and the sky's error"),
-    "primary": ("?", None, "Whether to count and cross-match it: it is neither a part nor a cosmic ray"),
+    "primary": ("?", None, "Whether to count and cross-match it: it is not a part, a cosmic ray or a trail"),
     "parent_id": ("i4", None, "Id of the source that it stands on, or 0"),
     "detection_id": ("i4", None, "Label in detections at its centre, or 0"),
     "object_id": ("i4", None, "Label in objects at its centre, or 0"),
@@ -83,13 +85,13 @@ SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
     "semi_minor": ("f4", units.pix, "Minor semi-axis of that ellipse"),
     **{name: COLUMNS[name] for name in ("axis_ratio", "position_angle", "position_angle_sky")},
     "aperture_radius": ("f4", units.pix, "Of the circle as large as the elliptical aperture"),
-    "blend_fraction": ("f4", None, "Neighbours' share of the light under its window"),
+    "blend_fraction": ("f4", None, "Neighbours' share of the light in its aperture"),
     "background": ("f4", INPUT, "Level around it that no source explains, which was subtracted"),
     "flags": (
         "i2",
         None,
-        "1 edge, 2 blanks, 4 blended, 8 not positive, 16 part, 32 blank core, 64 cut short, 128 adrift, 256 saturated,"
-        " 512 sharper than the PSF, 1024 seam",
+        "1 edge, 2 blanks, 4 blended, 8 not positive, 16 part, 32 blank core, 64 cut short, 128 unsettled, 256 saturated,"
+        " 512 sharper than the PSF, 1024 seam, 2048 trail",
     ),
     "star_score": ("f4", None, "From 0 for a galaxy to 1 for a star; NaN if the data cannot tell"),
     "fwhm": ("f4", units.pix, "Full width of its profile at half maximum"),
@@ -99,6 +101,13 @@ SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
     **_in_aperture("psf", "of the PSF that fits best", flagged=False),
     **_in_aperture("kron", "within 2.5 Kron radii"),
     **_in_aperture("petro", "within 2 Petrosian radii"),
+    **{name: COLUMNS[name] for name in ("semi_major_sky", "semi_minor_sky")},
+    "err_major": ("f4", units.pix, "Major semi-axis of the centre's error ellipse, at one sigma"),
+    "err_minor": ("f4", units.pix, "Its minor semi-axis"),
+    "err_angle": ("f4", units.deg, "Angle of its major axis, from x towards y"),
+    "err_major_sky": ("f4", units.arcsec, "Major semi-axis of that ellipse on the sky; NaN without a WCS"),
+    "err_minor_sky": ("f4", units.arcsec, "Its minor semi-axis"),
+    "err_angle_sky": ("f4", units.deg, "Angle of its major axis, east of north"),
     "flux_matched": ("f8", INPUT, "Flux under a weight that is matched between the bands"),
     "flux_matched_err": ("f8", INPUT, "Error of flux_matched"),
     "upper_limit": ("f8", INPUT, "upnsigma times flux_err"),

@@ -16,6 +16,7 @@ from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.backend_maps import BackendMaps
+from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.subtracted import StdRange
 
 if TYPE_CHECKING:
@@ -92,6 +93,8 @@ class Findings:
     tables: Tables = field(default_factory=Tables)
     source_maps: Maps | None = None
     """Drawn from the tables, on first use."""
+    given_psf: Psf | None = None
+    """What `params.psf` gave an earlier step, so that a later one needs neither its file nor its array."""
     on_backend: BackendMaps | None = None
     """Where the last step left the maps, so that the next need not import them again."""
     parts: int = 1
@@ -121,4 +124,4 @@ class Findings:
 
     def __getstate__(self) -> dict[str, Any]:
         self.tables.make_all()  # first, since measuring adds to the timings and the notes
-        return self.__dict__ | {"on_backend": None, "source_maps": None, "parts": 1}
+        return self.__dict__ | {"on_backend": None, "source_maps": None, "given_psf": None, "parts": 1}

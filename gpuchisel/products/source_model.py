@@ -1,4 +1,4 @@
-"""The sources' model as three small tables, from which they are drawn and measured again."""
+"""The sources' model as a few small tables, from which they are drawn and measured again."""
 
 from __future__ import annotations
 
@@ -15,14 +15,17 @@ from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError
 from gpuchisel.host.profiles import Profiles
 from gpuchisel.host.sections import Sections, sectionwise
+from gpuchisel.host.stars import FIRST_WEIGHT, FLUX
 from gpuchisel.host.tiles import Shape
 from gpuchisel.products.findings import Findings
 from gpuchisel.products.maps import Maps
+from gpuchisel.products.psf_tables import psf_from_tables, psf_tables
 from gpuchisel.stages.sources.model import PER_SOURCE, SourceModel
 from gpuchisel.stages.sources.noise import Correlation
-from gpuchisel.stages.sources.psf import RADII, Psf
+from gpuchisel.stages.sources.psf.shape import Psf
 
-SOURCE_TABLES = ("sources", "source_ellipses", "source_rings", "source_psf")
+SOURCE_TABLES = ("sources", "source_ellipses", "source_rings", "source_psf", "source_psf_samples")
+"""Files of format 2 lack the last."""
 ELLIPSE_COLUMNS = ("x", "y", "a", "b", "c")
 IN_WORKING_UNITS = ("floor", "noise")
 
@@ -35,19 +38,37 @@ def model_tables(model: SourceModel, scale: float) -> dict[str, Table]:
     for name in PER_SOURCE:
         values = getattr(model, name)
         ellipses[name] = values.astype({"b": "?", "i": "i4", "f": "f4"}[values.dtype.kind])
-    about = {"FWHM": psf.fwhm, "ORIGIN": psf.origin}
+    for name, column in zip(_star_columns(len(psf.core)), profiles.stars.T, strict=True):
+        ellipses[name] = column
+    summary, samples = psf_tables(psf)
     for number, (width, factor) in enumerate(zip(*model.correlation, strict=True), 1):
-        about |= {f"WIDTH{number}": width, f"NOISE{number}": factor}
+        summary.meta |= {f"WIDTH{number}": width, f"NOISE{number}": factor}
     return {
         "source_ellipses": ellipses,
         "source_rings": Table({"value": profiles.values}, meta={"LOG2UNIT": round(math.log2(scale))}),
-        "source_psf": Table({"radius": RADII, "growth": psf.growth, "profile": psf.profile}, meta=about),
+        "source_psf": summary,
+        "source_psf_samples": samples,
     }
+
+
+def _star_columns(terms: int) -> list[str]:
+    return ["star_flux", "star_reach", *(f"psf_weight_{term}" for term in range(terms))]
+
+
+def tables_of_sources(tables: Any) -> dict[str, Table]:
+    """Picks out the table of sources and those of their model."""
+    return {name: tables[name] for name in SOURCE_TABLES if name in tables}
+
+
+def stored_psf(tables: Any) -> Psf:
+    return psf_from_tables(
+        tables["source_psf"], tables["source_psf_samples"] if "source_psf_samples" in tables else None
+    )
 
 
 def source_model(tables: Any, shape: Shape, scale: float | None = None) -> tuple[SourceModel, float]:
     """In working units of that scale, or else of the one that it was made in; and that scale."""
-    ellipses, rings, star = (tables[name] for name in SOURCE_TABLES[1:])
+    ellipses, rings, star = (tables[name] for name in ("source_ellipses", "source_rings", "source_psf"))
     own_scale = 2.0 ** rings.meta["LOG2UNIT"]
     factor = own_scale / (scale or own_scale)
     rows = np.column_stack([ellipses[name] for name in ELLIPSE_COLUMNS])
@@ -56,9 +77,13 @@ def source_model(tables: Any, shape: Shape, scale: float | None = None) -> tuple
         name: np.array(ellipses[name], float if ellipses[name].dtype.kind == "f" else None) for name in PER_SOURCE
     }
     widths, factors = ([v for key, v in star.meta.items() if key.startswith(stem)] for stem in ("WIDTH", "NOISE"))
+    psf, stars = stored_psf(tables), np.zeros((len(ellipses), FIRST_WEIGHT + 1))
+    if "star_flux" in ellipses.colnames:
+        stars = np.column_stack([ellipses[name] for name in _star_columns(len(psf.core))])
+        stars[:, FLUX] *= factor
     return SourceModel(
-        profiles=empty.with_values(np.array(rings["value"]) * factor),
-        psf=Psf(star.meta["FWHM"], np.array(star["growth"]), np.array(star["profile"]), star.meta["ORIGIN"]),
+        profiles=empty.with_values(np.array(rings["value"]) * factor).with_stars(psf.tables, stars),
+        psf=psf,
         correlation=Correlation(tuple(widths), tuple(factors)),
         **arrays | {name: arrays[name] * factor for name in IN_WORKING_UNITS},
     ), scale or own_scale

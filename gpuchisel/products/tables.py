@@ -10,12 +10,14 @@ from astropy.table import Table
 
 from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.host.arrays import rank_within
-from gpuchisel.inputs.celestial import sky_positions
+from gpuchisel.inputs.celestial import ellipses_on_the_sky, sky_positions
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.products.columns import COLUMNS, INPUT, PROFILE_COLUMNS, Descriptions
 from gpuchisel.settings.params import Params
 
 MAGNITUDES_PER_E_FOLD = 2.5 / np.log(10)
+ELLIPSES = (("semi_major", "semi_minor", "position_angle"), ("err_major", "err_minor", "err_angle"))
+"""The columns of each ellipse that is also given on the sky."""
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -30,9 +32,11 @@ def make_table(
     x, y, flux, error = measured["x"], measured["y"], measured["flux"], measured["flux_err"]
     columns = {"id": np.arange(1, len(x) + 1), **measured, "x_image": x + 1, "y_image": y + 1}
     columns["ra"], columns["dec"], frame = positions = sky_positions(calibration.wcs, x, y)
-    axis = np.exp(1j * np.radians(measured["position_angle"]))
-    on_the_sky = positions.offsets_to(sky_positions(calibration.wcs, x + axis.real, y + axis.imag))
-    columns["position_angle_sky"] = np.degrees(np.arctan2(on_the_sky.real, on_the_sky.imag)) % 180
+    steps = [positions.offsets_to(sky_positions(calibration.wcs, x + dx, y + dy)) for dx, dy in ((1, 0), (0, 1))]
+    for names in ELLIPSES:
+        if all(name in measured for name in names):
+            on_the_sky = ellipses_on_the_sky(*steps, *(measured[name] for name in names))
+            columns |= {f"{name}_sky": column for name, column in zip(names, on_the_sky, strict=True)}
     columns["sn"], columns["mag_err"] = flux / error, magnitude_error(flux, error)
     columns["surface_brightness"] = magnitude(flux / (measured["area"] * pixel_area), calibration)
     for name, of in {f"mag{name[4:]}": name for name in measured if name.startswith("flux")}.items():

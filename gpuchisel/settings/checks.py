@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import os
 import re
 import reprlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,22 @@ from gpuchisel.common.errors import UsageError
 Rule = Callable[[Any], Any]
 
 ARCSECONDS = {"mas": 1e-3, "arcsec": 1.0, '"': 1.0, "arcmin": 60.0, "'": 60.0, "deg": 3600.0, "rad": 648_000 / math.pi}
+
+
+UNSAVED_ARRAY = "array"
+"""What a file's header records in place of `Pixels`."""
+
+
+@dataclass(frozen=True, repr=False)
+class Pixels:
+    """A 2-D array as a parameter, which cannot change and can be compared."""
+
+    shape: tuple[int, int]
+    data: bytes
+    """float64."""
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]} x {self.shape[1]} array {hashlib.sha256(self.data).hexdigest()[:16]}>"
 
 
 class InvalidValue(Exception):
@@ -106,6 +124,32 @@ def _radius(value: Any) -> float | str:
             if match[2] in ARCSECONDS:
                 return f"{size * ARCSECONDS[match[2]]:.12g}arcsec"
     raise InvalidValue("radii above 0, in pixels or in mas, arcsec, arcmin or deg")
+
+
+def width(least: float, most: float) -> Rule:
+    """Makes the rule for one size: so many pixels, or an angle, which is kept as in `radii`."""
+
+    def rule(value: Any) -> float | str:
+        with suppress(InvalidValue):
+            size = _radius(value)
+            return size if isinstance(size, str) else number(least, most)(size)
+        raise InvalidValue(f"a number of pixels from {least:g} to {most:g}, or an angle such as 0.9arcsec")
+
+    return rule
+
+
+def image_or_file(value: Any) -> str | Pixels:
+    if isinstance(value, str | os.PathLike | Pixels):
+        return value if isinstance(value, Pixels) else os.fsdecode(value)
+    import numpy as np  # here, so that `--help` does not wait for it
+
+    with suppress(TypeError, ValueError):
+        pixels = getattr(value, "array", value)  # astropy's kernels
+        pixels = pixels.data if hasattr(pixels, "header") or hasattr(pixels, "uncertainty") else pixels
+        pixels = pixels.get() if hasattr(pixels, "__cuda_array_interface__") else pixels
+        if (array := np.ma.filled(np.ma.asarray(getattr(pixels, "value", pixels), float), 0)).ndim == 2:
+            return Pixels(array.shape, array.tobytes())
+    raise InvalidValue("a 2-D array, or the name of a FITS image or of PSFEx's .psf file")
 
 
 def size_in_bytes(value: Any) -> int:

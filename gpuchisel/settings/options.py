@@ -112,6 +112,7 @@ _FOR_SEGMENTATION = {"kernel": "segkernel", "khdu": "segkhdu"}
 _ANY_STEP = {"backend", "threads", "device", "keep_steps", "zeropoint", "strict"}
 _ANY_STEP |= {"max_memory", "scratch", "progress", "workers", "scheduler", "client"}
 _OF_THE_INPUT = {"skysubtracted", "gain", "bridge", "corebridge", "seeing", "saturation", "apertures"}
+_OF_THE_INPUT |= {"psf", "psf_oversample"}
 _TILING = {
     *("smeshsize", "lmeshsize", "nch1", "nch2", "lastmeshfrac", "numnearest", "interponlyblank", "interpmetric"),
     *("fullconvolution", "fullinterpolation", "fullsmooth"),

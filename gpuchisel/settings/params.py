@@ -9,10 +9,12 @@ from typing import Any
 
 from gpuchisel.common.errors import UsageError, warn
 from gpuchisel.settings import checks
-from gpuchisel.settings.checks import flag, integer, number, one_of, optional, several
+from gpuchisel.settings.checks import Pixels, flag, integer, number, one_of, optional, several
 
 KernelSpec = float | str | tuple[tuple[float, ...], ...]
 FRACTION, POSITIVE, NEIGHBOURS, STEPS = number(0, 1), number(positive=True), one_of(4, 8), integer(0, 1000)
+SEEING_RANGE = (0.5, 100.0)  # pixels
+SEEING = checks.width(*SEEING_RANGE)
 
 
 def _step(name: str) -> Any:
@@ -122,11 +124,13 @@ class Params:
     noobjects: bool = _segment(False, flag, "stop at the clumps: each detection is one object")
 
     sources: bool = _measure(True, flag, "make the table of sources part of every output", newer=True)
-    seeing: float | None = _measure(None, optional(number(0.5, 100)), "the PSF's FWHM, if not measured", newer=True)
+    seeing: float | str | None = _measure(None, optional(SEEING), "FWHM, in pixels or as in 0.9arcsec", newer=True)
+    psf: str | Pixels | None = _measure(None, optional(checks.image_or_file), "an image, or a .psf file", newer=True)
+    psf_oversample: float = _measure(1.0, number(1, 32), "samples of that image along a pixel's side", newer=True)
     sourcesigma: float = _measure(5.0, number(3), "significance of a source under its matched filter", newer=True)
     apertures: tuple[float | str, ...] = _measure((), checks.radii, "radii, in pixels or as in 1arcsec", newer=True)
     saturation: float | None = _measure(None, optional(number()), "flag pixels at this level", newer=True)
-    gain: float | None = _measure(None, optional(POSITIVE), "electrons a unit; adds source noise to the errors")
+    gain: float | None = _measure(None, optional(number(0)), "electrons a unit, for sources' noise; 0 for none")
     upnum: int = _measure(0, integer(0, 100_000), "random placements for upper limits; 0 for none")
     upnsigma: float = _measure(1.0, POSITIVE, "upper limits are this many sigma")
     seed: int = _measure(0, integer(0), "seed of the random placements")
@@ -151,6 +155,8 @@ UNRECORDED: dict[str, Any] = {
     "skyscale": None,
     "sources": False,
     "seeing": None,
+    "psf": None,
+    "psf_oversample": 1.0,
     "sourcesigma": 5.0,
     "apertures": (),
     "saturation": None,
@@ -227,6 +233,7 @@ _REPLACED = {
 
 
 _ACTS_ONLY_WITH: dict[str, tuple[str, Callable[[Params], object]]] = {
+    "psf_oversample": ("psf", lambda p: p.psf is not None),
     "skyscale": ("skymodel='trend'", lambda p: p.skymodel == "trend"),
     "meanmedqdiff": ("tiletest='mean'", lambda p: p.tiletest == "mean"),
     "minmodeq": ("tiletest='mode'", lambda p: p.tiletest == "mode"),
@@ -253,7 +260,11 @@ def make_params(
             raise UsageError(f"There is no preset {preset!r}; choose from {', '.join(PRESETS)}.")
         base = Params(preset=preset, **PRESETS[preset])
     params = replace(base, **overrides)
-    if params.apertures and "sources" not in overrides:  # they are columns of that table
+    if params.psf is not None and params.seeing is not None:
+        if {"psf", "seeing"} <= overrides.keys():
+            raise UsageError("Give only one of psf and seeing.")
+        params = replace(params, psf=None) if "seeing" in overrides else replace(params, seeing=None)
+    if (params.apertures or params.psf is not None) and "sources" not in overrides:  # they serve that table
         params = replace(params, sources=True)
     for name, (condition, holds) in _ACTS_ONLY_WITH.items():
         if getattr(params, name) not in (getattr(base, name), getattr(Params, name)) and not holds(params):

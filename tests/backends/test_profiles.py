@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from gpuchisel.backends.protocol import Probes
+from gpuchisel.backends.protocol import Probes, StarProbes
 from gpuchisel.host.apertures import SHARP, Apertures
 from gpuchisel.host.boxes import boxes_around
 from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.stars import PsfTables
 from tests.backends.conftest import SHAPES, Case
 from tests.reference import profiles as reference
 
@@ -16,7 +17,7 @@ def cases(backend):
 
 
 def random_profiles(case, count=7):
-    """Tiny to larger than the image, round to flat, and some centred beyond the edge."""
+    """Tiny to larger than the image, round to flat, and some centred beyond the edge. About half hold a star."""
     rng, (height, width) = case.rng, case.shape
     a, b = np.exp(rng.uniform(-0.8, 0.8, count)), rng.uniform(-0.6, 0.6, count)
     centres = rng.uniform(-2, width + 1, count), rng.uniform(-2, height + 1, count)
@@ -25,7 +26,10 @@ def random_profiles(case, count=7):
         case.shape, rng.uniform(0.45, 1), np.column_stack([*centres, a, b, (1 + b * b) / a]), rings
     )
     falling = 1 - profiles.rings / (profiles.counts[profiles.owners] - 1)
-    return profiles.with_values(falling**2 * rng.uniform(5, 10, len(falling)))
+    psf = PsfTables(rng.random((3, 17, 17, 4), np.float32), 3, rng.random((1, 41, 41, 4), np.float32))
+    stars = rng.uniform([1, 1, 1, -0.3, -0.3], [5, 30, 1, 0.3, 0.3], (count, 5))
+    stars[::2, :2] = 0
+    return profiles.with_values(falling**2 * rng.uniform(5, 10, len(falling))).with_stars(psf, stars)
 
 
 def test_drawing_gives_the_sum_and_the_brightest(backend, cases):
@@ -53,6 +57,20 @@ def test_comparing_gives_the_sums_that_the_protocol_defines(backend, cases, alon
             np.testing.assert_allclose(np.array(sums)[:, n], expected, 1e-3, 1e-5 * np.abs(expected).max() + 1e-6)
 
 
+@pytest.mark.parametrize("alone", [False, True])
+def test_comparing_stars_gives_the_sums_that_the_protocol_defines(backend, cases, alone):
+    for case in cases:
+        profiles = random_profiles(case)
+        model = reference.each_light(profiles).sum(axis=0).astype(np.float32)
+        image = model + 3 * case.random_image(blanks=0.1)
+        probes = StarProbes(*case.rng.uniform([0.5, 0.5, 0, 0, 10], [25, 2, 3, 1, 40], (len(profiles), 5)).T)
+        sums = backend.compare_stars(case.image(image), None if alone else case.image(model), profiles, probes)
+        for n, probe in enumerate(zip(*probes, strict=True)):
+            products, rest = reference.compare_stars(image, None if alone else model, profiles, n, *probe)
+            np.testing.assert_allclose(sums.products[..., n], products, 1e-3, 2e-3)
+            np.testing.assert_allclose([each[n] for each in sums[1:]], rest, 1e-3, 2e-3)
+
+
 @pytest.mark.parametrize("taper", [SHARP, np.float32([0.5, 1, -0.3, 0.2])])
 def test_apertures_give_the_sums_that_the_protocol_defines(backend, cases, taper):
     for case in cases:
@@ -76,6 +94,8 @@ def test_no_profiles_give_a_dark_image_and_no_sums(backend, cases):
     assert not case.label_array(backend.brightest_profiles(none)).any()
     rings, sums = backend.compare_profiles(case.image(case.random_image()), None, none, Probes(*np.ones((3, 0))), 1.0)
     assert (len(rings.area), len(sums.light)) == (0, 0)
+    sums = backend.compare_stars(case.image(case.random_image()), None, none, StarProbes(*np.ones((5, 0))))
+    assert sums.products.shape == (6, 6, 0)
 
 
 def test_values_and_labels_at_the_nearest_pixels(backend, cases):

@@ -4,7 +4,7 @@ from astropy.io import fits
 
 import gpuchisel
 from gpuchisel.api.mosaics import BYTES_A_PART_PIXEL
-from gpuchisel.stages.sources.flags import INEXACT
+from gpuchisel.stages.sources.flags import Flags
 from tests.conftest import assert_same_labels, tan
 
 
@@ -35,7 +35,7 @@ def assert_same_rows(found, expected):
     for name in expected.colnames:
         mine, theirs = np.asarray(found[name]), np.asarray(expected[name])
         if name == "flags":
-            mine = mine & ~INEXACT
+            mine = mine & ~Flags.INEXACT
         if name + "_err" in expected.colnames:
             assert not (np.abs(mine - theirs) > 0.01 * np.asarray(expected[name + "_err"])).any(), name
         else:

@@ -5,7 +5,7 @@ import pytest
 
 import gpuchisel
 from gpuchisel import mock
-from gpuchisel.stages.sources.flags import INEXACT
+from gpuchisel.stages.sources.flags import Flags
 from tests.backends.cuda.test_pipeline import hard_scene
 from tests.conftest import assert_same_labels
 from tests.mosaics.conftest import assert_same_result, assert_same_rows, both, in_strips
@@ -49,9 +49,9 @@ def test_a_giant_and_a_trail_that_cross_every_seam():
     assert giant[0]["flux"] == pytest.approx(giant[1]["flux"], abs=0.1 * giant[1]["flux_err"])
     assert len(parts.sources) == len(whole.sources)
 
-    flagged = (parts.catalog["flags"] & INEXACT) > 0
+    flagged = (parts.catalog["flags"] & Flags.INEXACT) > 0
     assert 0 < flagged.sum() < len(flagged) / 2
-    assert not (whole.catalog["flags"] & INEXACT).any()
+    assert not (whole.catalog["flags"] & Flags.INEXACT).any()
     objects = np.asarray(parts.objects)
     for number in parts.catalog["id"][~flagged]:
         mine = objects == number

@@ -1,6 +1,7 @@
 """Elliptical profiles, each worked out over the whole image in float64."""
 
 import numpy as np
+from scipy import ndimage
 
 
 def geometry(profiles, number):
@@ -17,9 +18,39 @@ def place(profiles, radius):
     return 4 * (np.sqrt(1 + radius / (2 * profiles.spacing)) - 1)
 
 
-def light(profiles, number):
+def ring_light(profiles, number):
     *_, u, v, values = geometry(profiles, number)
     return np.interp(place(profiles, np.hypot(u, v)), np.arange(len(values)), values, right=0)
+
+
+def patterns(profiles, number):
+    """The PSF and its three changes, for a star of unit flux."""
+    (dx, dy, *_), psf = geometry(profiles, number), profiles.psf
+
+    def read(table, samples_a_pixel):
+        offsets, middle = np.array([dy, dx]) * samples_a_pixel, len(table) // 2
+        found = [ndimage.map_coordinates(each, offsets + middle, order=1) for each in np.moveaxis(table, -1, 0)]
+        return np.abs(offsets).max(axis=0) < middle, np.array(found, float)
+
+    in_core, core = read(np.tensordot(profiles.stars[number, 2:].astype(float), psf.core, 1), psf.samples_a_pixel)
+    in_wings, wings = read(psf.wings[0], 1)
+    return np.where(in_core, core, in_wings * wings)
+
+
+def light(profiles, number):
+    (dx, dy, *_), (flux, reach) = geometry(profiles, number), profiles.stars[number, :2]
+    return ring_light(profiles, number) + flux * patterns(profiles, number)[0] * (np.hypot(dx, dy) < reach)
+
+
+def compare_stars(image, model, profiles, number, radius, variance, per_star, per_count, ceiling):
+    """One source's products, and its other three sums."""
+    inside, terms = np.hypot(*geometry(profiles, number)[:2]) < radius, patterns(profiles, number)
+    others, psf = np.zeros(image.shape) if model is None else model - light(profiles, number), terms[0]
+    weight = inside * (image < ceiling)
+    weight = weight / (variance + per_star * psf.clip(0) + per_count * others.clip(0) + (0.015 * others) ** 2)
+    terms = np.array([*terms, np.ones(image.shape), np.nan_to_num(image - others)])
+    rest = weight * psf * others, inside * np.isnan(image) * psf, inside * (image >= ceiling) * psf
+    return np.einsum("iyx,jyx,yx->ij", terms, terms, weight), np.sum(rest, axis=(1, 2))
 
 
 def each_light(profiles):
@@ -30,11 +61,11 @@ def each_light(profiles):
 def compare(image, model, profiles, number, noise, floor, radius, clip):
     """One profile's ring sums and source sums."""
     dx, dy, u, v, values = geometry(profiles, number)
-    r, own, blank = np.hypot(u, v), light(profiles, number), np.isnan(image)
+    r, own, blank = np.hypot(u, v), ring_light(profiles, number), np.isnan(image)
     t = place(profiles, r)
     inside = t < len(values) - 1
     model = own if model is None else model
-    others, limit = model - own, clip * (noise + model / 8)
+    others, limit = model - own, clip * (noise + np.abs(model) / 8)
     misfit = np.nan_to_num(np.clip(image - model - floor, -limit, limit))
     weight = inside * ~blank / (1 + (others / (noise + own / 2)) ** 2)
     shares = [inside * np.clip(1 - np.abs(t - ring), 0, None) for ring in range(len(values))]

@@ -30,6 +30,7 @@ from gpuchisel.backends.numpy.bits import BitMask
 from gpuchisel.backends.numpy.compare import compare
 from gpuchisel.backends.numpy.reach import reached
 from gpuchisel.backends.numpy.runs import Runs
+from gpuchisel.backends.numpy.stars import compare_stars
 from gpuchisel.backends.numpy.surfaces import Level
 from gpuchisel.backends.numpy.threads import Threads, usable_cores
 from gpuchisel.backends.numpy.tiles import Sorted
@@ -42,6 +43,8 @@ from gpuchisel.backends.protocol import (
     Probes,
     RingSums,
     SourceSums,
+    StarProbes,
+    StarSums,
     Statistic,
 )
 from gpuchisel.host.apertures import Apertures, ApertureSums
@@ -211,8 +214,8 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
     def shifted_sums(self, labels: Runs, image: Array, shifts: Array) -> Array:
         return measure.shifted_sums(self.threads, labels, image, shifts)
 
-    def draw_profiles(self, profiles: Profiles) -> Array:
-        return profile_loops.draw(self.threads, profiles)
+    def draw_profiles(self, profiles: Profiles, wanted: Array | None = None) -> Array:
+        return profile_loops.draw(self.threads, profiles, wanted)
 
     def brightest_profiles(self, profiles: Profiles) -> Runs:
         return self.import_labels(profile_loops.brightest(self.threads, profiles), len(profiles))
@@ -221,6 +224,9 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         self, image: Array, model: Array | None, profiles: Profiles, probes: Probes, clip: float
     ) -> tuple[RingSums, SourceSums]:
         return compare(self.threads, image, model, profiles, probes, clip)
+
+    def compare_stars(self, image: Array, model: Array | None, profiles: Profiles, probes: StarProbes) -> StarSums:
+        return compare_stars(self.threads, image, model, profiles, probes)
 
     def aperture_sums(self, image: Array, model: Array, profiles: Profiles, apertures: Apertures) -> ApertureSums:
         return aperture_sums(self.threads, image, model, profiles, apertures)

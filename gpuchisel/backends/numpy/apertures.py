@@ -34,11 +34,13 @@ from gpuchisel.backends.numpy.profiles import (
     columns_from,
     light_at,
 )
+from gpuchisel.backends.numpy.psf_rows import PsfStrips, placed, starlight_from, strips_of
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.apertures import Apertures, ApertureSums
-from gpuchisel.host.boxes import CELL, pieces_of
+from gpuchisel.host.boxes import CELL, added_by_box, pieces_of
 from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.stars import REACH
 
 SIDES = 4
 
@@ -54,10 +56,11 @@ def aperture_sums(
 
     def some(first: int, last: int) -> None:
         work = np.empty((CELL, CELL), F), np.empty((CELL * CELL, 2), np.int64), np.empty((4, SIDES))
-        _sums(first, last, image, model, arrays_of(profiles), *tables, *work, sums)
+        sources = arrays_of(profiles), strips_of(profiles.psf), profiles.stars
+        _sums(first, last, image, model, *sources, *tables, *work, sums)
 
     threads.run(some, spans)
-    return ApertureSums.of_pieces(pieces, sums, len(apertures.rows))
+    return ApertureSums(*added_by_box(pieces, sums, len(apertures.rows)))
 
 
 @compiled
@@ -67,6 +70,8 @@ def _sums(
     image: np.ndarray,
     model: np.ndarray,
     profiles: Arrays,
+    psf: PsfStrips,
+    stars: np.ndarray,
     sources: np.ndarray,
     apertures: np.ndarray,
     taper: np.ndarray,
@@ -81,6 +86,7 @@ def _sums(
         row, source, box = apertures[pieces[piece, 0]], sources[pieces[piece, 0]], pieces[piece, 1:]
         ellipse, values, floor = ellipses[source], all_values[starts[source] : starts[source + 1]], row[6]
         _share_edges(row, box, edges[: _weigh(row, box, taper, image, model, weights, edges)], sides, weights)
+        is_star, places = stars[source, REACH] > 0, placed(psf, ellipse)
         known = blank = squared = residual = own_known = hidden = own_squared = others = repeated(0.0, FEW)
         for y in range(box[0], box[1]):
             for x in range(box[2], box[3], FEW):
@@ -91,6 +97,8 @@ def _sums(
                 dx, dy = columns_from(x) - ellipse[0], F(y) - ellipse[1]
                 _, _, place, lit = among_rings(ellipse, len(values), rings_a_pixel, dx, dy)
                 own, seen, drawn = light_at(values, place, lit), load(image[y], x, FEW), load(model[y], x, FEW)
+                if is_star:
+                    own += starlight_from(psf, places, stars[source], dx * dx + dy * dy, y, x)
                 blanks = inside & ~(seen == seen)
                 if blanks:
                     blank += widened(where(blanks, weight, 0))

@@ -53,7 +53,7 @@ def compare(
     threads: Threads, image: np.ndarray, model: np.ndarray | None, profiles: Profiles, probes: Probes, clip: float
 ) -> tuple[RingSums, SourceSums]:
     """A tall profile is cut into bands, each with sums of its own, so that threads share it and change no sum."""
-    (top, bottom, left, right), count = profiles.boxes.T, len(profiles)
+    (top, bottom, left, right), count = profiles.ring_boxes.T, len(profiles)
     tall = np.repeat(np.arange(count), np.maximum((bottom - top - 1) // ROWS_A_TASK, 0))
     owners = np.append(np.arange(count), tall)
     first = np.append(top, top[tall] + ROWS_A_TASK * rank_within(tall))
@@ -164,7 +164,7 @@ def _weigh(batch: np.ndarray, size: int, alone: bool, noise: np.float32, floor: 
     for i in range(0, size, FEW):
         own, seen = at(batch, OWN, i), where(at(batch, INSIDE, i) > 0, at(batch, SEEN, i), np.nan)
         drawn = own if alone else at(batch, DRAWN, i)
-        limit, misfit = clip * (noise + drawn * F(0.125)), seen - drawn - floor
+        limit, misfit = clip * (noise + magnitude(drawn) * F(0.125)), seen - drawn - floor
         misfit = where(misfit < F(0) - limit, F(0) - limit, misfit)
         crowding = (drawn - own) / (noise + own * F(0.5))
         put(batch, DRAWN, i, drawn)

@@ -1,4 +1,4 @@
-"""Drawing elliptical profiles."""
+"""Drawing elliptical profiles and their stars."""
 
 from __future__ import annotations
 
@@ -7,20 +7,24 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import ONE
 from gpuchisel.backends.numpy.lanes import (
     FEW,
     RAMP,
     load,
+    lowest_bit,
     root,
     steps_at,
     store,
     truncated,
     where,
 )
+from gpuchisel.backends.numpy.psf_rows import PsfStrips, placed, starlight_from, strips_of
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.host.boxes import CELL
-from gpuchisel.host.profiles import Profiles, light_from
+from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.stars import REACH
 
 Arrays: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.float32]
 F, D = np.float32, np.float64
@@ -29,20 +33,28 @@ COST_A_PIXEL = 8  # against a plain pass over an image
 ROWS_AHEAD = 4  # each row of a small source is a cache miss
 
 
-def draw(threads: Threads, profiles: Profiles) -> np.ndarray:
-    light = buffers.empty(profiles.shape)
-    threads.run(_draw, _bands(profiles), arrays_of(profiles), profiles.boxes, light)
+def draw(threads: Threads, profiles: Profiles, wanted: np.ndarray | None) -> np.ndarray:
+    light, (height, width) = buffers.empty(profiles.shape), profiles.shape
+    if wanted is None or np.sum(np.diff(wanted[:, :2]) * np.diff(wanted[:, 2:]).astype(np.int64)) > light.size / 4:
+        wanted = np.array([[0, height, 0, width]], np.int32)  # one pass is quicker than many boxes
+    else:
+        profiles = profiles.reaching_into(wanted)
+    threads.run(_draw, _bands(profiles), arrays_of(profiles), *_stars_and_boxes(profiles), wanted, light)
     return light
 
 
 def brightest(threads: Threads, profiles: Profiles) -> np.ndarray:
     light, owners = np.zeros(profiles.shape, F), np.zeros(profiles.shape, np.int32)
-    threads.run(_brightest, _bands(profiles), arrays_of(profiles), profiles.boxes, light, owners)
+    threads.run(_brightest, _bands(profiles), arrays_of(profiles), *_stars_and_boxes(profiles), light, owners)
     return owners
 
 
 def _bands(profiles: Profiles) -> list[tuple[int, int]]:
     return [(top, min(top + ROWS_A_TASK, profiles.shape[0])) for top in range(0, profiles.shape[0], ROWS_A_TASK)]
+
+
+def _stars_and_boxes(profiles: Profiles) -> tuple[PsfStrips, np.ndarray, np.ndarray]:
+    return strips_of(profiles.psf), profiles.stars, profiles.boxes
 
 
 def arrays_of(profiles: Profiles) -> Arrays:
@@ -59,6 +71,13 @@ def columns_within(
     middle = ellipse[0] - b * (a + c) * per_xx * dy
     half = np.sqrt(max(1.001 * radius * radius - dy * dy * per_xx, 0.0) * per_xx)
     return max(int(middle - half + 0.99), left), min(int(middle + half + 1.01), right)
+
+
+@helper
+def columns_in_circle(middle: np.float32, radius: np.float32, dy: np.float32, width: int) -> tuple[int, int]:
+    """Gives the columns of one row of the image that may lie within a circle."""
+    half = np.sqrt(max(1.001 * radius * radius - dy * dy, 0.0))
+    return max(int(middle - half + 0.99), 0), min(int(middle + half + 1.01), width)
 
 
 @helper
@@ -82,11 +101,22 @@ def light_at(values: np.ndarray, place: Any, inside: np.uint64) -> Any:
 
 
 @compiled
-def _draw(top: int, bottom: int, profiles: Arrays, boxes: np.ndarray, light: np.ndarray) -> None:
+def _draw(
+    top: int,
+    bottom: int,
+    profiles: Arrays,
+    psf: PsfStrips,
+    stars: np.ndarray,
+    boxes: np.ndarray,
+    wanted: np.ndarray,
+    light: np.ndarray,
+) -> None:
     ellipses, starts, all_values, rings_a_pixel = profiles
-    for y in range(top, bottom):
-        for x in range(light.shape[1]):
-            light[y, np.uint64(x)] = 0
+    for box in range(len(wanted)):
+        for y in range(max(wanted[box, 0], top), min(wanted[box, 1], bottom)):
+            cleared = light[y, wanted[box, 2] : wanted[box, 3]]
+            for x in range(len(cleared)):
+                cleared[np.uint64(x)] = 0
     for n in range(len(ellipses)):
         ellipse, values = ellipses[n], all_values[starts[n] : starts[n + 1]]
         for y in range(max(boxes[n, 0], top), min(boxes[n, 1], bottom)):
@@ -95,17 +125,42 @@ def _draw(top: int, bottom: int, profiles: Arrays, boxes: np.ndarray, light: np.
             for x in range(left, right, FEW):
                 _, _, place, inside = among_rings(ellipse, len(values), rings_a_pixel, columns_from(x) - ellipse[0], dy)
                 store(row, x, load(row, x, FEW) + light_at(values, place, inside))
+        if stars[n, REACH] > 0 and boxes[n, 0] < bottom and boxes[n, 1] > top:
+            _draw_star(max(boxes[n, 0], top), min(boxes[n, 1], bottom), psf, stars[n], ellipse, light)
+
+
+@helper
+def _draw_star(top: int, bottom: int, psf: PsfStrips, star: np.ndarray, ellipse: np.ndarray, light: np.ndarray) -> None:
+    places = placed(psf, ellipse)
+    for y in range(top, bottom):
+        dy, row = F(y) - ellipse[1], light[y]
+        left, right = columns_in_circle(ellipse[0], star[REACH], dy, len(row))
+        for x in range(left, right, FEW):
+            dx = columns_from(x) - ellipse[0]
+            store(row, x, load(row, x, FEW) + starlight_from(psf, places, star, dx * dx + dy * dy, y, x))
 
 
 @compiled
 def _brightest(
-    top: int, bottom: int, profiles: Arrays, boxes: np.ndarray, light: np.ndarray, owners: np.ndarray
+    top: int,
+    bottom: int,
+    profiles: Arrays,
+    psf: PsfStrips,
+    stars: np.ndarray,
+    boxes: np.ndarray,
+    light: np.ndarray,
+    owners: np.ndarray,
 ) -> None:
     ellipses, starts, all_values, rings_a_pixel = profiles
     for n in range(len(ellipses)):
         ellipse, values = ellipses[n], all_values[starts[n] : starts[n + 1]]
+        places = placed(psf, ellipse)
         for y in range(max(boxes[n, 0], top), min(boxes[n, 1], bottom)):
-            for x in range(boxes[n, 2], boxes[n, 3]):
-                own = light_from(ellipse, values, rings_a_pixel, F(x), F(y))
-                if own > light[y, x]:
-                    light[y, x], owners[y, x] = own, n + 1
+            for x in range(boxes[n, 2], boxes[n, 3], FEW):
+                dx, dy = columns_from(x) - ellipse[0], F(y) - ellipse[1]
+                _, _, place, inside = among_rings(ellipse, len(values), rings_a_pixel, dx, dy)
+                own = light_at(values, place, inside) + starlight_from(psf, places, stars[n], dx * dx + dy * dy, y, x)
+                brighter = own > load(light[y], x, FEW)
+                store(light[y], x, where(brighter, own, load(light[y], x, FEW)))
+                while brighter:
+                    owners[y, x + lowest_bit(brighter)], brighter = n + 1, brighter & (brighter - ONE)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,18 @@ from gpuchisel.backends.parts.calls import Call, Worker, call, operation
 from gpuchisel.backends.parts.floods import FloodOperations, rows_mask
 from gpuchisel.backends.parts.pixels import on_cpu
 from gpuchisel.backends.parts.runner import Span
-from gpuchisel.backends.protocol import ANNULI, Borders, Boxes, Moments, Probes, RingSums, SourceSums, Statistic
+from gpuchisel.backends.protocol import (
+    ANNULI,
+    Borders,
+    Boxes,
+    Moments,
+    Probes,
+    RingSums,
+    SourceSums,
+    StarProbes,
+    StarSums,
+    Statistic,
+)
 from gpuchisel.host.apertures import Apertures, ApertureSums
 from gpuchisel.host.arrays import rank_within
 from gpuchisel.host.profiles import Profiles
@@ -116,8 +128,12 @@ class SumOperations(FloodOperations):
                 sums[index] += found
         return sums
 
-    def draw_profiles(self, profiles: Profiles) -> PartImage:
-        return PartImage(profiles.shape, lambda *span: operation("draw_profiles", profiles.window(*span)[1]))
+    def draw_profiles(self, profiles: Profiles, wanted: np.ndarray | None = None) -> PartImage:
+        def part(top: int, bottom: int) -> Call:
+            boxes = None if wanted is None else _within_rows(wanted[_reaching_into(wanted, top, bottom)], top, bottom)
+            return operation("draw_profiles", profiles.window(top, bottom)[1], boxes)
+
+        return PartImage(profiles.shape, part)
 
     def brightest_profiles(self, profiles: Profiles) -> PartLabels:
         return stored_labels(
@@ -138,24 +154,41 @@ class SumOperations(FloodOperations):
             np.zeros((len(RingSums._fields), len(profiles.values))),
             np.zeros((len(SourceSums._fields), len(profiles))),
         )
-        for chosen, (own_rings, own_sums) in self.runner.each(self.runner.spans(image.shape), part):
+        spans = [span for span in self.runner.spans(image.shape) if len(_reaching_into(profiles.boxes, *span))]
+        for chosen, (own_rings, own_sums) in self.runner.each(spans, part):
             counts = profiles.counts[chosen]
             places = np.repeat(profiles.starts[chosen] - counts.cumsum() + counts, counts) + np.arange(counts.sum())
             rings[:, places] += own_rings
             sums[:, chosen] += own_sums
         return RingSums(*rings), SourceSums(*sums)
 
+    def compare_stars(
+        self, image: PartImage, model: PartImage | None, profiles: Profiles, probes: StarProbes
+    ) -> StarSums:
+        boxes = profiles.boxes_of_circles(probes.radius)
+
+        def part(top: int, bottom: int) -> Call:
+            chosen, own = profiles.window(top, bottom, _reaching_into(boxes, top, bottom))
+            looks = StarProbes(*(each[chosen] for each in probes))
+            return operation("compare_stars", image.rows(top, bottom), rows_of(model)(top, bottom), own, looks)
+
+        spans = [span for span in self.runner.spans(image.shape) if len(_reaching_into(boxes, *span))]
+        sums = StarSums.of_rows(np.zeros((len(profiles), StarSums.WIDTH)))
+        for span, found in zip(spans, self.runner.each(spans, part), strict=True):
+            for total, share in zip(sums, found, strict=True):
+                total[..., _reaching_into(boxes, *span)] += share
+        return sums
+
     def aperture_sums(
         self, image: PartImage, model: PartImage, profiles: Profiles, apertures: Apertures
     ) -> ApertureSums:
-        def within(top: int, bottom: int) -> np.ndarray:
-            return np.flatnonzero((apertures.boxes[:, 0] < bottom) & (apertures.boxes[:, 1] > top))
+        within = partial(_reaching_into, apertures.boxes)
 
         def part(top: int, bottom: int) -> Call:
             chosen = within(top, bottom)
             used, sources = np.unique(apertures.sources[chosen], return_inverse=True)
-            rows, boxes = apertures.rows[chosen], apertures.boxes[chosen]
-            rows[:, 1], boxes[:, :2] = rows[:, 1] - top, boxes[:, :2].clip(top, bottom) - top
+            rows, boxes = apertures.rows[chosen], _within_rows(apertures.boxes[chosen], top, bottom)
+            rows[:, 1] -= top
             own = profiles.window(top, bottom, used)[1], Apertures(sources, rows, boxes, apertures.taper)
             return operation("aperture_sums", image.rows(top, bottom), model.rows(top, bottom), *own)
 
@@ -185,6 +218,15 @@ class SumOperations(FloodOperations):
             values[index] = np.fmax(values[index], found) if highest else values[index] + found
         with np.errstate(invalid="ignore"):
             return (values[:, 0] / values[:, 1]).astype(np.float32) if statistic == "mean" else values
+
+
+def _reaching_into(boxes: np.ndarray, top: int, bottom: int) -> np.ndarray:
+    return np.flatnonzero((boxes[:, 0] < bottom) & (boxes[:, 1] > top))
+
+
+def _within_rows(boxes: np.ndarray, top: int, bottom: int) -> np.ndarray:
+    """Cuts boxes down to those rows, and counts their own from the first."""
+    return np.column_stack([boxes[:, :2].clip(top, bottom) - top, boxes[:, 2:]]).astype(np.int32)
 
 
 def _with(first: Any, second: Any) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.measure.placements import empirical_errors
-from gpuchisel.stages.saturation import saturated_pixels
+from gpuchisel.stages.saturation import find_saturation
 from gpuchisel.stages.source_noise import for_footprints
 from gpuchisel.stages.subtracted import Subtracted
 
@@ -101,7 +101,8 @@ def _measure(job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, d
         **_shape(sums, boxes, per_count),
     }
     columns["half_light_radius"] = _half_light_radius(*_annuli(job, subtracted, labels, columns))
-    if (saturated := saturated_pixels(job, subtracted)) is not None:
+    highest = float(np.nanmax(peak)) if _may_be_clipped(columns["peak"] + columns["sky"], columns["sky_std"]) else None
+    if (saturated := find_saturation(job, subtracted, highest).pixels) is not None:
         columns["flags"] |= SATURATED * job.backend.touching(labels, saturated)
     if sky_error is not None:
         columns["sky_err"] = sky_error * np.float64(scale)
@@ -109,6 +110,12 @@ def _measure(job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, d
         columns["flux_err_empirical"] = empirical_errors(job, subtracted, labels, boxes, detected) * columns["sky_std"]
         columns["upper_limit"] = job.params.upnsigma * columns["flux_err_empirical"]
     return columns
+
+
+def _may_be_clipped(tops: np.ndarray, std: np.ndarray) -> bool:
+    """Says whether the highest peak, with its sky, is level with the next or with the largest 16-bit value."""
+    order = np.argsort(-tops)[: np.count_nonzero(np.isfinite(tops))]
+    return len(order) > 0 and np.abs(tops[order[0]] - [*tops[order[1:2]], 2**16 - 1]).min() < 2 * std[order[0]]
 
 
 def _flags(job: Job, labels: Labels, boxes: Boxes, flux: np.ndarray) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""Sources: a row for each star or galaxy, with its own share of the light where it overlaps others."""
+"""Sources: a row for each star or galaxy, with its own share of the light where it overlaps others.
+
+The clumps are the first seeds, and the bright ones give the PSF. All are then fitted at once. Between rounds, filters
+of growing width look for what the model leaves, and rows that prove to be noise or a star's own light are dropped.
+The model only shares out the light: which rows are sources, and which are parts of one, is then read from the image.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +14,24 @@ import numpy as np
 from gpuchisel.backends.protocol import Labels, Mask
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.source_noise import for_models
-from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.columns import described
-from gpuchisel.stages.sources.family import repeated
-from gpuchisel.stages.sources.fit import CLIP, Fit, first_fit, refit
+from gpuchisel.stages.sources.fit import CLIP, refit, with_neighbours_woken, with_stars
+from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometry import Circle, Columns
-from gpuchisel.stages.sources.search import WIDE_FILTERS, calibrated, matched_seeds, unexplained
-from gpuchisel.stages.sources.seeds import clump_seeds
-from gpuchisel.stages.sources.seeing import setting_for
+from gpuchisel.stages.sources.pruning import needless, starlight_on
+from gpuchisel.stages.sources.psf import Stated
+from gpuchisel.stages.sources.search import WIDE_FILTERS, calibrated, point_seeds, unexplained, wide_seeds
+from gpuchisel.stages.sources.seeds import Seeds, clump_seeds
+from gpuchisel.stages.sources.setting import setting_for
+from gpuchisel.stages.sources.stars import fit_psf, odds_of_a_star
+from gpuchisel.stages.sources.state import Fit, Setting, first_fit
 from gpuchisel.stages.subtracted import Subtracted
 
-DIFFUSE_FILTER = 40.0  # over the width for a point
-WIDE_EXTRA_SIGMAS = 0.7
-CONFIRMING = 0.3  # a row that was fitted needs this much less than `sourcesigma`
+DIFFUSE_FILTER = 40.0  # over the width for a point: about a tile of the sky, which takes what is wider
+WIDE_EXTRA_SIGMAS = 0.7  # for a wide filter, under which the sky's own errors have longer tails than noise
+CONFIRMING = 0.15  # a row that was fitted needs this much less than `sourcesigma`, having passed it once
+LAST_ROUNDS = 8  # at most, after the last search: by then a source that turns back at each has a 16th of its pace
 
 
 def find_sources(
@@ -31,47 +40,70 @@ def find_sources(
     detections: Labels,
     objects: Labels,
     clumps: Labels,
-    circles: list[Circle],
     erased: Mask | None,
+    circles: list[Circle],
+    stated: Stated,
 ) -> tuple[SourceModel, Columns]:
-    """Pixels that were `erased` from the labels count as blank, and no source has its centre on them."""
+    """Finds and measures the sources. Pixels that were `erased` from the labels count as blank, and hold no centre."""
     if erased is not None:
         job = replace(job, valid=job.valid - erased)
         subtracted = subtracted._replace(image=job.backend.only(subtracted.image, job.valid))
     job, subtracted = for_models(job, subtracted, detections)
-    backend, params = job.backend, job.params
-    seeds = clump_seeds(job, subtracted, detections, clumps)
-    setting, psf = setting_for(job, subtracted, seeds)
-
-    def with_new(fit: Fit, width: float, sigmas: float) -> Fit:
-        left, trusted = unexplained(job, subtracted, fit, wide=width > 1)
-        found = matched_seeds(job, subtracted, setting, left, trusted, width * setting.point_window, sigmas)
-        return fit.joined(first_fit(found, job.shape, setting))
-
-    def refined(fit: Fit, clip: float, least_sn: float) -> Fit:
-        fit = refit(setting, fit, clip)[0]
-        return fit.taken((fit.sn > least_sn) & ~repeated(fit, psf.fwhm))
-
-    fit = first_fit(seeds, job.shape, setting)
-    setting = calibrated(job, subtracted, setting, fit, detections)
-    fit = refined(refined(fit, np.inf, -np.inf), np.inf, 1.0)
-
-    fit = refined(with_new(fit, 1, params.sourcesigma), 2 * CLIP, 2.0)
-    wide_sigmas = params.sourcesigma + WIDE_EXTRA_SIGMAS
-    for width in WIDE_FILTERS:
-        fit = refined(with_new(fit, width, wide_sigmas), CLIP, 3.0)
-    if subtracted.diffuse is not None and len(more := with_new(fit, DIFFUSE_FILTER, wide_sigmas)) > len(fit):
-        fit = refined(more, CLIP, 3.0)
-    fit = refined(fit, CLIP, params.sourcesigma - CONFIRMING)
+    backend, (seeds, blobs) = job.backend, clump_seeds(job, subtracted, detections, clumps)
+    setting = setting_for(job, subtracted, seeds, blobs, detections, stated)
+    setting, fit = _seeded(job, subtracted, calibrated(job, subtracted, setting, detections), seeds)
+    fit = _searched(job, subtracted, setting, fit)
 
     if erased is not None:
         fit = fit.taken(backend.labels_at(backend.label(erased, 8), fit.centre.real, fit.centre.imag) == 0)
     fit = fit.taken(np.lexsort((fit.centre.real, np.rint(fit.centre.imag))))
-    fit, evidence = refit(setting, fit, 2 * CLIP, move=False)
-    in_detection, in_object = (
-        backend.labels_at(each, fit.centre.real, fit.centre.imag) for each in (detections, objects)
-    )
-    model, columns = described(job, subtracted, setting, psf, fit, evidence, in_detection, circles)
+    model, columns = described(job, subtracted, setting, fit, detections, objects, circles)
     if (inexact := backend.inexact()) is not None:
-        columns["flags"] |= flags.INEXACT * np.append(False, backend.touching(objects, inexact))[in_object]
-    return model, columns | {"object_id": in_object}
+        columns["flags"] |= Flags.INEXACT * np.append(False, backend.touching(objects, inexact))[columns["object_id"]]
+    return model, columns
+
+
+def _seeded(job: Job, subtracted: Subtracted, setting: Setting, seeds: Seeds) -> tuple[Setting, Fit]:
+    """Starts a fit from the seeds. Its stars are drawn at once, so that their rings and spikes seed nothing."""
+    if not setting.psf.has_one_peak:
+        in_sigmas = job.backend.standardize(subtracted.image, 0.0, subtracted.std)
+        seeds = point_seeds(job, subtracted, setting, in_sigmas, job.params.sourcesigma)
+    fit = first_fit(seeds, job.shape, setting)
+    if not setting.psf.draws_stars:
+        return setting, fit
+    found = fit_psf(setting, None, fit)
+    setting = setting._replace(star_odds=odds_of_a_star(found))
+    fit = with_stars(setting, fit, found)
+    if fit.lost_core.any():  # saturated stars are fitted again, further out
+        fit = with_stars(setting, fit, fit_psf(setting, None, fit))
+    starlight, doubt = starlight_on(setting, fit)
+    return setting, fit.taken(seeds.height + seeds.floor > 2 * (starlight + doubt))
+
+
+def _searched(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit) -> Fit:
+    """Fits the seeds, adds what each filter finds in turn, and goes on until the sources have settled."""
+    sigmas = job.params.sourcesigma
+
+    def with_new(fit: Fit, seeds: Seeds) -> Fit:
+        return fit.joined(first_fit(seeds, job.shape, setting))
+
+    def refined(fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
+        fit = refit(setting, fit, clip)
+        kept = (fit.sn > least_sn) & ~needless(setting, fit)
+        return fit if kept.all() else with_neighbours_woken(setting, fit, fit.flux * ~kept).taken(kept)
+
+    # The bar rises as the model improves, so that a poor first guess costs no source its row.
+    fit = refined(fit, least_sn=-np.inf, clip=np.inf)
+    fit = refined(fit, least_sn=1.0, clip=np.inf)
+    points = point_seeds(job, subtracted, setting, unexplained(job, subtracted, setting, fit)[0], sigmas)
+    fit = refined(with_new(fit, points), least_sn=2.0, clip=2 * CLIP)
+    widest = WIDE_FILTERS[1:] if subtracted.diffuse is None else (*WIDE_FILTERS[1:], DIFFUSE_FILTER)
+    for filters in WIDE_FILTERS[:1], widest:  # the first finds many, whose sum would stand out under the others
+        wide = wide_seeds(job, subtracted, setting, fit, filters, sigmas + WIDE_EXTRA_SIGMAS)
+        fit = refined(with_new(fit, wide), least_sn=3.0)
+    fit = refined(fit, least_sn=3.0)
+    for _ in range(LAST_ROUNDS):
+        fit = refined(fit, least_sn=sigmas - CONFIRMING)
+        if not fit.moving.any():
+            break
+    return fit

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.sources.psf import Psf
+from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.subtracted import Subtracted
 
 AROUND = np.arange(-2, 3)
@@ -29,5 +29,5 @@ def sharpness(job: Job, subtracted: Subtracted, x: np.ndarray, y: np.ndarray) ->
 
 def too_sharp(peak: np.ndarray, beside: np.ndarray, noise: np.ndarray, psf: Psf) -> np.ndarray:
     """Whether it falls to under half of what a star would, beyond doubt."""
-    limit = OF_A_STAR * min(float(psf.at(1.0) / psf.at(0.0)), 1)
+    limit = OF_A_STAR * psf.sharpness
     return limit * peak - np.maximum(beside, 0) > SHARP_SIGMAS * noise * np.sqrt(limit**2 + 0.5)

@@ -9,17 +9,18 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.host.kernel import FWHM_IN_SIGMAS
-from gpuchisel.stages.sources.flags import BLENDED, EDGE, NOT_POSITIVE
+from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Flux, Photometer
 from gpuchisel.stages.sources.photometry import Columns, flux_columns
-from gpuchisel.stages.sources.psf import RADII, Psf
+from gpuchisel.stages.sources.psf.shape import Psf
 
 LEAST_WIDTH = 1.2  # of the Gaussian, in sigmas of the worst PSF
 WIDTH_STEP, MOST_STEPS = 2**0.5, 12
 REACH, SAMPLES = 4.0, 65
 WIDE_RADII = (3.5, 5.0)  # of that circle and of the annulus around it, in FWHMs of the worst PSF
 MOST_STARS, STAR_SCATTER, USUAL_LOSS, ROUNDS = 300, 0.01, 0.04, 8
+PSF_REACH = 4.0  # FWHMs: light further out is much the same under any of the weights
 LEAST_RESPONSE = 0.02  # a PSF is not undone at frequencies where it passes less
 
 
@@ -42,7 +43,7 @@ def _share(meter: Photometer, matched: np.ndarray, worst: Psf, stars: np.ndarray
     stars = stars[np.argsort(-matched[stars], kind="stable")[:MOST_STARS]]
     inner, outer = (meter.flux(each * worst.fwhm, which=stars) for each in WIDE_RADII)
     background = (outer.value - inner.value) / ((WIDE_RADII[1] / WIDE_RADII[0]) ** 2 - 1)
-    usable = (outer.flags & (EDGE | BLENDED | NOT_POSITIVE) == 0) & (matched[stars] > 0)
+    usable = (outer.flags & (Flags.EDGE | Flags.BLENDED | Flags.NOT_POSITIVE) == 0) & (matched[stars] > 0)
     ratios, errors = ((each / matched[stars])[usable] for each in (inner.value - background, outer.error))
     ratio, weights = 1.0, 1 / (errors**2 + STAR_SCATTER**2)
     for _ in range(ROUNDS):  # a mean that outliers hardly move, and that stays near 1 if the stars say little
@@ -59,7 +60,7 @@ def _weight(width: float, own: Psf, worst: Psf) -> tuple[float, np.ndarray]:
     frequencies = (np.arange(4 * SAMPLES) + 0.5) * 5 / width / (4 * SAMPLES)
 
     def response(psf: Psf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        middles = np.linspace(0, RADII[-1] * psf.fwhm, 2 * 128 + 1)[1::2]
+        middles = np.linspace(0, min(PSF_REACH * psf.fwhm, psf.reach), 2 * 128 + 1)[1::2]
         light = psf.at(middles) * middles / np.sum(psf.at(middles) * middles)
         return j0(np.outer(frequencies, middles)) @ light, middles, light
 

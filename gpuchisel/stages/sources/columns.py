@@ -3,33 +3,43 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.backends.protocol import Labels
 from gpuchisel.host.boxes import cross_the_edge
 from gpuchisel.host.profiles import Profiles, ring_radius
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.sources import flags
-from gpuchisel.stages.sources.family import OwnLight, family
-from gpuchisel.stages.sources.fit import (
-    WINDOW_RADIUS,
-    Evidence,
-    Fit,
-    Setting,
-    centroid_gain,
-    centroid_step,
-)
+from gpuchisel.stages.sources.family import OwnLight, kinship
+from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
-from gpuchisel.stages.sources.photometer import Photometer
-from gpuchisel.stages.sources.photometry import Circle, Columns, photometry
-from gpuchisel.stages.sources.psf import Psf
+from gpuchisel.stages.sources.photometer import LEVEL, Photometer
+from gpuchisel.stages.sources.photometry import Circle, Columns, artefact_flags, photometry
+from gpuchisel.stages.sources.sharing import Shares, shares_of_the_rest
 from gpuchisel.stages.sources.sizes import growth_curves, kron_radius
+from gpuchisel.stages.sources.stars import PsfFit, as_rings, fit_psf, fit_radius
+from gpuchisel.stages.sources.state import Fit, Setting
+from gpuchisel.stages.sources.trails import find_trails
 from gpuchisel.stages.subtracted import Subtracted
 
-APERTURE_NOISE = 1.15  # the aperture's own size follows the noise
-SETTLED_PIXELS, SETTLED_SHARE, SETTLED_SIGMAS = 0.1, 0.01, 2.0
-NARROW = 0.8
+APERTURE_NOISE = 1.15  # over a fixed aperture's, since a profile's own end follows the noise
+BLEND_DOUBT = 0.1  # of the light that two sources' apertures have in common: real pairs' fluxes scatter by so much
+HOST_SHARE = 0.1  # of a star's flux: a halo with more is no wing of the PSF but a galaxy around it, and counts
+NARROW = 0.8  # of a star's half-light radius: a sharp row that is no narrower is a real source that was hit
 SHARES = (20, 50, 80, 90)
+
+
+class Shapes(NamedTuple):
+    """Of each source's own light. Radii are those of circles of equal area."""
+
+    half_light: np.ndarray
+    concentration: np.ndarray
+    """The radius with 90% of the light, over that with half."""
+    fwhm: np.ndarray
+    shear: np.ndarray
+    aperture: np.ndarray
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a bad source gets NaN and a flag
@@ -37,109 +47,157 @@ def described(
     job: Job,
     subtracted: Subtracted,
     setting: Setting,
-    psf: Psf,
     fit: Fit,
-    evidence: Evidence,
-    detections: np.ndarray,
+    detections: Labels,
+    objects: Labels,
     circles: list[Circle],
 ) -> tuple[SourceModel, Columns]:
-    rings, sums, scale, centre = evidence.rings, evidence.sums, job.units.scale, fit.centre
-    areas = evidence.areas * (rings.rings < fit.profiles.counts[rings.owners] - 1)
-    area, seen = rings.total(areas), rings.total(areas * rings.values)
-    radius = ring_radius(fit.profiles.counts - 1.5, rings.spacing)
-    half_light, most_light = (_radius_holding(fit.profiles, share) for share in (0.5, 0.9))
-    enclosed = psf.enclosed(radius, half_light)
-    own_flux = np.where(area > 0, seen / enclosed, np.nan)
-    kin = family(setting, fit, OwnLight(own_flux, half_light, most_light / half_light, detections), psf.half_light)
-
+    """Makes the model of a finished fit, and measures every column."""
+    backend, centre, scale = job.backend, fit.centre, job.units.scale
+    in_detection, in_object = (backend.labels_at(each, centre.real, centre.imag) for each in (detections, objects))
+    drawn = backend.draw_profiles(fit.profiles)
+    as_stars, on_trails = fit_psf(setting, drawn, fit), find_trails(setting, fit)
+    shapes = _shapes(setting, fit, as_stars)
+    floor = np.where(fit.is_star, as_stars.floor, fit.floor)
+    own = OwnLight(fit.flux, shapes.half_light, shapes.concentration, in_detection, in_object)
+    family, family_variance = kinship(setting, drawn, fit, own, on_trails.stretches)
     model = SourceModel(
         profiles=fit.profiles,
-        psf=psf,
+        psf=setting.psf,
         correlation=setting.correlation,
-        **kin._asdict(),
+        **family._asdict(),
         central=fit.central,
-        floor=fit.floor,
-        noise=evidence.noise,
+        floor=floor,
+        noise=fit.noise,
         window=fit.window,
-        aperture=radius,
-        half_light=half_light,
-        kron=radius,  # these two are measured next
-        petrosian=radius,
+        aperture=shapes.aperture,
+        half_light=shapes.half_light,
+        kron=shapes.aperture,  # these two are measured below
+        petrosian=shapes.aperture,
     )
-    meter, growth = Photometer(job, subtracted, model), growth_curves(model, own_flux)
-    model = replace(model, kron=kron_radius(meter), petrosian=growth.petrosian_radius())
+    meter = Photometer(job, subtracted, model, drawn)
 
-    variance = area * (APERTURE_NOISE * evidence.noise * setting.correlation.within(radius)) ** 2
-    variance += setting.per_count * np.maximum(seen, 0) + (area * meter.sky_error) ** 2
-    flux, variance = kin.with_parts(own_flux), kin.with_parts(variance / enclosed**2)
-    position_error, stretch = _position_error(setting, fit, evidence), np.exp(np.abs(fit.shear))
-    unsettled = np.abs(centroid_step(fit, sums)) > SETTLED_PIXELS + SETTLED_SIGMAS * position_error
-    unsettled |= np.abs(evidence.gained) > SETTLED_SHARE * np.abs(flux) + SETTLED_SIGMAS * np.sqrt(variance)
-    raised = window_flags(evidence) | {
-        flags.EDGE: cross_the_edge(fit.profiles.ellipses, radius, job.shape),
-        flags.NOT_POSITIVE: ~(flux > 0),
-        flags.PART: kin.is_part,
-        flags.CUT_SHORT: evidence.cut_short,
-        flags.UNSETTLED: unsettled | ~(sums.light > 0),
-    }
-    measured = photometry(meter, model, circles, flags.combined(raised))
-    # A source that is as wide as a star was hit, or has a damaged core, but it is real.
-    only_a_hit = (measured["flags"] & flags.SHARP > 0) & (half_light / stretch < NARROW * psf.half_light)
-    return model, measured | {
-        "x": centre.real,
-        "y": centre.imag,
-        "area": np.rint(area),
+    shares = shares_of_the_rest(setting, drawn, fit, detections, in_detection, on_trails.stretches)
+    own_flux, variance = _own_fluxes(setting, fit, as_stars, shapes, shares, meter.sky_error)
+    flux, (others, blend) = family.with_parts(own_flux), blending(meter, fit.profiles.ellipses[:, 2:])
+    variance = family.with_parts(variance) + family_variance + shares.variance(family.with_parts(shares.fraction))
+    variance += (BLEND_DOUBT * others * (1 - blend) * ~fit.is_star) ** 2
+
+    growth, stars = growth_curves(model, own_flux), np.flatnonzero(fit.is_star)
+    outlines = fit.updated(stars, as_rings(setting, fit.taken(stars))).profiles
+    model = replace(model, kron=kron_radius(meter, outlines), petrosian=growth.petrosian_radius())
+    raised = artefact_flags(meter, setting.saturation.pixels) | flags.combined(
+        core_flags(fit.blank_share, blend)
+        | {
+            Flags.EDGE: cross_the_edge(fit.profiles.ellipses, shapes.aperture, job.shape),
+            Flags.NOT_POSITIVE: ~(flux > 0),
+            Flags.PART: family.is_part,
+            Flags.CUT_SHORT: fit.cut_short,
+            Flags.UNSETTLED: fit.moving | np.isnan(fit.place_variance[:, 0]),
+            Flags.TRAIL: on_trails.rows,
+        }
+    )
+    stretch = np.exp(np.abs(shapes.shear))
+    only_a_hit = (raised & Flags.SHARP > 0) & (shapes.half_light / stretch < NARROW * _star_radius(setting))
+    return model, {
+        **photometry(meter, model, circles, as_stars, raised),
+        **_place_columns(centre, fit.place_variance),
+        "area": np.rint(np.pi * shapes.aperture**2),
         "flux": flux * scale,
         "flux_err": np.sqrt(variance) * scale,
-        "primary": ~(kin.is_part | only_a_hit),
-        "parent_id": kin.parent + 1,
-        "detection_id": detections,
+        "primary": ~(family.is_part | only_a_hit | on_trails.stretches),
+        "parent_id": family.parent + 1,
+        "detection_id": in_detection,
+        "object_id": in_object,
         "peak_sn": fit.sn,
-        "x_err": position_error,
-        "y_err": position_error,
-        "half_light_radius": half_light,
-        "semi_major": half_light * stretch,
-        "semi_minor": half_light / stretch,
+        "half_light_radius": shapes.half_light,
+        "semi_major": shapes.half_light * stretch,
+        "semi_minor": shapes.half_light / stretch,
         "axis_ratio": stretch**-2,
-        "position_angle": np.degrees(np.angle(fit.shear)) / 2,
-        "aperture_radius": radius,
-        "blend_fraction": _blend(evidence),
-        "background": fit.floor * scale,
-        "fwhm": 2 * fit.profiles.half_widths(),
+        "position_angle": np.degrees(np.angle(shapes.shear)) / 2,
+        "aperture_radius": shapes.aperture,
+        "blend_fraction": blend,
+        "background": floor * scale,
+        "fwhm": shapes.fwhm,
         **{f"radius_{share}": growth.radius_holding(share / 100) for share in SHARES},
         "kron_radius": model.kron,
         "petro_radius": model.petrosian,
     }
 
 
-def window_flags(evidence: Evidence) -> dict[int, np.ndarray]:
-    sums = evidence.sums
-    return {
-        flags.BLANKS: sums.blank > 0,
-        flags.BLENDED: _blend(evidence) > flags.BLENDED_SHARE,
-        flags.BLANK_CORE: sums.blank > flags.BLANK_CORE_SHARE * (sums.blank + sums.window),
-    }
+def _star_radius(setting: Setting) -> float:
+    """Gives a star's half-light radius as a profile would have it, which ends before the PSF's far wings."""
+    return min(setting.psf.half_light, 0.7 * setting.psf.fwhm)
 
 
-@np.errstate(invalid="ignore")
-def _blend(evidence: Evidence) -> np.ndarray:
-    others = np.maximum(evidence.sums.others, 0)
-    return others / (others + np.maximum(evidence.sums.light, 0))
+def _shapes(setting: Setting, fit: Fit, as_stars: PsfFit) -> Shapes:
+    """Takes a galaxy's from its rings, and a star's from the PSF at its place, widened by its own excess."""
+    psf, profiles = setting.psf, fit.profiles
+    half_light, most_light = (_radius_holding(profiles, share) for share in (0.5, 0.9))
+    aperture = ring_radius(profiles.counts - 1.5, profiles.spacing)
+    of_rings = Shapes(half_light, most_light / half_light, 2 * profiles.half_widths(), fit.shear, aperture)
+    size, shear = psf.forms_at(fit.centre)
+    size *= np.sqrt(1 + np.nan_to_num(as_stars.excess * (as_stars.lost < 0.1)).clip(-0.5, 1))
+    concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(setting, fit)
+    of_stars = size * psf.half_light, concentration, size * psf.fwhm, shear, aperture
+    return Shapes(*(np.where(fit.is_star, star, rings) for star, rings in zip(of_stars, of_rings, strict=True)))
 
 
-def _position_error(setting: Setting, fit: Fit, evidence: Evidence) -> np.ndarray:
-    sums, noise = evidence.sums, evidence.noise * setting.correlation.under_gaussian(fit.window)
-    lever = np.pi * (WINDOW_RADIUS * fit.window) ** 4 / 180  # the sum of (window * dx) ** 2
-    photons = setting.per_count * np.maximum(sums.xx + sums.yy, 0) / 4
+def _own_fluxes(
+    setting: Setting, fit: Fit, as_stars: PsfFit, shapes: Shapes, shares: Shares, sky_error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gives each row's total flux without its parts, and its variance."""
+    area = np.maximum(np.pi * shapes.aperture**2, shares.area)
+    radius = np.sqrt(area / np.pi)
+    enclosed = setting.psf.enclosed(radius, shapes.half_light)
+    of_rings = (fit.ring_flux + shares.light) / enclosed
+    ring_variance = area * (APERTURE_NOISE * fit.noise * setting.correlation.within(radius)) ** 2
+    ring_variance += setting.per_count * np.maximum(of_rings, 0) + (area * sky_error) ** 2
+    ring_variance += (fit.flux_step * (1 - fit.pace) / 2) ** 2  # of a profile that could end at either of two radii
+
+    host = fit.ring_flux * (fit.ring_flux > HOST_SHARE * fit.star_flux)
+    # A faint row that passes for a star may be a small galaxy, of which the PSF's flux misses half its excess.
+    unresolved = as_stars.flux * np.clip(np.nan_to_num(as_stars.excess), 0, 1) / 2
+    star_variance = as_stars.flux_error**2 + unresolved**2 * (as_stars.lost < 0.1) + (host / 2) ** 2
     return (
-        centroid_gain(sums, fit.window)
-        * np.sqrt(noise**2 * lever + photons)
-        / np.where(sums.light > 0, sums.light, np.nan)
+        np.where(fit.is_star, as_stars.flux + host, of_rings),
+        np.where(fit.is_star, star_variance, ring_variance / enclosed**2),
     )
 
 
+@np.errstate(invalid="ignore")
+def blending(meter: Photometer, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gives the neighbours' light in each source's aperture, and their share of all the light there."""
+    sums = meter.sums(meter.model.aperture, shapes, LEVEL)
+    others = np.maximum(sums.others, 0)
+    return others, np.nan_to_num(others / (others + np.maximum(sums.own, 0)))
+
+
+def core_flags(blank_share: np.ndarray, blend: np.ndarray) -> dict[Flags, np.ndarray]:
+    return {
+        Flags.BLANKS: blank_share != 0,
+        Flags.BLENDED: blend > flags.BLENDED_SHARE,
+        Flags.BLANK_CORE: blank_share > flags.BLANK_CORE_SHARE,
+    }
+
+
+def _place_columns(centre: np.ndarray, variance: np.ndarray) -> Columns:
+    """Gives the centres, and their errors along each axis and as an ellipse."""
+    along_x, along_y, covariance = variance.T
+    mean, stretch = (along_x + along_y) / 2, (along_x - along_y) / 2 + 1j * covariance
+    return {
+        "x": centre.real,
+        "y": centre.imag,
+        "x_err": np.sqrt(along_x),
+        "y_err": np.sqrt(along_y),
+        "err_major": np.sqrt(mean + np.abs(stretch)),
+        "err_minor": np.sqrt(np.maximum(mean - np.abs(stretch), 0)),
+        "err_angle": np.degrees(np.angle(stretch)) / 2,
+    }
+
+
 def _radius_holding(profiles: Profiles, share: float) -> np.ndarray:
-    """Of the profile's own light."""
+    """Gives the radius that holds that share of each profile's rings' light."""
     inner, outer = (ring_radius(np.maximum(profiles.rings + side, 0), profiles.spacing) for side in (-0.5, 0.5))
     light = profiles.values * (outer**2 - inner**2)
     light = light / np.maximum(profiles.total(light), 1e-300)[profiles.owners]

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from gpuchisel.host.tiles import Shape
-from gpuchisel.stages.sources.psf import RADII, Psf
+from gpuchisel.stages.sources.psf.resampling import middle_of, offsets
+from gpuchisel.stages.sources.psf.shape import Psf
 
 KINDS = ("stars", "galaxies")
 SPACING = {"stars": 10.0, "galaxies": 16.0}  # in FWHMs: they must not crowd each other, or raise the sky
-REACH = {"stars": RADII[-1], "galaxies": 6.0}
+GALAXY_REACH = 6.0  # FWHMs, which hold all but 0.1% of such a disc
 FLATTEST, SCALE_LENGTHS = 0.4, 1.678  # the second, in a disc's half-light radius
 
 
@@ -24,12 +25,12 @@ class Fakes:
 
     @cached_property
     def reach(self) -> int:
-        return math.ceil(REACH[self.kind] * self.psf.fwhm)
+        return max(self.psf.reach, math.ceil(GALAXY_REACH * self.psf.fwhm))
 
     @property
     def matched_response(self) -> float:
         """The S/N of one of unit flux in white noise of 1."""
-        return float(np.linalg.norm(self._stamp(0j, 1.0, 0.0)))
+        return float(np.linalg.norm(self._stamp(self.psf.variation.middle, 1.0, 0.0)))
 
     def places(self, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Rows of (x, y), on a grid that is shifted at random: any pixel with data is as likely as any other."""
@@ -52,16 +53,17 @@ class Fakes:
         light = np.zeros((shape[0] + side, shape[1] + side), np.float32)
         for (x, y), flux in zip(places, fluxes, strict=True):
             row, column = round(y), round(x)
-            stamp = flux * self._stamp(complex(x - column, y - row), rng.uniform(FLATTEST, 1), rng.uniform(0, np.pi))
+            stamp = flux * self._stamp(complex(x, y), rng.uniform(FLATTEST, 1), rng.uniform(0, np.pi))
             if gain:
                 stamp = rng.normal(stamp, np.sqrt(stamp.clip(0) / gain))
             light[row : row + side, column : column + side] += stamp
         return light[self.reach :, self.reach :][: shape[0], : shape[1]]
 
-    def _stamp(self, offset: complex, axis_ratio: float, angle: float) -> np.ndarray:
-        along = np.arange(-self.reach, self.reach + 1)
+    def _stamp(self, place: complex, axis_ratio: float, angle: float) -> np.ndarray:
+        """Draws one of unit flux, about the pixel nearest to that place."""
+        along, offset = offsets(self.reach), place - complex(round(place.real), round(place.imag))
         grid = along + 1j * along[:, None]
-        stamp = self.psf.at(np.abs(grid - offset))
+        stamp = middle_of(self.psf.image_at(place, offset), self.reach)
         if self.kind == "galaxies":
             from scipy.signal import fftconvolve
 

@@ -1,4 +1,10 @@
-"""How sources stand to each other: which repeat another, which lie on another, and which are parts of it."""
+"""Which rows are sources of their own, and which are parts of another.
+
+The image decides. Two resolved sources need a real dip in the light between them; without one, the fainter is what an
+ellipse left of a lopsided or clumpy galaxy. But a galaxy's light also hides the dips of all that lies behind it, so a
+row stays a source where the field alone would put so many like it there. A star needs no dip, and is a part only as a
+galaxy's nucleus, or as one of more knots on a disc than chance allows.
+"""
 
 from __future__ import annotations
 
@@ -6,19 +12,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.backends.protocol import Image
 from gpuchisel.host.arrays import rank_within
-from gpuchisel.stages.sources.fit import AMPLE_SN, Fit, Setting
+from gpuchisel.host.profiles import Profiles, ellipses_of, rings_to
+from gpuchisel.stages.sources.state import Fit, Setting
 from gpuchisel.stages.sources.streaks import bleed_trails, spikes
 
-NEAREST_PAIR = 0.65  # in FWHMs, of the seeing or of the narrower of two wide sources
-GLOW_WINDOW, GLOW_SHARE = 3.0, 0.5
-LEAST_SUPPORT = 0.2  # sigma a pixel
-PART_FLUX, EMBEDDED_SIGMAS, EMBEDDED_SHARE = 0.5, 1.0, 0.25
+LEAST_SUPPORT = 0.2  # sigma a pixel: a source stands on another that gives it more light
+NEIGHBOURLY = 4.0  # half-light radii of the larger: further apart, two sources always have a dip between them
+WAY_SAMPLES = 17  # along the line between two sources
+RESOLVED = 1.25  # half-light radii, over a star's: what is smaller is judged as a star is
+SMALL_DIP = 0.8  # the share of its summit that the light between must fall to, for a source the size of a star;
+LARGE_DIP = 0.4  # and for a large one, whose own lumps can be that deep
+NO_DIP = 0.95  # a row whose light falls by less on the way to a brighter one has no summit at all
+MISFIT_SHARE = 0.5  # of its peak: a sharp row with no summit, on so much of a galaxy's light, is that one's misfit
+LARGE = 3.0  # half-light radii, over a star's
+DIP_DOUBT = 0.15  # in that share: a pair so near the limit could as well have gone the other way
+NUCLEUS = 0.25  # half-light radii from a galaxy's centre: 6% of the field's stars within one lie so close
 DISC_CONCENTRATION = 2.7  # the radius with 90% of the light over that with half: 2.3 for a disc, 3.5 for an elliptical
-NOT_A_STAR, RESOLVED, WIDE = 1.2, 1.5, 3.5  # half-light radii, over a star's
-KNOT_SIGMAS, KNOT_SHARE, KNOT_FLUX, RESOLVED_KNOT_FLUX = 0.7, 0.05, 0.07, 0.02
-OVER_A_CORE, CORE_FLUX = 1.5, 0.15  # in half-light radii, and over the parent's
-DISC_RADIUS, LIKE_FLUX, CROWDING = 2.5, 0.7, 3.0
+KNOT_SHARE = 0.05  # of its peak: a sharp source on less of a disc's light is a star in front of it
+KNOT_SIGMAS = 0.7  # a pixel: fainter outskirts form too few stars to matter
+LEAST_KNOTS = 3  # alike on one disc: one or two stars there are no evidence that they belong to it
+KNOT_FLUX = 0.07  # of the disc's: no single star-forming region is brighter
+DISC_RADIUS = 2.5  # half-light radii, within which a disc has over 90% of its knots
+LIKE_FLUX = 0.7  # of a row's flux: others from there up count as like it
+CROWDING = 3.0  # times the field's density: three of four such rows then belong to the galaxy
 
 
 class OwnLight(NamedTuple):
@@ -28,6 +46,7 @@ class OwnLight(NamedTuple):
     half_light: np.ndarray
     concentration: np.ndarray
     detection: np.ndarray
+    object: np.ndarray
 
 
 class Family(NamedTuple):
@@ -36,7 +55,7 @@ class Family(NamedTuple):
     is_part: np.ndarray
 
     def wholes_and_parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each source beside each of its parts, and of theirs. A parent is brighter, so there are no circles."""
+        """Lists each source beside each of its parts, and of theirs. A parent is brighter, so there are no circles."""
         parts = [np.flatnonzero(self.is_part)]
         wholes = [self.parent[parts[0]]]
         while len(parts[-1]):
@@ -47,64 +66,88 @@ class Family(NamedTuple):
         return np.concatenate(wholes)[order], np.concatenate(parts)[order]
 
     def parts_of(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each part of each of those sources: the source's place among them, and the part."""
+        """Lists each part of each of those sources: the source's place among them, and the part."""
         wholes, parts = self.wholes_and_parts()
         first, last = (np.searchsorted(wholes, which, side) for side in ("left", "right"))
         places = np.repeat(np.arange(len(which)), last - first)
         return places, parts[first[places] + rank_within(places) - 1]
 
     def with_parts(self, values: np.ndarray) -> np.ndarray:
-        """Each value, plus those of its parts."""
+        """Adds to each source's value those of its parts."""
         wholes, parts = self.wholes_and_parts()
         return values + np.bincount(wholes, np.nan_to_num(values[parts]), len(values))
 
 
-def repeated(fit: Fit, seeing: float) -> np.ndarray:
-    """Of two sources that have come to the same place, the less significant."""
-    lit, lighting, light = fit.profiles.overlaps
-    widths = np.maximum(2 * fit.profiles.half_widths(), seeing)
-    close = np.abs(fit.centre[lit] - fit.centre[lighting]) < NEAREST_PAIR * np.minimum(widths[lit], widths[lighting])
-    # Noise moves the first guesses at one faint glow far apart.
-    glow = (fit.window > GLOW_WINDOW * seeing) & (fit.sn < AMPLE_SN)
-    own = fit.profiles.light_of(lit, fit.centre.real[lit] + fit.window[lit] / 2, fit.centre.imag[lit])
-    close |= glow[lit] & glow[lighting] & (light > GLOW_SHARE * own)
-    weaker = (fit.sn[lit] < fit.sn[lighting]) | ((fit.sn[lit] == fit.sn[lighting]) & (lit > lighting))
-    return np.bincount(lit[close & weaker], minlength=len(fit)) > 0
+class Kinship(NamedTuple):
+    family: Family
+    variance: np.ndarray
+    """Of each flux, from the rows that might as well have been its parts, or have been left out."""
 
 
-def family(setting: Setting, fit: Fit, own: OwnLight, star_radius: float) -> Family:
-    """A source's parent is the brighter one that gives the most light at its centre."""
-    flux, size = own.flux, own.half_light / star_radius
-    parent, support = fit.profiles.brightest_other(flux)
-    share = np.where(parent >= 0, flux / flux[parent], np.inf)
-    on_a_disc = (size[parent] > RESOLVED) & (own.concentration[parent] < DISC_CONCENTRATION)
-    # A sharp source that stands far above a disc may be a star in front of it. A resolved one is its own knot.
-    knotlike = (support > KNOT_SHARE * fit.peak) | (size > NOT_A_STAR) & (share < RESOLVED_KNOT_FLUX)
-    knots = np.flatnonzero(
-        on_a_disc & knotlike & (support > KNOT_SIGMAS * fit.noise) & (share < KNOT_FLUX) & (flux > 0)
-    )
-    embedded = (support > EMBEDDED_SIGMAS * fit.noise) & (support > EMBEDDED_SHARE * fit.peak)
-    # What one ellipse leaves of a twisted or lopsided core lies over that core.
-    over_the_core = (np.abs(fit.centre - fit.centre[parent]) < OVER_A_CORE * own.half_light) & (share < CORE_FLUX)
-    is_part = embedded & ((size > WIDE) & (share < PART_FLUX) | over_the_core)
-    is_part[knots] |= _outnumber_the_field(fit, own, parent, knots)
+@np.errstate(divide="ignore", invalid="ignore")
+def kinship(setting: Setting, model: Image, fit: Fit, own: OwnLight, apart: np.ndarray) -> Kinship:
+    """Gives each row its parent, and says whether it is a part of it. The rows `apart` are nobody's kin."""
+    size, peak = own.half_light / setting.psf.half_light, fit.peak(setting.psf)
+    flux, resolved = np.where(apart, -np.inf, own.flux), ~fit.is_star & (size > RESOLVED)
+    under, support = fit.profiles.brightest_other(flux)
+    host, saddle = _highest_saddle(setting, model, fit, own, flux)
 
-    for marks, stars in (
-        spikes(setting, fit, flux, size < RESOLVED, embedded),
-        bleed_trails(setting, fit, flux, own.detection),
-    ):
+    # The paper's objects have already told apart what only a faint river joins.
+    needed = np.interp(np.log(np.minimum(size, size[host])), np.log([RESOLVED, LARGE]), [SMALL_DIP, LARGE_DIP])
+    needed = np.where(resolved & resolved[host] & (own.object == own.object[host]), needed, NO_DIP)
+    judged = (host >= 0) & (flux > 0) & (resolved | (support > MISFIT_SHARE * peak))
+    pieces = judged & (saddle > needed)
+    on_a_disc = (under >= 0) & resolved[under] & (own.concentration[under] < DISC_CONCENTRATION) & (flux > 0)
+    knots = on_a_disc & (support > np.maximum(KNOT_SHARE * peak, KNOT_SIGMAS * fit.sky_noise))
+    knots &= flux < KNOT_FLUX * flux[under]
+
+    parent, is_part = np.where(pieces, host, under), pieces | knots
+    alike, by_chance = _alike_on_parent(fit, own, parent, is_part)
+    is_part[is_part] = (alike > CROWDING * by_chance) & ((pieces | resolved)[is_part] | (alike >= LEAST_KNOTS))
+    concentric = np.abs(fit.centre - fit.centre[under]) < NUCLEUS * np.fmax(own.half_light, own.half_light[under])
+    concentric &= (under >= 0) & ~apart & (resolved | resolved[under]) & (saddle > NO_DIP)
+    is_part[concentric], parent[concentric] = True, under[concentric]
+    for marks, stars in spikes(setting, fit, flux, size, support), bleed_trails(setting, fit, flux, own.detection):
         is_part[marks], parent[marks] = True, stars
-    return Family(np.where(is_part | (support > LEAST_SUPPORT * fit.noise), parent, -1), is_part)
+
+    chance = judged * (1 + np.tanh((saddle - np.nan_to_num(needed)) / DIP_DOUBT)) / 2
+    variance = np.bincount(host + 1, chance * (1 - chance) * own.flux**2, len(fit) + 1)[1:]
+    return Kinship(Family(np.where(is_part | (support > LEAST_SUPPORT * fit.sky_noise), parent, -1), is_part), variance)
 
 
-def _outnumber_the_field(fit: Fit, own: OwnLight, parent: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """Whether more as bright as each lie on its disc than chance would put in front of it and behind it."""
-    ordered, field = np.sort(own.flux[knots]), np.sort(np.nan_to_num(own.flux[parent < 0]))
-    like, discs = LIKE_FLUX * own.flux[knots], parent[knots]
-    keys = np.sort(discs * len(knots) + np.searchsorted(ordered, own.flux[knots]))
-    first, last = discs * len(knots) + np.searchsorted(ordered, like), (discs + 1) * len(knots)
-    radius = np.maximum(DISC_RADIUS * own.half_light[discs], np.abs(fit.centre[knots] - fit.centre[discs]))
-    by_chance = (np.searchsorted(field, KNOT_FLUX * own.flux[discs]) - np.searchsorted(field, like)) * np.minimum(
-        np.pi * radius**2 / np.prod(fit.profiles.shape), 1
-    )
-    return np.searchsorted(keys, last) - np.searchsorted(keys, first) > CROWDING * by_chance
+def _highest_saddle(
+    setting: Setting, model: Image, fit: Fit, own: OwnLight, flux: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Finds the brighter galaxy that each row is best joined to, or -1; and the saddle between them.
+
+    The saddle is the lowest light on the way, over that at the lower end. The model stands for the image without noise.
+    """
+    reach = NEIGHBOURLY * np.nan_to_num(own.half_light) * ~fit.is_star
+    spacing = fit.profiles.spacing
+    discs = Profiles.empty(fit.profiles.shape, spacing, ellipses_of(fit.centre, fit.shear), rings_to(reach, spacing))
+    inside, around, _ = discs.with_values(np.ones(len(discs.values))).overlaps
+    row, other = np.append(inside, around), np.append(around, inside)
+    row, other = (each[(flux[other] > flux[row]) & ~fit.is_star[other]] for each in (row, other))
+    way = fit.centre[row, None] + (fit.centre[other] - fit.centre[row])[:, None] * np.linspace(0, 1, WAY_SAMPLES)
+    light = setting.backend.values_at(model, way.real.ravel(), way.imag.ravel()).reshape(way.shape)
+    ratio = np.nan_to_num(light.min(axis=1, initial=np.inf) / np.minimum(light[:, 0], light[:, -1]), posinf=0)
+    order = np.lexsort((flux[other], ratio))
+    host, saddle = np.full(len(fit), -1), np.zeros(len(fit))
+    host[row[order]], saddle[row[order]] = other[order], ratio[order]
+    return host, saddle
+
+
+def _alike_on_parent(
+    fit: Fit, own: OwnLight, parent: np.ndarray, suspects: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts, for each suspect, those about as bright or brighter on its parent; and how many the field would put there."""
+    rows = np.flatnonzero(suspects)
+    ordered, field = np.sort(own.flux[rows]), np.sort(np.nan_to_num(own.flux[~suspects]))
+    like, hosts = LIKE_FLUX * own.flux[rows], parent[rows]
+    # One sorted list holds them by parent, and then by their rank in flux.
+    keys = np.sort(hosts * len(rows) + np.searchsorted(ordered, own.flux[rows]))
+    first, last = hosts * len(rows) + np.searchsorted(ordered, like), (hosts + 1) * len(rows)
+    radius = np.maximum(DISC_RADIUS * own.half_light[hosts], np.abs(fit.centre[rows] - fit.centre[hosts]))
+    in_the_field = np.searchsorted(field, own.flux[hosts]) - np.searchsorted(field, like)
+    by_chance = in_the_field * np.minimum(np.pi * radius**2 / np.prod(fit.profiles.shape), 1)
+    return np.searchsorted(keys, last) - np.searchsorted(keys, first), by_chance

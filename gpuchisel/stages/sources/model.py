@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.stars import REACH
 from gpuchisel.stages.sources.family import Family
 from gpuchisel.stages.sources.noise import Correlation
-from gpuchisel.stages.sources.psf import Psf
+from gpuchisel.stages.sources.psf.shape import Psf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,11 @@ class SourceModel:
     @cached_property
     def family(self) -> Family:
         return Family(self.parent, self.is_part)
+
+    @property
+    def is_star(self) -> np.ndarray:
+        """Whether it is drawn with the PSF."""
+        return self.profiles.stars[:, REACH] > 0
 
     @property
     def x(self) -> np.ndarray:

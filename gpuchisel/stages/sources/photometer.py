@@ -8,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Image
+from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Image
 from gpuchisel.host.apertures import SHARP, Apertures, ApertureSums
 from gpuchisel.host.boxes import boxes_around, cross_the_edge
+from gpuchisel.host.profiles import ROUND
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.sources import flags
-from gpuchisel.stages.sources.fit import MODEL_ERROR
+from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.subtracted import Subtracted
 
-ROUND = (1.0, 0.0, 1.0)
-LEAST_RADIUS = 1e-3
+LEAST_RADIUS = 1e-3  # pixels: stands in for a radius that is unknown, whose flux is then NaN
+LEVEL = np.ones(2)
+"""The taper that counts each pixel whose centre is inside, which is far quicker than exact shares."""
 
 
 class Flux(NamedTuple):
@@ -37,10 +39,8 @@ class Photometer:
     job: Job
     subtracted: Subtracted
     model: SourceModel
-
-    @cached_property
-    def drawn(self) -> Image:
-        return self.job.backend.draw_profiles(self.model.profiles)
+    drawn: Image
+    """The model's light."""
 
     @cached_property
     def sky_error(self) -> np.ndarray:
@@ -95,10 +95,10 @@ class Photometer:
         value = np.where((sums.known > 0) & (radius > 0), sums.residual + sums.own + sums.hidden, np.nan)
         error = self.error(sums, which) * (sums.known + sums.blank) / sums.known
         raised = {
-            flags.EDGE: cross_the_edge(self._ellipses(shape, which), np.asarray(radius), self.job.shape),
-            flags.BLANKS: sums.blank > 0,
-            flags.BLENDED: sums.others > flags.BLENDED_SHARE * (sums.others + np.maximum(value, 0)),
-            flags.NOT_POSITIVE: ~(value > 0),
+            Flags.EDGE: cross_the_edge(self._ellipses(shape, which), np.asarray(radius), self.job.shape),
+            Flags.BLANKS: sums.blank > 0,
+            Flags.BLENDED: sums.others > flags.BLENDED_SHARE * (sums.others + np.maximum(value, 0)),
+            Flags.NOT_POSITIVE: ~(value > 0),
         }
         return Flux(value, np.where(np.isnan(value), np.nan, error), flags.combined(raised))
 
@@ -109,7 +109,7 @@ class Photometer:
         radius = np.fmax(np.abs(sums.known) / np.sqrt(np.pi * sums.squared), self.model.psf.fwhm / 2)
         variance = sums.squared * (self.model.noise[which] * self.model.correlation.within(radius)) ** 2
         variance += per_count * sums.own_squared + (self.sky_error[which] * sums.known) ** 2
-        return np.sqrt(variance + (MODEL_ERROR * sums.others) ** 2)
+        return np.sqrt(variance + (NEIGHBOUR_ERROR * sums.others) ** 2)
 
     def _chosen(self, which: np.ndarray | None) -> np.ndarray:
         return np.arange(len(self.model)) if which is None else which

@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.stages.saturation import saturated_pixels
-from gpuchisel.stages.sources import flags
+from gpuchisel.backends.protocol import Mask
 from gpuchisel.stages.sources.artefacts import sharpness, too_sharp
+from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Flux, Photometer
-from gpuchisel.stages.sources.stars import against_the_psf
+from gpuchisel.stages.sources.psf.shape import Psf
+from gpuchisel.stages.sources.stars import PsfFit
 
 Columns = dict[str, np.ndarray]
 
-KRON_APERTURE, PETROSIAN_APERTURE = 2.5, 2.0  # in those radii
+KRON_APERTURE = 2.5  # Kron radii, as in SExtractor
+PETROSIAN_APERTURE = 2.0  # Petrosian radii, as in the SDSS
+SHARPEST_GUESS = 2.0  # pixels of FWHM: if the PSF is a guess, only what is too sharp for this is called a hit
 
 
 class Circle(NamedTuple):
@@ -25,16 +28,19 @@ class Circle(NamedTuple):
     shape: tuple[float, ...]
 
 
-def photometry(meter: Photometer, reference: SourceModel, circles: list[Circle], raised: np.ndarray) -> Columns:
-    """In the input's units. `raised` holds the flags so far."""
-    raised, shapes = raised | _artefacts(meter), reference.profiles.ellipses[:, 2:]
-    stars = against_the_psf(meter, sound=raised & (flags.BLANK_CORE | flags.SATURATED | flags.SHARP) == 0)
+def photometry(
+    meter: Photometer, reference: SourceModel, circles: list[Circle], as_stars: PsfFit, raised: np.ndarray
+) -> Columns:
+    """Measures the fluxes in each aperture, in the input's units. `raised` holds each source's flags."""
+    shapes, known = reference.profiles.ellipses[:, 2:], np.nan if meter.model.psf.origin == "guessed" else 1.0
+    sound = raised & (Flags.BLANK_CORE | Flags.SATURATED | Flags.SHARP) == 0
     fluxes = {
         "kron": meter.flux(KRON_APERTURE * reference.kron, shapes),
         "petro": meter.flux(PETROSIAN_APERTURE * reference.petrosian, shapes),
         **{f"aper_{number}": meter.flux(*circle) for number, circle in enumerate(circles, 1)},
     }
-    columns = {"flags": raised, "star_score": stars.score, **flux_columns(meter, "flux_psf", stars.flux)}
+    columns = {"flags": raised, "star_score": np.where(sound, known * as_stars.score, np.nan)}
+    columns |= flux_columns(meter, "flux_psf", Flux(as_stars.flux, as_stars.flux_error, raised).over(known))
     for name, flux in fluxes.items():
         columns |= flux_columns(meter, f"flux_{name}", flux) | {f"flags_{name}": flux.flags}
     return columns
@@ -44,15 +50,16 @@ def flux_columns(meter: Photometer, name: str, flux: Flux) -> Columns:
     return {name: flux.value * meter.job.units.scale, f"{name}_err": flux.error * meter.job.units.scale}
 
 
-def _artefacts(meter: Photometer) -> np.ndarray:
+def artefact_flags(meter: Photometer, saturated: Mask | None) -> np.ndarray:
+    """Flags the sources that are too sharp for stars, and those that own a saturated pixel."""
     job, model, backend = meter.job, meter.model, meter.job.backend
     peak, beside = sharpness(job, meter.subtracted, model.x, model.y)
     own = model.profiles.light_of(np.arange(len(model)), np.rint(model.x), np.rint(model.y))
     under = backend.values_at(meter.drawn, model.x, model.y) - own + model.local_background
-    psf = model.psf if model.psf.origin != "guessed" else model.psf._replace(fwhm=min(model.psf.fwhm, 2.0))
+    psf = model.psf if model.psf.origin != "guessed" else Psf.moffat(min(model.psf.fwhm, SHARPEST_GUESS), "guessed")
     noise = np.sqrt(model.noise**2 + job.variance_a_count * np.fmax(peak - under, 0))
-    raised = flags.SHARP * too_sharp(peak - under, beside - under, noise, psf)
-    if (saturated := saturated_pixels(job, meter.subtracted)) is not None:
+    raised = Flags.SHARP * too_sharp(peak - under, beside - under, noise, psf)
+    if saturated is not None:
         own_pixels = backend.touching(backend.brightest_profiles(model.profiles), saturated)
-        raised |= flags.SATURATED * (model.family.with_parts(own_pixels.astype(float)) > 0)
+        raised |= Flags.SATURATED * (model.family.with_parts(own_pixels.astype(float)) > 0)
     return raised

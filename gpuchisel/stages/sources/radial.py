@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.backends.protocol import NEIGHBOUR_ERROR
 from gpuchisel.host.apertures import ApertureSums
-from gpuchisel.stages.sources.fit import MODEL_ERROR
 from gpuchisel.stages.sources.photometer import Photometer
 from gpuchisel.stages.sources.photometry import Columns
 
@@ -53,7 +53,7 @@ def _rings(meter: Photometer, source: int, edges: np.ndarray) -> Columns:
         "outer_radius": outer,
         "area": sums.known,
         "intensity": (sums.residual + sums.own) / area * scale,
-        "intensity_err": np.sqrt(variance + sky_error**2 + (MODEL_ERROR * sums.others / area) ** 2) * scale,
+        "intensity_err": np.sqrt(variance + sky_error**2 + (NEIGHBOUR_ERROR * sums.others / area) ** 2) * scale,
         "sky_err": sky_error * scale,
         "model": sums.own / area * scale,
         "flux": (within.residual + within.own + within.hidden) * scale,

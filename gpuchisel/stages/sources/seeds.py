@@ -12,8 +12,13 @@ from gpuchisel.host.kernel import Kernel
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.subtracted import Subtracted
 
-SMOOTHING_FWHM = 1.5
-HEART_OFFSET, HEART_FLOOR, LEAST_KNOTS = 0.25, 3.0, 4
+SMOOTHING_FWHM = 1.5  # pixels: steadies a peak's height, and blurs an undersampled star but little
+WINDOW_RADIUS = 3.2  # of the backends' window, in sigmas of the Gaussian that it resembles
+BRIGHT_HEIGHT = 8.0  # sigma at the peak: a fainter source's size is known to no better than 5%
+HEART_OFFSET = 0.25  # of a detection's RMS radius: its heart lies no further from the middle of its light
+HEART_FLOOR = 3.0  # sigma a pixel: a heart stands on a body at least so bright
+HEART_STRENGTH = 0.5  # of its detection's strongest seed: the star that lies amid a cluster is no heart
+LEAST_KNOTS = 4  # in a detection with a heart; fewer seeds are likelier a group of galaxies
 
 
 class Seeds(NamedTuple):
@@ -28,26 +33,46 @@ class Seeds(NamedTuple):
     central: np.ndarray
     """Whether it lies at the heart of a large detection, whose light it may then claim past arms and rings."""
 
+    @classmethod
+    def lone(cls, x: np.ndarray, y: np.ndarray, height: np.ndarray, half_width: np.ndarray, noise: np.ndarray) -> Seeds:
+        """Makes seeds that stand on the sky, leaving out any that blanks have spoilt."""
+        seeds = cls(x, y, height, half_width, 3 * half_width, np.zeros(len(x)), noise, np.zeros(len(x), bool))
+        return seeds.taken(np.isfinite(seeds).all(axis=0))
+
+    def joined(self, other: Seeds) -> Seeds:
+        return Seeds(*map(np.concatenate, zip(self, other, strict=True)))
+
     def taken(self, chosen: np.ndarray) -> Seeds:
         return Seeds(*(each[chosen] for each in self))
 
 
-def clump_seeds(job: Job, subtracted: Subtracted, detections: Labels, clumps: Labels) -> Seeds:
-    """One for each clump, and for each detection that has none."""
+def clump_seeds(job: Job, subtracted: Subtracted, detections: Labels, clumps: Labels) -> tuple[Seeds, Seeds]:
+    """Gives a seed to each clump, and to each detection that has none. Also gives the bright blobs.
+
+    A blob is all that stands above half of a peak, however many clumps a defocused or a trailed star makes of it.
+    """
     backend = job.backend
     bare = ~backend.touching(detections, backend.select(clumps))
     regions = backend.overlay(clumps, backend.relabel(detections, (numbering(bare) + clumps.count) * bare))
     smoothed = backend.convolve(subtracted.image, Kernel.gaussian(SMOOTHING_FWHM, 1.3), job.whole)
     floor = np.nan_to_num(backend.reduce_rim(regions, smoothed, "mean")).clip(0)
     seeds = peaks_of(job, regions, smoothed, floor)
-    unsmoothed = np.sqrt(np.maximum(seeds.half_width**2 - (SMOOTHING_FWHM / 2) ** 2, seeds.half_width**2 / 4))
-    seeds = seeds._replace(
-        height=seeds.height * (seeds.half_width / unsmoothed) ** 2,
-        half_width=unsmoothed,
-        noise=backend.reduce(regions, subtracted.std, "mean").astype(np.float64),
-    )
-    seeds = seeds.taken(np.isfinite(seeds).all(axis=0) & (seeds.height > 0))
-    return _with_hearts(job, subtracted, detections, seeds)
+    seeds = _unsmoothed(seeds)._replace(noise=backend.reduce(regions, subtracted.std, "mean").astype(np.float64))
+
+    lit = backend.above(smoothed, subtracted.std, BRIGHT_HEIGHT / 2)
+    joined = backend.label(backend.summits(smoothed, backend.standardize(smoothed, 0.0, 2.0, within=lit), lit), 8)
+    heights = backend.reduce(joined, smoothed, "max").astype(np.float64)
+    blobs = _unsmoothed(_seeds_of_tops(job, joined, joined, smoothed, heights, np.zeros(joined.count)))
+    blobs = blobs._replace(noise=backend.reduce(joined, subtracted.std, "mean").astype(np.float64))
+    seeds, blobs = (each.taken(np.isfinite(each).all(axis=0) & (each.height > 0)) for each in (seeds, blobs))
+    return _with_hearts(job, subtracted, detections, seeds), blobs.taken(blobs.height > BRIGHT_HEIGHT * blobs.noise)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _unsmoothed(seeds: Seeds) -> Seeds:
+    """Takes the smoothing out of the widths and the heights."""
+    half_width = np.sqrt(np.maximum(seeds.half_width**2 - (SMOOTHING_FWHM / 2) ** 2, seeds.half_width**2 / 4))
+    return seeds._replace(height=seeds.height * (seeds.half_width / half_width) ** 2, half_width=half_width)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -62,8 +87,10 @@ def _with_hearts(job: Job, subtracted: Subtracted, detections: Labels, seeds: Se
     host = host - 1
     near = np.hypot(seeds.x - (x + boxes.left)[host], seeds.y - (y + boxes.top)[host]) < HEART_OFFSET * spread[host]
     crowded = np.bincount(host + 1)[host + 1] >= LEAST_KNOTS
-    candidates = np.flatnonzero(near & crowded & (host >= 0) & (seeds.floor > HEART_FLOOR * seeds.noise))
-    strength = (seeds.height + seeds.floor) * seeds.half_width**2
+    strength, strongest = (seeds.height + seeds.floor) * seeds.half_width**2, np.zeros(detections.count + 1)
+    np.maximum.at(strongest, host + 1, strength)
+    on_a_body = (host >= 0) & (seeds.floor > HEART_FLOOR * seeds.noise)
+    candidates = np.flatnonzero(near & crowded & on_a_body & (strength > HEART_STRENGTH * strongest[host + 1]))
     candidates = candidates[np.argsort(-strength[candidates], kind="stable")]
     hearts = candidates[np.unique(host[candidates], return_index=True)[1]]
     central, reach = np.zeros(len(host), bool), seeds.reach.copy()
@@ -73,13 +100,21 @@ def _with_hearts(job: Job, subtracted: Subtracted, detections: Labels, seeds: Se
 
 @np.errstate(divide="ignore", invalid="ignore")
 def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seeds:
-    """From each region's pixels above half its height, whose middle holds even for a saturated or masked core."""
+    """Makes a seed of each region's pixels above half its height, whose middle holds even for a saturated core."""
     backend = job.backend
     height = backend.reduce(regions, image, "max").astype(np.float64) - floor
     inside = backend.select(regions)
     halfway = backend.standardize(image, 0.0, within=inside)
     backend.paint(halfway, regions, np.nan_to_num(floor + height / 2))
     tops = backend.restrict(regions, inside & backend.above(image, halfway))
+    return _seeds_of_tops(job, regions, tops, image, height, floor)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _seeds_of_tops(
+    job: Job, regions: Labels, tops: Labels, image: Image, height: np.ndarray, floor: np.ndarray
+) -> Seeds:
+    backend = job.backend
     with backend.together():
         boxes, areas = backend.boxes(tops), backend.areas(regions)
         sums = backend.moments(tops, image, image, boxes)
@@ -88,13 +123,5 @@ def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seed
     # The larger of the two is the true size where the core is blank.
     half_width = np.maximum(np.sqrt(sums.area / np.pi), np.sqrt(2) * np.maximum(xx * yy - xy * xy, 0) ** 0.25)
     reach = np.sqrt(areas / np.pi)
-    return Seeds(
-        x + boxes.left,
-        y + boxes.top,
-        height,
-        half_width,
-        reach,
-        floor.astype(np.float64),
-        np.ones(len(x)),
-        np.zeros(len(x), bool),
-    )
+    noise, central = np.ones(len(x)), np.zeros(len(x), bool)
+    return Seeds(x + boxes.left, y + boxes.top, height, half_width, reach, floor.astype(float), noise, central)

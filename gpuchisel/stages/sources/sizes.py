@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.host.profiles import Profiles
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Photometer
 
@@ -41,6 +42,8 @@ def growth_curves(model: SourceModel, own_flux: np.ndarray) -> Growth:
     radii = np.maximum(half_light, 1e-3) * RADII
     light = model.profiles.share_within(radii) * weight[:, None]
     light *= model.psf.enclosed(np.maximum(radii, model.aperture[:, None]), half_light)
+    stars = model.is_star
+    light[stars] = np.interp(model.psf.half_light * RADII, *model.psf.growth) * weight[stars, None]
 
     wholes, parts = model.family.wholes_and_parts()
     x, y, a, b, c = model.profiles.ellipses[wholes].T
@@ -52,9 +55,9 @@ def growth_curves(model: SourceModel, own_flux: np.ndarray) -> Growth:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def kron_radius(meter: Photometer) -> np.ndarray:
-    """The mean radius of the light."""
-    model, profiles = meter.model, meter.model.profiles
+def kron_radius(meter: Photometer, profiles: Profiles) -> np.ndarray:
+    """Measures the mean radius of each source's light. `profiles` are the model's, with its stars as rings."""
+    model = meter.model
     isophote = np.minimum(ISOPHOTE * model.noise, profiles.values[profiles.starts[:-1]] / 4)
     ring_areas = profiles.radii * (1 + profiles.rings / 4)
     light = profiles.values * ring_areas * (profiles.values > isophote[profiles.owners])

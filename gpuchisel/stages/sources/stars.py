@@ -1,74 +1,212 @@
-"""Each source against the PSF: its flux if it is a star, and how likely that is."""
+"""Each source against the PSF: its flux and place if it is a star, and how likely that is.
+
+One linear fit has five terms: the PSF, its change with a move along each axis, a constant, and its change as it
+widens. The first four give a star's flux and place. The last one's amplitude, over the flux, is the source's `excess`:
+about the log of its area over a star's.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.host.statistics import robust_deviation
-from gpuchisel.stages.sources.photometer import Flux, Photometer
+from gpuchisel.backends.protocol import Image, StarProbes
+from gpuchisel.host.kernel import FWHM_IN_SIGMAS
+from gpuchisel.host.profiles import Profiles, rings_to
+from gpuchisel.host.stars import ALONG_X, ALONG_Y, LIGHT, PATTERNS, WIDENING
+from gpuchisel.stages.sources.psf.shape import Psf
+from gpuchisel.stages.sources.ring_step import limited, next_centre
+from gpuchisel.stages.sources.state import Fit, Setting, with_psf
 
-FLUX_REACH, SIZE_REACH = 2.0, 1.3  # in FWHMs; the second is short, to miss neighbours that have no row
-WIDER = 1.2
-CLEAR_ERROR, LOCUS_WIDTH, LEAST_STARS, STARS_A_TERM = 0.05, 0.15, 5, 12
-ROUNDS = 8
-PROFILE_ERROR = 0.005  # of a flux: no star has quite the typical profile
-LEAST_SCATTER, UNKNOWN_SCATTER = 0.02, 0.08
-BORDER, BORDER_ERRORS = 0.2, 0.3  # few galaxies have a smaller excess, and few stars are given more by faint blends
-UNDECIDED_ERROR, RESOLVED_SIGMAS = 0.25, 3.0
+CONSTANT, DATA = PATTERNS, PATTERNS + 1
+"""The terms of `StarSums.products` that follow the PSF's patterns."""
+
+FLOOR_SHARE = 0.1  # of the neighbours' light: the prior's sigma for a level that their models miss
+OWN_WINGS = 0.7  # sigma a pixel: a floor up to this, at the end of a clump or a profile, is the source's own light
+BORDER = 0.2  # in excess, which is a tenth in width: few galaxies are that small, and few stars seem larger
+BORDER_ERRORS = 0.3  # the border moves out by so many errors, since faint blends widen stars
+FAINT_ERROR = 0.08  # in excess: with less, the odds hardly move the border
+ODDS_ROUNDS = 20  # of expectation and maximisation, which is slow where the two kinds overlap
+STICKING = 0.3  # errors beyond the border at which a star becomes a galaxy, so that it does not go back and forth
+EXCESS_ERROR = 3.0  # over the PSF's error: a misfit of 1% is a change in area of about 3%
+LEAST_EXCESS_ERROR = 0.02  # stars' colours change their widths by about 1%
+UNDECIDED_ERROR = 0.25  # with a larger error in its excess, a source gets no score, unless it is clearly resolved
+RESOLVED_SIGMAS = 3.0
+MOST_MISFIT = 0.25  # the RMS misfit of a star's core over its RMS light, with saturated ones in mind
+FAINTEST_LIGHT = 0.03  # sigma a pixel: a star is not drawn where it is fainter than the sky is well known
+HALO_SHARE = 0.7  # of the PSF's reach: a star that is still drawn there gets a halo too
 
 
-class Stellarity(NamedTuple):
-    flux: Flux
-    score: np.ndarray
-    """From 0 for a galaxy to 1 for a star; NaN if the data cannot tell."""
+class PsfFit(NamedTuple):
+    flux: np.ndarray
+    flux_error: np.ndarray
+    sn: np.ndarray
+    """Against the noise without the source's own, as for any other source."""
+    step: np.ndarray
+    """Complex: from where it stands to where it fits best."""
+    place_variance: np.ndarray
+    floor: np.ndarray
+    noise: np.ndarray
+    excess: np.ndarray
+    excess_error: np.ndarray
+    misfit: np.ndarray
+    """The RMS residual that noise cannot account for, over the RMS light."""
+    blank: np.ndarray
+    lost: np.ndarray
+    """The share of the PSF on blank or saturated pixels."""
+
+    def taken(self, chosen: np.ndarray) -> PsfFit:
+        return PsfFit(*(each[chosen] for each in self))
+
+    @property
+    def beyond_the_border(self) -> np.ndarray:
+        """In errors: negative for a star."""
+        return (self.excess - BORDER) / self.excess_error - BORDER_ERRORS
+
+    @property
+    @np.errstate(over="ignore")
+    def score(self) -> np.ndarray:
+        """About the chance that it is a star; NaN if the data cannot tell."""
+        decided = (self.excess_error < UNDECIDED_ERROR) | (self.excess > RESOLVED_SIGMAS * self.excess_error)
+        return np.where(decided, 1 / (1 + np.exp(1.7 * self.beyond_the_border)), np.nan)
 
 
-@np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def against_the_psf(meter: Photometer, sound: np.ndarray) -> Stellarity:
-    """A least-squares fit of the PSF, and of its change with size. Only `sound` sources have their true shape.
+@np.errstate(divide="ignore", invalid="ignore")
+def fit_psf(setting: Setting, model: Image | None, fit: Fit) -> PsfFit:
+    """Fits the PSF to what the model's other sources leave at each source."""
+    psf, centre, radius = setting.psf, fit.centre, fit_radius(setting, fit)
+    # The PSF's error is taken to grow as photon noise does. A bright star's flux is then a plain sum of its pixels.
+    brightness = np.clip(fit.peak(psf) / psf.peak, 0, None)
+    highest = np.minimum(psf.peak * brightness, ceilings := setting.saturation.ceilings(centre.real, centre.imag))
+    per_star = brightness * (setting.per_count + psf.error**2 * highest)
+    correlation = setting.correlation.under_gaussian(psf.fwhm / FWHM_IN_SIGMAS)
+    variance = (fit.sky_noise * correlation) ** 2
+    probes = StarProbes(radius, variance, per_star, np.full(len(fit), setting.per_count), ceilings)
+    sums = setting.backend.compare_stars(setting.image, model, fit.profiles, probes)
 
-    The second's amplitude over the first's is the excess: about the log of the source's area over a star's.
-    """
-    model, psf = meter.model, meter.model.psf
-    far, radii = (np.linspace(0, reach * psf.fwhm, 33) for reach in (FLUX_REACH, SIZE_REACH))
-    star = psf.at(radii)
-    change = (psf.at(radii / WIDER) / WIDER**2 - star) / np.log(WIDER**2)
-    change -= star * np.sum(change * star * radii) / np.sum(star * star * radii)
+    others = np.nan_to_num(np.maximum(sums.others, 0) / sums.products[LIGHT, CONSTANT], posinf=0).clip(0)
+    noise, matrix = setting.noise_under(others, fit.sky_noise), sums.products.copy()
+    for term in (LIGHT,) if setting.forced else (LIGHT, ALONG_X, ALONG_Y):
+        _solve_for(matrix, term)
+    # A free constant would let a galaxy's core pass for a star, so it may only be as large as there is reason to expect.
+    pedestal = np.maximum(np.abs(fit.floor) - OWN_WINGS * fit.sky_noise, 0)
+    floor, floor_variance = _take_floor(matrix, setting.unevenness * noise + FLOOR_SHARE * others + pedestal)
 
-    def amplitude(reach: float, pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = meter.sums(reach, taper=pattern)
-        return (sums.residual + sums.own) / sums.squared, meter.error(sums) / sums.squared
-
-    (flux, flux_error), (wider, wider_error) = amplitude(far[-1], psf.at(far)), amplitude(radii[-1], change)
-    excess, error = wider / flux, np.where(flux > 0, wider_error / flux, np.nan)
-    locus, scatter = _locus(model.x, model.y, excess, sound & (error < CLEAR_ERROR) & (psf.origin == "stars"))
-    known = np.where(psf.origin == "guessed", np.nan, 1.0)
-    return Stellarity(
-        Flux(flux, np.hypot(flux_error, PROFILE_ERROR * flux), np.zeros(len(flux), int)).over(known / (1 + locus / 2)),
-        np.where(sound, known * _score(excess - locus, np.hypot(error, scatter)), np.nan),
+    flux, flux_variance = matrix[LIGHT, DATA], matrix[LIGHT, CONSTANT] ** 2 * floor_variance - matrix[LIGHT, LIGHT]
+    lit, lost = np.where(flux > 0, flux, np.nan), sums.blank + sums.clipped
+    excess_error = np.hypot(matrix[WIDENING, WIDENING] ** -0.5 / lit, max(EXCESS_ERROR * psf.error, LEAST_EXCESS_ERROR))
+    pixels = np.pi * radius**2 / correlation**2
+    misfit = (matrix[DATA, DATA] - pixels - 4 * np.sqrt(2 * pixels) * correlation) / sums.products[LIGHT, LIGHT]
+    faint_sn = flux / (noise * correlation * np.sqrt(psf.effective_area))
+    kept = np.maximum(1 - lost, 0.01) / (flux_variance * sums.products[LIGHT, LIGHT])  # of a lone star's information
+    return PsfFit(
+        flux=flux,
+        flux_error=np.sqrt(flux_variance),
+        sn=np.nan_to_num(faint_sn * np.sqrt(np.clip(kept, 0, 1))),
+        step=np.nan_to_num((matrix[ALONG_X, DATA] + 1j * matrix[ALONG_Y, DATA]) / lit),
+        place_variance=-matrix[[ALONG_X, ALONG_Y, ALONG_X], [ALONG_X, ALONG_Y, ALONG_Y]].T / lit[:, None] ** 2,
+        floor=floor,
+        noise=noise,
+        excess=matrix[WIDENING, DATA] / matrix[WIDENING, WIDENING] / lit,
+        excess_error=excess_error,
+        misfit=np.sqrt(np.maximum(misfit, 0)) / lit,
+        blank=sums.blank,
+        lost=lost,
     )
 
 
-def _locus(x: np.ndarray, y: np.ndarray, excess: np.ndarray, clear: np.ndarray) -> tuple[np.ndarray, float]:
-    """The stars' own excess at each source, which follows the PSF's width over the image; and their scatter."""
-    stars, locus = clear & (np.abs(excess) < LOCUS_WIDTH), np.zeros(len(x))
-    if np.count_nonzero(stars) < LEAST_STARS:
-        return locus, UNKNOWN_SCATTER
-    for _ in range(ROUNDS):
-        # Beyond the stars, it is held level.
-        u, v = ((each.clip(each[stars].min(), each[stars].max()) - each.mean()) / (np.ptp(each) + 1) for each in (x, y))
-        terms = np.column_stack([np.ones(len(x)), u, v, u * u, u * v, v * v])
-        count = next(n for n in (6, 3, 1) if n == 1 or n * STARS_A_TERM <= np.count_nonzero(stars))
-        locus = terms[:, :count] @ np.linalg.lstsq(terms[stars, :count], excess[stars])[0]
-        scatter = max(robust_deviation((excess - locus)[stars]), LEAST_SCATTER)
-        near = clear & (np.abs(excess - locus) < min(4 * scatter, LOCUS_WIDTH))
-        stars = near if np.count_nonzero(near) >= LEAST_STARS else stars
-    return locus, scatter
+def fit_radius(setting: Setting, fit: Fit) -> np.ndarray:
+    """Gives the radius within which the PSF is fitted: further out if the core is lost, to see as much again."""
+    return setting.psf.fit_radius + 1.5 * fit.lost_core
 
 
-def _score(excess: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """About the chance that the true excess lies below the border."""
-    score = 1 / (1 + np.exp(1.7 * (excess - BORDER - BORDER_ERRORS * error) / error))
-    return np.where((error < UNDECIDED_ERROR) | (excess > RESOLVED_SIGMAS * error), score, np.nan)
+def _take_floor(matrix: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fits a constant of about `most` at most, and takes it out of the data in place. Returns it and its variance."""
+    variance = 1 / (matrix[CONSTANT, CONSTANT] + most**-2)
+    floor = np.clip(np.nan_to_num(matrix[CONSTANT, DATA] * variance), -most, most)
+    matrix[DATA] -= floor * matrix[CONSTANT]
+    matrix[:, DATA] -= floor * matrix[:, CONSTANT]
+    return floor, variance
+
+
+def _solve_for(matrix: np.ndarray, term: int) -> None:
+    """Adds one term to each source's least-squares fit, in place, by the sweep operator (Goodnight 1979).
+
+    Among the terms solved for, the matrix then holds minus the covariance, and their rows hold their coefficients.
+    The rest of it holds the products of what they leave of the other terms.
+    """
+    pivot, row = matrix[term, term].copy(), matrix[term].copy()
+    matrix -= row[:, None] * (row / pivot)
+    matrix[term] = matrix[:, term] = row / pivot
+    matrix[term, term] = -1 / pivot
+
+
+def odds_of_a_star(found: PsfFit) -> float:
+    """Estimates the log of the odds that one of this image's faint, compact sources is a star and not a galaxy."""
+    faint = (found.excess_error > FAINT_ERROR) & (np.abs(found.excess) < 2 * BORDER + 2 * found.excess_error)
+    evidence, odds = 2 * BORDER * (BORDER - found.excess[faint]) / found.excess_error[faint] ** 2, 0.0
+    for _ in range(ODDS_ROUNDS):
+        stars = np.sum(1 + np.tanh((odds + evidence) / 2)) / 2
+        odds = np.log((stars + 1) / (len(evidence) - stars + 1))
+    return float(odds)
+
+
+def are_stars(setting: Setting, fit: Fit, found: PsfFit) -> np.ndarray:
+    """Says which sources are likelier stars than galaxies. One that is a star already stays so until it is clearly not.
+
+    The border lies halfway to a small galaxy's excess. The less the data say, the more the image's own odds move it.
+    """
+    border = BORDER + np.minimum(setting.star_odds * found.excess_error**2 / (2 * BORDER), 2 * found.excess_error)
+    narrow = (found.excess < border + STICKING * found.excess_error * fit.is_star) | (found.lost > 0.2)
+    too_sharp = found.excess < -2 * BORDER - RESOLVED_SIGMAS * found.excess_error
+    return narrow & ~(too_sharp & (found.lost < 0.2)) & (found.misfit < MOST_MISFIT) & np.isfinite(found.flux_error)
+
+
+def star_step(setting: Setting, fit: Fit, found: PsfFit) -> Fit:
+    """Makes these sources stars, and steps their fluxes and places at their pace. A new star takes the whole step."""
+    psf, pace = setting.psf, np.where(fit.is_star, fit.pace, 1)
+    flux = fit.star_flux + pace * (found.flux - fit.star_flux)
+    reach = star_reach(psf, flux, fit.sky_noise)
+    keeps_halo = fit.is_star & has_halo(setting, fit)
+    rings = fit.profiles.with_values(fit.profiles.values * keeps_halo[fit.profiles.owners])
+    rings = rings.taken(np.arange(len(fit)), np.where(keeps_halo, rings.counts, 2))
+    step = limited(found.step, psf.fwhm / 3) * (not setting.forced)
+    moved = replace(fit, profiles=rings).moved_to(next_centre(fit, step), 0 * fit.shear)
+    return replace(
+        moved,
+        profiles=with_psf(moved.profiles, psf, flux, reach),
+        ring_flux=fit.ring_flux * keeps_halo,
+        floor=fit.floor,
+        window=np.full(len(fit), setting.point_window),
+        noise=found.noise,
+        sn=found.sn,
+        flux_error=found.flux_error,
+        place_variance=found.place_variance,
+        blank_share=found.blank,
+        cut_short=np.zeros(len(fit), bool),
+        flux_step=found.flux - np.where(fit.is_star, fit.star_flux, fit.ring_flux),
+        place_step=step,
+    )
+
+
+def star_reach(psf: Psf, flux: np.ndarray, sky_noise: np.ndarray) -> np.ndarray:
+    """Gives the radius out to which each star's light matters."""
+    return psf.reach_above(FAINTEST_LIGHT * sky_noise / np.maximum(np.abs(flux), 1e-30))
+
+
+def has_halo(setting: Setting, fit: Fit) -> np.ndarray:
+    """Says which stars are so bright that their light may go on beyond the PSF's end."""
+    return fit.star_flux * setting.psf.at(HALO_SHARE * setting.psf.reach) > FAINTEST_LIGHT * 3 * fit.sky_noise
+
+
+def as_rings(setting: Setting, fit: Fit) -> Fit:
+    """Turns stars back into round profiles, which the next rounds are free to widen."""
+    reach = np.full(len(fit), 2 * setting.psf.fit_radius) + 3 * fit.lost_core
+    rings = Profiles.empty(
+        fit.profiles.shape, fit.profiles.spacing, fit.profiles.ellipses, rings_to(reach, fit.profiles.spacing)
+    )
+    light = np.maximum(setting.psf.at(rings.radii) - setting.psf.at(reach)[rings.owners], 0)
+    rings = with_psf(rings.with_values(light * np.maximum(fit.star_flux, 0)[rings.owners]), setting.psf)
+    return replace(fit, profiles=rings, ring_flux=rings.ring_totals(), search=1.5 * reach, flux_step=fit.star_flux)

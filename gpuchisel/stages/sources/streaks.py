@@ -5,43 +5,56 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.host.profiles import ring_at
-from gpuchisel.stages.sources.fit import Fit, Setting
+from gpuchisel.stages.sources.state import Fit, Setting, with_psf
 
-SPIKY_PEAK, TRAIL_PEAK = 200.0, 30.0  # in sigma: of a star that shows spikes, and of a stretch of a trail
-SPIKE_LENGTH, ROOT_LENGTH, TRAIL_LENGTH = 50.0, 5.0, 5.0  # in FWHMs: the first two at most, the last at least
-SPIKE_SHEAR, ROOT_SHEAR, SPIKE_HEIGHT = 0.1, 0.35, 0.3
-ROOT_AIM, ROOT_PEAK = 0.95, 0.02  # the cosine of twice the angle by which it misses; and over the star's peak
-MOST_FLUX = 0.5  # over the star's
-ASIDE_DEGREES = 25
-ALONG_A_SPIKE, ALONG_A_TRAIL = np.linspace(0.5, 0.8, 7), np.linspace(0.1, 0.95, 18)
+SPIKY_PEAK = 200.0  # sigma: a fainter star's spikes are lost in the noise
+SPIKY_SIZE = 1.5  # half-light radii, over a star's: a saturated star may seem so much larger
+SPIKE_LENGTH = 50.0  # FWHMs, at most
+SPIKE_SHEAR = 0.1  # towards the star: the least that a stretch of a spike is drawn out
+SPIKE_HEIGHT = 0.3  # of a row's peak: the ridge from the star must keep this much, between its beads
+ROOT_LENGTH = 5.0  # FWHMs: so near the star there is no room to see a ridge, and a row's shape must tell
+ROOT_SHEAR = 0.35  # an axis ratio of a half, for a root that is deep in the star's light
+ROOT_AIM = 0.95  # the cosine of twice the angle by which a root may miss the star, which is 9 degrees
+ROOT_PEAK = 0.02  # over the star's peak, for a root that is known by its aim
+TRAIL_PEAK = 30.0  # sigma: a bleed trail is saturated, so it is at least this bright
+TRAIL_LENGTH = 5.0  # FWHMs, at least: a nearer row is a piece of the saturated core
+MOST_FLUX = 0.5  # over the star's: what is brighter is a source of its own
+ASIDE_DEGREES = 25  # from the line, where there must be no ridge: between two of up to eight spikes
+ALONG_A_SPIKE = np.linspace(0.5, 0.8, 7)  # shares of the way from the star, clear of its core and of the row
+ALONG_A_TRAIL = np.linspace(0.1, 0.95, 18)  # a trail is level, so nearly the whole way counts
 
 
 def spikes(
-    setting: Setting, fit: Fit, flux: np.ndarray, sharp: np.ndarray, embedded: np.ndarray
+    setting: Setting, fit: Fit, flux: np.ndarray, size: np.ndarray, support: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sources that point at a bright star, and lie close to it or on a ridge from it; and those stars."""
-    spiky = sharp & (fit.peak > SPIKY_PEAK * fit.noise)
-    rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * setting.seeing, fit.profiles.spacing)), 2)
+    """Finds the rows that point at a bright star, and lie close to it or on a ridge from it; and those stars.
+
+    The PSF has already explained what spikes it knows. These are a saturated star's, which reach further.
+    """
+    peak = fit.peak(setting.psf)
+    embedded = support > np.maximum(fit.sky_noise, peak / 4)
+    spiky = (size < SPIKY_SIZE) & (peak > SPIKY_PEAK * fit.sky_noise)
+    rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * setting.psf.fwhm, fit.profiles.spacing)), 2)
     wings = fit.profiles.taken(np.arange(len(fit)), rings)
-    wings = wings.with_values((spiky * fit.peak)[wings.owners] / (1 + wings.radii) ** 3)
+    wings = with_psf(wings, setting.psf).with_values((spiky * peak)[wings.owners] / (1 + wings.radii) ** 3)
     star = wings.brightest_other(flux)[0]
     way = fit.centre - fit.centre[star]
     outwards = (fit.shear * np.exp(-2j * np.angle(way))).real
-    suspects = np.flatnonzero((star >= 0) & (flux < MOST_FLUX * flux[star]) & (outwards > SPIKE_SHEAR))
-    aimed = (outwards > ROOT_AIM * np.abs(fit.shear)) & (fit.peak < ROOT_PEAK * fit.peak[star])
-    root = (aimed | embedded & (outwards > ROOT_SHEAR)) & (np.abs(way) < ROOT_LENGTH * setting.seeing)
+    suspects = np.flatnonzero((star >= 0) & (flux < MOST_FLUX * flux[star]) & (outwards > SPIKE_SHEAR) & ~fit.is_star)
+    aimed = (outwards > ROOT_AIM * np.abs(fit.shear)) & (peak < ROOT_PEAK * peak[star])
+    root = (aimed | embedded & (outwards > ROOT_SHEAR)) & (np.abs(way) < ROOT_LENGTH * setting.psf.fwhm)
     marks = suspects[root[suspects] | _on_a_ridge(setting, fit, suspects, star[suspects])]
     return marks, star[marks]
 
 
 def bleed_trails(setting: Setting, fit: Fit, flux: np.ndarray, detections: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sources that a line as bright as they joins to their detection's brightest; and those stars."""
-    star = _brightest_in_group(detections, flux)
-    far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * setting.seeing
-    suspects = np.flatnonzero(far & (flux < MOST_FLUX * flux[star]) & (fit.peak > TRAIL_PEAK * fit.noise))
+    star, peak = _brightest_in_group(detections, flux), fit.peak(setting.psf)
+    far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * setting.psf.fwhm
+    suspects = np.flatnonzero(far & (flux < MOST_FLUX * flux[star]) & (peak > TRAIL_PEAK * fit.sky_noise))
     line, left, right = _seen_at(setting, _on_the_way(fit, suspects, star[suspects], ALONG_A_TRAIL))
     lowest = line.min(axis=1)
-    marks = suspects[(lowest > fit.peak[suspects] / 2) & (np.median(np.fmax(left, right), axis=1) < lowest / 4)]
+    marks = suspects[(lowest > peak[suspects] / 2) & (np.median(np.fmax(left, right), axis=1) < lowest / 4)]
     return marks, star[marks]
 
 
@@ -71,6 +84,6 @@ def _on_a_ridge(setting: Setting, fit: Fit, sources: np.ndarray, stars: np.ndarr
     ridge, left, right = np.nan_to_num(_seen_at(setting, places) - expected, nan=1e30)
     height = np.quantile(ridge - np.minimum(left, right), 0.25, axis=1)
     beside = np.median(ridge - np.maximum(left, right), axis=1)
-    clear = np.abs(way) * (1 - ALONG_A_SPIKE.mean()) > setting.seeing
-    least = np.maximum(SPIKE_HEIGHT * fit.peak[sources], fit.noise[sources])
+    clear = np.abs(way) * (1 - ALONG_A_SPIKE.mean()) > setting.psf.fwhm
+    least = np.maximum(SPIKE_HEIGHT * fit.peak(setting.psf)[sources], fit.sky_noise[sources])
     return clear & (np.minimum(height, beside) > least)

@@ -1,0 +1,124 @@
+"""Comparing the PSF with an image, at each source's place."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpuchisel.backends.numpy.lanes import FEW, at, load, prefetch, put, repeated, total, where, widened
+from gpuchisel.backends.numpy.profiles import (
+    Arrays,
+    F,
+    among_rings,
+    arrays_of,
+    columns_from,
+    columns_in_circle,
+    light_at,
+)
+from gpuchisel.backends.numpy.psf_rows import PsfStrips, pattern_from, placed, strips_of
+from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, STAR_TERMS, StarProbes, StarSums
+from gpuchisel.common.compilation import compiled, helper
+from gpuchisel.host.profiles import Profiles
+from gpuchisel.host.stars import FLUX, LIGHT, PATTERNS, REACH
+
+COST_A_PIXEL = 16  # against a plain pass over an image
+BATCH = 256  # pixels, which stay in the nearest cache
+CONSTANT, DATA, WEIGHT, OTHERS, LOST, SEEN, FIELDS = range(PATTERNS, PATTERNS + 7)
+"""The rows of a batch that follow the PSF's patterns."""
+PRODUCTS = STAR_TERMS * (STAR_TERMS + 1) // 2
+
+
+def compare_stars(
+    threads: Threads, image: np.ndarray, model: np.ndarray | None, profiles: Profiles, probes: StarProbes
+) -> StarSums:
+    boxes, sums = profiles.boxes_of_circles(probes.radius), np.zeros((len(profiles), StarSums.WIDTH))
+    costs = np.append(0, np.cumsum((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) + 1))
+    pixels = image, image if model is None else model, model is None
+    sources = arrays_of(profiles), strips_of(profiles.psf), profiles.stars, boxes, np.column_stack(probes).astype(F)
+
+    def some(first: int, last: int) -> None:
+        _compare(first, last, *pixels, *sources, np.empty((FIELDS, BATCH + 2 * FEW), F), sums)
+
+    threads.run(some, threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1])))
+    return StarSums.of_rows(sums)
+
+
+@compiled
+def _compare(
+    first: int,
+    last: int,
+    image: np.ndarray,
+    model: np.ndarray,
+    alone: bool,
+    profiles: Arrays,
+    psf: PsfStrips,
+    stars: np.ndarray,
+    boxes: np.ndarray,
+    probes: np.ndarray,
+    batch: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Lists each pixel's terms in the batch, whose products are then summed several pixels at a time."""
+    ellipses, starts, all_values, rings_a_pixel = profiles
+    for n in range(first, last):
+        ellipse, values, star = ellipses[n], all_values[starts[n] : starts[n + 1]], stars[n]
+        radius, places, size = probes[n, 0], placed(psf, ellipse), 0
+        for y in range(boxes[n, 0], boxes[n, 1]):
+            prefetch(image[y], boxes[n, 2] + FEW // 2)
+            prefetch(model[y], boxes[n, 2] + FEW // 2)
+        for y in range(boxes[n, 0], boxes[n, 1]):
+            dy = F(y) - ellipse[1]
+            left, right = columns_in_circle(ellipse[0], radius, dy, image.shape[1])
+            for x in range(left, right, FEW):
+                for pattern in range(PATTERNS):
+                    put(batch, pattern, size, pattern_from(psf, places, star, pattern, y, x))
+                dx, others = columns_from(x) - ellipse[0], repeated(F(0), FEW)
+                squared = dx * dx + dy * dy
+                if not alone:
+                    _, _, place, in_rings = among_rings(ellipse, len(values), rings_a_pixel, dx, dy)
+                    others = load(model[y], x, FEW) - light_at(values, place, in_rings)
+                    others = others - where(squared < star[REACH] * star[REACH], star[FLUX] * at(batch, LIGHT, size), 0)
+                _weigh(batch, size, load(image[y], x, FEW), others, squared < radius * radius, probes[n])
+                size += min(right - x, FEW)
+                if size >= BATCH:
+                    _add_up(batch, size, sums[n])
+                    size = 0
+        _add_up(batch, size, sums[n])
+
+
+@helper
+def _weigh(batch: np.ndarray, size: int, seen: Any, others: Any, inside: np.uint64, probe: np.ndarray) -> None:
+    """Completes the batch's entries from `size` on, whose patterns are there already."""
+    variance, per_star, per_count, ceiling = probe[1], probe[2], probe[3], probe[4]
+    light, counts = at(batch, LIGHT, size), inside & (seen < ceiling)
+    doubt = F(NEIGHBOUR_ERROR) * others
+    added = variance + per_star * where(light > 0, light, 0) + per_count * where(others > 0, others, 0) + doubt * doubt
+    put(batch, CONSTANT, size, repeated(F(1), FEW))
+    put(batch, DATA, size, where(counts, seen - others, 0))
+    put(batch, WEIGHT, size, where(counts, F(1) / added, 0))
+    put(batch, OTHERS, size, where(counts, others, 0))
+    put(batch, LOST, size, where(inside & ~counts, light, 0))
+    put(batch, SEEN, size, seen)
+
+
+@helper
+def _add_up(batch: np.ndarray, size: int, sums: np.ndarray) -> None:
+    for row in range(FIELDS):
+        put(batch, row, size, repeated(F(0), FEW))
+    product = 0
+    for first in range(STAR_TERMS):
+        for second in range(first, STAR_TERMS):
+            found = repeated(0.0, FEW)
+            for i in range(0, size, FEW):
+                found += widened(at(batch, WEIGHT, i) * at(batch, first, i) * at(batch, second, i))
+            sums[product] += total(found)
+            product += 1
+    others = blank = clipped = repeated(0.0, FEW)
+    for i in range(0, size, FEW):
+        lost, known = at(batch, LOST, i), at(batch, SEEN, i) == at(batch, SEEN, i)
+        others += widened(at(batch, WEIGHT, i) * at(batch, LIGHT, i) * at(batch, OTHERS, i))
+        blank, clipped = blank + widened(where(~known, lost, 0)), clipped + widened(where(known, lost, 0))
+    for column, each in enumerate((others, blank, clipped), PRODUCTS):
+        sums[column] += total(each)

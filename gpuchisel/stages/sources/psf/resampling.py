@@ -1,0 +1,84 @@
+"""Small square images about a star: reading them from the backend, and moving them onto other grids.
+
+Every square has an odd side, and its places count from its middle. Interpolation is separable, so it is a matrix on
+each side of a square, and a whole stack of squares takes two matrix products.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Backend, Image
+
+LANCZOS_LOBES = 3  # on each side: follows a star of two samples a FWHM to about 1%
+
+
+def offsets(reach: int) -> np.ndarray:
+    """Lists the places along one side of a square."""
+    return np.arange(-reach, reach + 1)
+
+
+def distances(side: int) -> np.ndarray:
+    """Gives each sample of a square its distance from the middle."""
+    along = offsets(side // 2)
+    return np.hypot(along, along[:, None])
+
+
+def cut_squares(backend: Backend, image: Image, centres: np.ndarray, reach: int) -> np.ndarray:
+    """Reads the pixels about the one nearest each complex centre. Those beyond the image's edge are NaN."""
+    columns, rows = (np.rint(each)[:, None] + offsets(reach) for each in (centres.real, centres.imag))
+    inside = ((rows >= 0) & (rows < image.shape[0]))[:, :, None] & ((columns >= 0) & (columns < image.shape[1]))[
+        :, None
+    ]
+    columns, rows = np.broadcast_arrays(columns[:, None, :], rows[:, :, None])
+    return np.where(inside, backend.values_at(image, columns.ravel(), rows.ravel()).reshape(rows.shape), np.nan)
+
+
+def phases(centres: np.ndarray) -> np.ndarray:
+    """Gives each complex centre's offset from the middle of its pixel."""
+    return centres - (np.rint(centres.real) + 1j * np.rint(centres.imag))
+
+
+def interpolation(places: np.ndarray, count: int, linear: bool = False) -> np.ndarray:
+    """Makes the matrix that reads a row of `count` samples at those places, by Lanczos's kernel or by straight lines.
+
+    Places count in samples from the row's middle, and the row's end values continue beyond it.
+    """
+    lobes, places = 1 if linear else LANCZOS_LOBES, places[..., None] + (count - 1) / 2
+    taps = np.floor(places).astype(np.int64) + np.arange(1 - lobes, lobes + 1)
+    apart = (taps - places).astype(np.float32)
+    weights = 1 - np.abs(apart) if linear else np.sinc(apart) * np.sinc(apart / np.float32(lobes))
+    weights /= weights.sum(axis=-1, keepdims=True)
+    cells = np.arange(places.size).reshape(places.shape) * count + taps.clip(0, count - 1)
+    matrix = np.bincount(cells.ravel(), weights.ravel(), places.size * count)
+    return matrix.reshape(*places.shape[:-1], count).astype(np.float32)
+
+
+def resampled(squares: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Reads squares at the same places along both axes."""
+    down, across = (interpolation(places, side) for side in squares.shape[-2:])
+    return down @ squares.astype(np.float32) @ across.T
+
+
+def shifted(squares: np.ndarray, by: np.ndarray, linear: bool = False) -> np.ndarray:
+    """Moves each square's contents by its own complex offset, with zeros coming in."""
+    side = squares.shape[-1]
+    # Every row of a matrix is the one before it, moved on by one.
+    diagonals = np.arange(side) - np.arange(side)[:, None] + side - 1
+    across, down = (interpolation(-each, 2 * side - 1, linear)[:, diagonals] for each in (by.real, by.imag))
+    return down @ squares.astype(np.float32) @ across.mT
+
+
+def middle_of(squares: np.ndarray, reach: int) -> np.ndarray:
+    """Cuts squares down to that reach, or pads them with zeros."""
+    spare = squares.shape[-1] // 2 - reach
+    if spare < 0:
+        return np.pad(squares, [(0, 0)] * (squares.ndim - 2) + [(-spare, -spare)] * 2)
+    return squares[..., spare : spare + 2 * reach + 1, spare : spare + 2 * reach + 1]
+
+
+def envelope(square: np.ndarray) -> np.ndarray:
+    """Gives each sample the highest value among itself and its eight neighbours, or 0 if that is higher."""
+    padded = np.pad(square, 1).clip(0)
+    rows = np.maximum(np.maximum(padded[:-2], padded[1:-1]), padded[2:])
+    return np.maximum(np.maximum(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])

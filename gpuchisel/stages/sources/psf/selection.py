@@ -1,0 +1,176 @@
+"""Choosing the stars that the PSF is measured from.
+
+Stars are all alike, and nothing in the sky is narrower. So among the sizes and shapes of the bright sources they are
+the narrowest crowd, however many galaxies and doubles there are. What the detector makes may be narrower still, but it
+is either sharper than any optics or tied to the pixel grid.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Probes, SourceSums
+from gpuchisel.host.kernel import FWHM_IN_SIGMAS
+from gpuchisel.host.profiles import Profiles, ellipses_of, rings_to
+from gpuchisel.host.statistics import robust_deviation
+from gpuchisel.stages.job import Job
+from gpuchisel.stages.sources.artefacts import sharpness
+from gpuchisel.stages.sources.psf.resampling import phases
+from gpuchisel.stages.sources.psf.variation import Variation
+from gpuchisel.stages.sources.seeds import WINDOW_RADIUS, Seeds
+from gpuchisel.stages.subtracted import Subtracted
+
+CLEAR_HEIGHT = 20.0  # sigma at the peak: such a source's size is known to about 2%
+ENOUGH_CLEAR = 20  # with fewer of those, the fainter candidates join them
+MOST_CANDIDATES = 500  # the highest; comparing them takes the square of this
+LEAST_STARS = 3  # a median of fewer cannot reject a neighbour
+SURE_STARS = 5  # fewer could be alike by chance
+SHARPEST_STAR = 0.12  # the pixels beside the peak, over the peak: 0.16 for a FWHM of one pixel
+PIXEL_VARIANCE = 0.5  # square pixels, added to each size, so that a star's place in its pixel hardly changes it
+LEAST_WINDOW = 1.3  # pixels, as a Gaussian's sigma: a narrower window would favour the pixels' centres
+LAST_WINDOW = 2.2  # pixels, at least: a narrower one would pull an undersampled star towards its pixel's centre
+ALIKE = 0.06  # the distance between two stars' `Candidates.forms`, in the log of a length
+EDGE_SHARE = 0.25  # a crowd holds at least this share of all that is as narrow as it
+STARS_A_TERM = 8  # for each term of the polynomial that follows the crowd over the image
+GROWTH_ROUNDS = 6  # each takes the crowd further into soft corners
+ON_THE_GRID = 0.1  # pixels from a pixel's centre, edge or corner: 16% of real stars lie that close
+NARROW_FWHM = 1.6  # pixels: below it, a cosmic ray's hit looks like a star
+GRID_FWHM = 3.5  # pixels: no spreading of a warm pixel is wider
+
+
+class Candidates(NamedTuple):
+    centre: np.ndarray
+    """Complex."""
+    height: np.ndarray
+    noise: np.ndarray
+    fwhm: np.ndarray
+    """That of the round Gaussian with the same second moments."""
+    forms: np.ndarray
+    """Rows of the log of the size, and the two components of the shear."""
+    sound: np.ndarray
+    """Whether it has neither blanks nor saturated pixels."""
+
+    def taken(self, chosen: np.ndarray) -> Candidates:
+        return Candidates(*(each[chosen] for each in self))
+
+
+class Crowd(NamedTuple):
+    stars: Candidates
+    """From the highest down."""
+    doubt: str | None
+    """Why they may not be stars."""
+
+
+def measure_candidates(job: Job, subtracted: Subtracted, blobs: Seeds, ceilings: np.ndarray) -> Candidates:
+    """Measures the form of each blob that is not too sharp for a star, under a window of its own size."""
+    peak, beside = sharpness(job, subtracted, blobs.x, blobs.y)
+    chosen = np.flatnonzero(~(beside < SHARPEST_STAR * peak))
+    chosen = chosen[np.argsort(-blobs.height[chosen] / blobs.noise[chosen], kind="stable")[:MOST_CANDIDATES]]
+    blobs, unsaturated = blobs.taken(chosen), (peak < ceilings)[chosen]
+
+    centre, window = blobs.x + 1j * blobs.y, np.maximum(2 * blobs.half_width / FWHM_IN_SIGMAS, LEAST_WINDOW)
+    for _ in range(3):
+        centre, variance, stretch, sums = _under_windows(job, subtracted, centre, window)
+        window = np.clip(np.sqrt(variance), LEAST_WINDOW, 1.5 * window)
+    pull = _under_windows(job, subtracted, centre, np.maximum(window, LAST_WINDOW))[0] - centre
+    if len(pull):  # what they all share is a lopsided PSF's, whose centre is to stay at its peak
+        centre = centre + pull - complex(np.median(pull.real), np.median(pull.imag))
+
+    shear = stretch / (4 * (variance + PIXEL_VARIANCE))
+    forms = np.column_stack([np.log(variance + PIXEL_VARIANCE) / 2, shear.real, shear.imag])
+    sound = unsaturated & (sums.blank < 0.01 * sums.window)
+    found = Candidates(centre, blobs.height, blobs.noise, FWHM_IN_SIGMAS * np.sqrt(variance), forms, sound)
+    return found.taken(sums.light > 0)
+
+
+def _under_windows(
+    job: Job, subtracted: Subtracted, centre: np.ndarray, window: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, SourceSums]:
+    """Gives the centre, the mean variance and the complex stretch of the Gaussian that would show so under each window."""
+    radius, count = WINDOW_RADIUS * window, len(centre)
+    dark = Profiles.empty(job.shape, 1.0, ellipses_of(centre, 0 * centre), rings_to(radius, 1.0))
+    probes = Probes(np.ones(count), np.zeros(count), radius)
+    sums = job.backend.compare_profiles(subtracted.image, None, dark, probes, np.inf)[1]
+    light = np.maximum(sums.light, 1e-30)
+    mean = (sums.x + 1j * sums.y) / light
+    seen = np.clip(((sums.xx + sums.yy) / light - np.abs(mean) ** 2) / 2, 1e-3, 0.7 * window**2)
+    narrowing = 1 - seen / window**2  # a Gaussian window leaves a Gaussian this share of its variance and its offset
+    step = mean / narrowing
+    stretch = ((sums.xx - sums.yy + 2j * sums.xy) / light - mean**2) / narrowing**2
+    return centre + step / np.maximum(np.abs(step) / window, 1), seen / narrowing, stretch, sums
+
+
+def find_crowd(candidates: Candidates, near_fwhm: float | None = None) -> Crowd | None:
+    """Finds the stars among the candidates, or among those of about that FWHM. None if too few are alike."""
+    usable = candidates.sound
+    if near_fwhm is not None:
+        usable = usable & (np.abs(np.log(candidates.fwhm / near_fwhm)) < 4 * ALIKE)
+    clear = usable & (candidates.height > CLEAR_HEIGHT * candidates.noise)
+    candidates = candidates.taken(clear if np.count_nonzero(clear) >= ENOUGH_CLEAR else usable)
+    if (members := _narrowest_crowd(candidates)) is None:
+        return None
+
+    narrowest, fwhm = _judged(candidates, members), np.median(candidates.fwhm[members])
+    tied = fwhm < GRID_FWHM and np.mean(_on_the_grid(candidates.centre[members])) > 0.7
+    if not (tied or fwhm < NARROW_FWHM):
+        return narrowest
+    # These may be the detector's own marks. They give way to a wider crowd, if that is beyond doubt.
+    marks = _on_the_grid(candidates.centre) & (candidates.fwhm < 1.3 * fwhm) if tied else candidates.fwhm < 1.3 * fwhm
+    rest = candidates.taken(~marks)
+    if (others := _narrowest_crowd(rest)) is not None and (wider := _judged(rest, others)).doubt is None:
+        return wider
+    if tied and np.count_nonzero(members) >= SURE_STARS and fwhm < 2.5:
+        return narrowest._replace(doubt="the sharp sources all lie alike on the pixel grid, as warm pixels do")
+    return narrowest
+
+
+def _on_the_grid(centres: np.ndarray) -> np.ndarray:
+    doubled = phases(2 * centres) / 2
+    return np.maximum(np.abs(doubled.real), np.abs(doubled.imag)) < ON_THE_GRID
+
+
+def _narrowest_crowd(candidates: Candidates) -> np.ndarray | None:
+    """Marks the narrowest crowd of forms that stands out among what is as narrow; or else the densest."""
+    forms = candidates.forms
+    if len(forms) < LEAST_STARS:
+        return None
+    squared = np.sum(forms**2, axis=1)
+    alike = squared + squared[:, None] - 2 * forms @ forms.T < ALIKE**2
+    counts, sizes = alike.sum(axis=1), forms[:, 0]
+    if counts.max() < LEAST_STARS:
+        return None
+    as_narrow = np.searchsorted(np.sort(sizes), sizes + ALIKE / 2)
+    at_the_edge = (counts >= min(SURE_STARS, counts.max())) & (counts >= EDGE_SHARE * as_narrow)
+    first = np.argmin(np.where(at_the_edge, sizes, np.inf)) if at_the_edge.any() else np.argmax(counts)
+    members = alike[np.argmax(counts * alike[first])]
+
+    for _ in range(GROWTH_ROUNDS):
+        apart = _apart_from_crowd(candidates, members)
+        scatter = max(robust_deviation(each) for each in apart[members].T)
+        near = np.linalg.norm(apart, axis=1) < np.clip(4 * scatter, ALIKE / 2, ALIKE)
+        if np.count_nonzero(near) < LEAST_STARS or np.array_equal(near, members):
+            break
+        members = near
+    return members
+
+
+def _apart_from_crowd(candidates: Candidates, members: np.ndarray) -> np.ndarray:
+    """Gives each candidate's form less the members' at its place, as a polynomial follows theirs over the image."""
+    count = np.count_nonzero(members)
+    degree = next(n for n in (2, 1, 0) if n == 0 or STARS_A_TERM * (n + 1) * (n + 2) // 2 <= count)
+    terms = Variation.over(candidates.centre, degree).monomials(candidates.centre)
+    return candidates.forms - terms @ np.linalg.lstsq(terms[members], candidates.forms[members], 1e-3)[0]
+
+
+def _judged(candidates: Candidates, members: np.ndarray) -> Crowd:
+    """Doubts a crowd that is small, or that is only the narrow end of the galaxies."""
+    count, apart = np.count_nonzero(members), _apart_from_crowd(candidates, members)
+    beside = np.count_nonzero(~members & (apart[:, 0] < 2 * ALIKE) & (apart[:, 0] > -4 * ALIKE))
+    doubt = None
+    if count < SURE_STARS:
+        doubt = f"only {count} sources look like stars"
+    elif beside > count:
+        doubt = "no crowd of stars stands apart from the small galaxies"
+    return Crowd(candidates.taken(members), doubt)

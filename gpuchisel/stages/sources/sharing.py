@@ -1,0 +1,50 @@
+"""Conserving light: what the model leaves of a detection is shared out among the rows that lie in it.
+
+Tails, arms and lopsided haloes fit no ellipse, but they are some source's light. Each row claims it in proportion to
+its model's flux. A star's claim is only set aside, since the PSF has told its total better than the pixels can.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.backends.protocol import Image, Labels
+from gpuchisel.stages.sources.state import Fit, Setting
+
+OUTLINE_SIGMAS = 2.5  # a detection's outline follows the high noise, which raises its sum by about this much
+SHARE_DOUBT = 1.0  # of the light that was shared with other sources, since any of them may own all of it
+
+
+class Shares(NamedTuple):
+    light: np.ndarray
+    """What each row gains, which may be negative."""
+    area: np.ndarray
+    """Its share of the detection's pixels."""
+    fraction: np.ndarray
+    left: np.ndarray
+    """All that the model left of its detection."""
+
+    def variance(self, fraction_with_parts: np.ndarray) -> np.ndarray:
+        """Gives the doubt in each source's gain, which is none if it has its detection to itself."""
+        fraction = np.clip(fraction_with_parts, 0, 1)
+        return (SHARE_DOUBT * self.left * fraction * (1 - fraction)) ** 2
+
+
+def shares_of_the_rest(
+    setting: Setting, model: Image, fit: Fit, detections: Labels, in_detection: np.ndarray, on_trails: np.ndarray
+) -> Shares:
+    """Shares out each detection's residual. A trail's is nobody's."""
+    backend = setting.backend
+    residual = backend.standardize(setting.image, model, within=backend.select(detections))
+    if setting.saturation.pixels is not None:  # a star's model rises above them
+        detections = backend.restrict(detections, ~setting.saturation.pixels)
+    left, pixels = np.vstack([np.zeros(2), np.nan_to_num(backend.reduce(detections, residual, "totals"))]).T
+    left[in_detection[on_trails]] = 0
+    claim = np.maximum(fit.flux, 0)
+    fraction = claim / np.maximum(np.bincount(in_detection, claim, len(left)), 1e-30)[in_detection] * ~fit.is_star
+    left, pixels = left[in_detection], pixels[in_detection]
+    noise = fit.sky_noise * np.sqrt(pixels) * setting.correlation.within(np.sqrt(np.maximum(pixels, 1) / np.pi))
+    left = left - np.clip(left, -OUTLINE_SIGMAS * noise, OUTLINE_SIGMAS * noise)
+    return Shares(fraction * left, fraction * pixels, fraction, left)

@@ -1,0 +1,95 @@
+"""Satellite trails and stripes: straight ridges of even light, far longer than any galaxy is for its width.
+
+The fit cuts a trail into a chain of long rows. Each two that point at each other propose a line, the line that most
+rows follow is tried first, and it is a trail if the image itself shows a ridge along nearly all of it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.stages.sources.state import Fit, Setting
+
+LEAST_SHEAR = 0.25  # an axis ratio of 0.6: a rounder row's direction means little
+MOST_PROPOSERS = 300  # the longest rows; comparing them takes the square of this
+AIM = np.cos(2 * np.radians(15))  # a stretch of a faint trail points along it to within 15 degrees
+LEAST_STRETCHES = 4  # in a line: any two rows make one, and three often do by chance
+MOST_LINES = 8  # that are tried against the image, in one call
+LEAST_LENGTH = 25.0  # in the trail's FWHMs: the flattest galaxies reach about 15
+SEGMENTS = 8  # of a line: a star or a gap may spoil one
+SEGMENT_SAMPLES = 64  # each segment's median then has an error of a fifth of a sigma
+RIDGE_ERRORS = 2.0  # all segments but one must stand so far above both sides
+MOST_CONTRAST = 4.0  # the brightest segment over the median: a galaxy or a star's spikes fall off far faster
+STRETCH_HEIGHT = 2.0  # over the ridge: a row that is higher beyond its noise is a real source on the trail
+
+
+class OnTrails(NamedTuple):
+    rows: np.ndarray
+    """Whether each row lies on one."""
+    stretches: np.ndarray
+    """Whether it is no more than a stretch of it."""
+
+
+class Line(NamedTuple):
+    start: complex
+    direction: complex
+    length: float
+    width: float
+
+    def seen_from(self, places: np.ndarray) -> np.ndarray:
+        """Gives complex places as their distances along the line and across it."""
+        return (places - self.start) / self.direction
+
+
+def find_trails(setting: Setting, fit: Fit) -> OnTrails:
+    found, peak = OnTrails(*np.zeros((2, len(fit)), bool)), fit.peak(setting.psf)
+    if not (lines := _proposed_lines(setting, fit)):
+        return found
+    for line, ridge in zip(lines, _ridges(setting, lines), strict=True):
+        heights = np.median(ridge, axis=1)
+        error = np.sqrt(np.pi / 2 / SEGMENT_SAMPLES) * 1.4826 * np.median(np.abs(ridge - heights[:, None]))
+        level = np.median(heights)
+        if np.sort(heights)[1] > RIDGE_ERRORS * error and heights.max() < MOST_CONTRAST * level:
+            # A trail goes on beyond the last rows that happen to point along it.
+            places = line.seen_from(fit.centre)
+            on_it = (np.abs(places.imag) < line.width) & (np.abs(places.real - line.length / 2) < line.length)
+            found.rows[on_it] = True
+            found.stretches[on_it & (peak * (1 - 3 / np.maximum(fit.sn, 3)) < STRETCH_HEIGHT * level)] = True
+    return found
+
+
+def _proposed_lines(setting: Setting, fit: Fit) -> list[Line]:
+    long = np.flatnonzero(np.abs(fit.shear) > LEAST_SHEAR)
+    long = long[np.argsort(-np.abs(fit.shear[long]), kind="stable")[:MOST_PROPOSERS]]
+    centre, axis = fit.centre[long], fit.shear[long] / np.abs(fit.shear[long])
+    width = np.maximum(fit.widths(setting.psf)[long] * np.exp(-np.abs(fit.shear[long])), setting.psf.fwhm)
+
+    first, second = np.triu_indices(len(long), 1)
+    way = centre[second] - centre[first]
+    direction = way / np.maximum(np.abs(way), 1e-30)
+    aimed = np.minimum((axis[first] * direction.conj() ** 2).real, (axis[second] * direction.conj() ** 2).real) > AIM
+    first, direction = first[aimed], direction[aimed, None]
+    across = ((centre - centre[first, None]) * direction.conj()).imag
+    follows = (np.abs(across) < np.minimum(width, width[first, None]) / 2) & ((axis * direction.conj() ** 2).real > AIM)
+
+    lines: list[Line] = []
+    while len(lines) < MOST_LINES and follows.sum(axis=1).max(initial=0) >= LEAST_STRETCHES:
+        members = follows[np.argmax(follows.sum(axis=1))].copy()
+        follows[:, members] = False
+        middle = centre[members].mean()
+        along = np.exp(0.5j * np.angle(np.sum((centre[members] - middle) ** 2)))
+        ends = ((centre[members] - middle) / along).real
+        line = Line(middle + ends.min() * along, along, float(np.ptp(ends)), float(np.median(width[members])))
+        if line.length > LEAST_LENGTH * line.width:
+            lines.append(line)
+    return lines
+
+
+def _ridges(setting: Setting, lines: list[Line]) -> np.ndarray:
+    """Samples each line's light above the mean of its two sides, in the shape (lines, SEGMENTS, SEGMENT_SAMPLES)."""
+    along, sides = np.linspace(0, 1, SEGMENTS * SEGMENT_SAMPLES), np.array([[0], [2j], [-2j]])
+    places = np.array([line.start + line.direction * (line.length * along + line.width * sides) for line in lines])
+    light = setting.backend.values_at(setting.image, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
+    return np.nan_to_num(light[:, 0] - (light[:, 1] + light[:, 2]) / 2).reshape(len(lines), SEGMENTS, -1)
