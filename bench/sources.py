@@ -4,6 +4,7 @@ import argparse
 import warnings
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 import gpuchisel
@@ -70,6 +71,16 @@ def matched(sources, places):
     return rows[nearest], distance
 
 
+def own_stars(result, places, flux):
+    """Copies of the result's PSF. Real stars have far more light in their wings than `star_light` gives."""
+    half = len(result.psf) // 2
+    light = np.zeros(np.add(result.sky.shape, 2 * half))
+    for (x, y), total in zip(places, flux, strict=True):
+        star = ndimage.shift(result.psf_at(x, y), (y - round(y), x - round(x)))
+        light[round(y) : round(y) + 2 * half + 1, round(x) : round(x) + 2 * half + 1] += total * star
+    return light[half:-half, half:-half]
+
+
 def added_stars(image, sn, seed, step=40):
     """For stars added on a jittered grid: the share found, and their median error in mag and offset in pixels.
 
@@ -81,8 +92,8 @@ def added_stars(image, sn, seed, step=40):
     columns, rows = np.rint(places).astype(int).T
     sigma, under = bare.sky_std[rows, columns], bare.model[rows, columns] / bare.sky_std[rows, columns]
     free = (matched(bare.sources, places)[1] > 2.5 * bare.seeing) & np.isfinite(image[rows, columns]) & (under < 20)
-    places, flux, on_a_halo = places[free], flux_at(sn, sigma[free], bare.seeing), under[free] > 1
-    result = gpuchisel.run(image + star_light(image.shape, places, flux, bare.seeing), backend="numpy")
+    places, flux, on_a_halo = places[free], sn * sigma[free] / np.linalg.norm(bare.psf), under[free] > 1
+    result = gpuchisel.run(image + own_stars(bare, places, flux), backend="numpy")
     found, distance = matched(result.sources, places)
     near, error = distance < bare.seeing / 2, -2.5 * np.log10(np.maximum(found["flux"] / flux, 1e-3))
     return {

@@ -56,7 +56,7 @@ def detected(
     wide_kernel = None if params.widekernel is None else read_kernel(params.widekernel, params.whdu)
     with log.timing("prepare"):
         job, image, rms = prepare(backend, params, log, exposure)
-    subtracted, detections, threshold = detect(
+    job, subtracted, detections, threshold = detect(
         job, image, rms, kernel, wide_kernel, None if known is None else backend.select(known)
     )
 

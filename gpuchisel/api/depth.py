@@ -19,11 +19,11 @@ from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs import plots
 from gpuchisel.products.depth import Trials, depth_table
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import source_maps, source_model
+from gpuchisel.products.source_model import source_maps, source_model, stored_psf
 from gpuchisel.settings import checks
 from gpuchisel.settings.options import Options
-from gpuchisel.settings.params import SEEING_RANGE
 from gpuchisel.stages.sources.fakes import KINDS, Fakes
+from gpuchisel.stages.sources.psf.shape import Psf
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,7 +115,7 @@ def measure_depth(
             places = fakes.places(known, rng)[: len(steps) - done]
             part = slice(done, done + len(places))
             light = fakes.drawn(bare.shape, places, flux[part], rng, bare.params.gain)
-            found = _run_on(on_host(exposure.pixels) + light, exposure, options)
+            found = _run_on(on_host(exposure.pixels) + light, exposure, options, model.psf)
             rounds.append(_recovered(found, _primary(bare), places, flux[part], fakes))
             done += len(places)
             bar.update(len(places))
@@ -133,9 +133,10 @@ def _primary(findings: Findings) -> Table:
     return findings.tables["sources"][findings.tables["sources"]["primary"]]
 
 
-def _run_on(pixels: np.ndarray, exposure: Exposure, options: Options) -> Table:
+def _run_on(pixels: np.ndarray, exposure: Exposure, options: Options, psf: Psf) -> Table:
+    """Finds the primary sources in other pixels, with the PSF of the image as it is."""
     changed = replace(exposure, pixels=pixels.astype(exposure.pixels.dtype, copy=False))
-    return _primary(pipeline.from_image(changed, options, "measure"))
+    return _primary(pipeline.from_image(changed, options, "measure", psf))
 
 
 def _recovered(found: Table, before: Table, places: np.ndarray, flux: np.ndarray, fakes: Fakes) -> np.ndarray:
@@ -160,11 +161,13 @@ def _negated(bare: Findings, exposure: Exposure, options: Options) -> tuple[Tabl
     """The sources in the negated residual, and its area. Bright sources would leave holes, so they are blank."""
     model, std = source_maps(bare).on_host("model"), bare.maps.on_host("sky_std")
     residual = np.where(model > BADLY_MODELLED * std, np.nan, model - bare.maps.on_host("subtracted"))
-    seeing = float(np.clip(bare.tables["sources"].meta["SEEING"], *SEEING_RANGE))
-    same = replace(options.params, seeing=seeing, psf=None, saturation=None, strict=False)
+    same = replace(options.params, saturation=None, strict=False)
     try:
         found = _run_on(
-            residual, replace(exposure, pedestal=0.0, saturation=None, gain=None), replace(options, params=same)
+            residual,
+            replace(exposure, pedestal=0.0, saturation=None, gain=None),
+            replace(options, params=same),
+            stored_psf(bare.tables),
         )
     except ChiselError:  # there is no sky
         return None, 0

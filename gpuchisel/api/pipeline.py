@@ -27,20 +27,22 @@ from gpuchisel.products.findings import Findings, Step
 from gpuchisel.products.source_model import tables_of_sources
 from gpuchisel.settings.options import Options, budget_in
 from gpuchisel.stages.sources.photometer import Photometer
+from gpuchisel.stages.sources.psf.shape import Psf
 
 Outcome = TypeVar("Outcome")
 
 ALIGNED, NEARLY_ALIGNED = 0.2, 0.5  # pixels; two solutions for the same pixels differ a little
 
 
-def from_image(image: Any, options: Options, last_step: Step) -> Findings:
+def from_image(image: Any, options: Options, last_step: Step, psf: Psf | None = None) -> Findings:
+    """Runs every step up to the last. `psf` is one that is already known."""
     exposure = _opened(image, options)
     options = _beside(exposure, options)
 
     from_a_file = isinstance(image, str | os.PathLike | Exposure) and exposure.name != UNNAMED
 
     def work(backend: Backend, warning: str | None) -> Findings:
-        findings = detected(exposure, options, backend, warning)
+        findings = replace(detected(exposure, options, backend, warning), given_psf=psf)
         return findings if last_step == "detect" else measured(segmented(findings), options.params.sources)
 
     return on_a_backend(

@@ -18,10 +18,10 @@ from gpuchisel.stages.sources.psf.variation import Variation
 def stated_psf(findings: Findings) -> Stated:
     """Reads `psf`, and converts `seeing` to pixels."""
     params = findings.params
-    if params.psf is None:
-        return Stated(seeing=_seeing_in_pixels(findings))
     if findings.given_psf is not None:
         return Stated(psf=findings.given_psf)
+    if params.psf is None:
+        return Stated(seeing=_seeing_in_pixels(findings))
     found = read_psf(params.psf, params.psf_oversample)
     psf = Psf.of_samples(found.terms, found.spacing, "file")
     return Stated(

@@ -56,7 +56,7 @@ OUTPUTS = {
 }
 EVERYDAY_PARAMETERS = (
     *("kernel", "skyscale", "scalesigma", "detgrowquant", "segquant", "clumpcontrast", "objbordersn"),
-    *("seeing", "psf", "psf_oversample", "sourcesigma", "apertures", "saturation", "gain"),
+    *("seeing", "psf", "sourcesigma", "apertures", "saturation", "gain"),
 )
 EVERYDAY_OPTIONS = (
     *("help", "help_all", "output", "overwrite", "preset", "backend", "hdu", "mask", "weight", "zeropoint", "resume"),

@@ -127,18 +127,19 @@ class Profiles:
         return new.with_stars(self.psf, self.stars[chosen])
 
     def kept(self, keep: np.ndarray) -> Profiles:
-        """Those for which it is True. They inherit the `overlaps`."""
+        """Those for which it is True. They inherit the `overlaps`, if those are known."""
+        if "overlaps" not in vars(self):
+            return self.taken(np.flatnonzero(keep))
         (lit, lighting, light), places = self.overlaps, keep.cumsum() - 1
         new, both = self.taken(np.flatnonzero(keep)), keep[lit] & keep[lighting]
         vars(new)["overlaps"] = places[lit[both]], places[lighting[both]], light[both]
         return new
 
-    def reaching_into(self, boxes: np.ndarray) -> Profiles:
-        """Gives those that share a cell with any of the boxes, in their order."""
+    def reaching_into(self, boxes: np.ndarray) -> np.ndarray:
+        """Marks those that share a cell with any of the boxes."""
         starts, members = self.cells
         in_a_box = np.repeat(np.diff(by_cell(boxes, self.shape)[0]) > 0, np.diff(starts))
-        chosen = np.flatnonzero(np.bincount(members[in_a_box], minlength=len(self)))
-        return self if len(chosen) == len(self) else self.taken(chosen)
+        return np.bincount(members[in_a_box], minlength=len(self)) > 0
 
     def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
         """The chosen ones, or those that reach into those rows: their indices, and they themselves on those rows."""

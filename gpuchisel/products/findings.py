@@ -94,7 +94,7 @@ class Findings:
     source_maps: Maps | None = None
     """Drawn from the tables, on first use."""
     given_psf: Psf | None = None
-    """What `params.psf` gave an earlier step, so that a later one needs neither its file nor its array."""
+    """A PSF from an earlier step or run, which then needs neither the file nor the array of `params.psf`."""
     on_backend: BackendMaps | None = None
     """Where the last step left the maps, so that the next need not import them again."""
     parts: int = 1

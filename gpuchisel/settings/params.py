@@ -54,6 +54,7 @@ class Params:
     lmeshsize: int | tuple[int, int] = _detect(200, checks.tile_size, "side of a large mesh, or width and height")
     nch1: int = _detect(1, integer(1), "channels (amplifiers) along x")
     nch2: int = _detect(1, integer(1), "channels along y")
+    findchannels: bool = _detect(True, flag, "set those from steps in the sky, where they are 1", newer=True)
     lastmeshfrac: float = _detect(0.51, FRACTION, "a remainder above this fraction of a tile adds a tile")
     meshlayout: str = _detect("last", one_of("last", "ends"), "which tiles take the remainder")
     fullconvolution: bool = _detect(False, flag, "convolve across channel borders")
@@ -153,6 +154,7 @@ FIELDS = {f.name: f.metadata for f in fields(Params) if f.metadata}
 UNRECORDED: dict[str, Any] = {
     "skymodel": "tiles",
     "skyscale": None,
+    "findchannels": False,
     "sources": False,
     "seeing": None,
     "psf": None,
@@ -169,6 +171,7 @@ UNRECORDED: dict[str, Any] = {
 _NOISECHISEL = {
     "noisesample": None,
     "smoothmaps": False,
+    "findchannels": False,
     "skymodel": "tiles",
     "sources": False,
     "corebridge": 0,

@@ -15,6 +15,10 @@ SEEN_ROUNDING = 1e-6  # of the same: clipped pixels differ only by float32's rou
 LEAST_SIGMAS = 10.0  # a level nearer to the sky than this is a mistake
 NEAR_THE_TOP = 0.8  # of the highest pixel: the sky under two clipped stars differs by less than the rest
 LEAST_CLIPPED = 5  # pixels: a round star has up to four equal ones at its peak
+PLATEAU_SIGMAS = 6.0  # below its highest pixel: a dark frame or a resampling may have roughened a plateau so much,
+PLATEAU_SHARE = 0.005  # but by no more than this share of its height
+LEAST_PLATEAU = 12  # pixels: only a star with a FWHM of 45 is as flat
+STEEP_SHOULDER = 0.25  # a plateau's area, over that above NEAR_THE_TOP: a rounded top has 0.02
 LINEAR_SHARE = 0.98  # of the way to the ceiling: a margin for the sky's slope across a star
 
 
@@ -54,14 +58,23 @@ def find_saturation(job: Job, subtracted: Subtracted, highest: float | None) -> 
 
 
 def _seen_ceiling(job: Job, subtracted: Subtracted, highest: float) -> Saturation | None:
-    """Finds the image's highest value, which is a ceiling if several pixels share it, and some of them touch."""
+    """Finds the image's highest value. It is a ceiling if several pixels share it, or if it is a plateau's."""
     backend = job.backend
     near = backend.above(subtracted.image, NEAR_THE_TOP * highest)
     with_sky = backend.standardize(subtracted.image, subtracted.sky, times=-1.0, within=near)
-    level = float(backend.reduce(backend.label(near, 8), with_sky, "max").max())
-    clipped = near & backend.above(with_sky, level - SEEN_ROUNDING * max(abs(level), highest))
-    areas = backend.areas(backend.label(clipped, 8))
-    if areas.sum() < LEAST_CLIPPED or areas.max() < 2:
+    regions = backend.label(near, 8)
+    level = float(backend.reduce(regions, with_sky, "max").max())
+    blur = min(PLATEAU_SIGMAS * subtracted.std_range.median, PLATEAU_SHARE * highest)
+    exact, blurred = (
+        near & backend.above(with_sky, level - each) for each in (SEEN_ROUNDING * max(abs(level), highest), blur)
+    )
+    with backend.together():
+        tops, equal, plateaus = map(backend.areas, (regions, backend.label(exact, 8), backend.label(blurred, 8)))
+    if equal.sum() >= LEAST_CLIPPED and equal.max() > 1:
+        clipped = exact
+    elif plateaus.max(initial=0) >= max(LEAST_PLATEAU, STEEP_SHOULDER * tops.max()):
+        clipped = blurred
+    else:
         return None
     ceiling = level * job.units.scale + job.units.offset
     job.log.note(f"The brightest pixels are clipped at {ceiling:.6g}, so they are flagged as saturated.")

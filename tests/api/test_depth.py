@@ -29,7 +29,9 @@ def test_in_white_noise_half_are_found_at_the_threshold(field):
     assert_allclose(table["flux"], 10 ** (0.4 * (25 - table["mag"])))
     middle = np.argmin(np.abs(table["found"] - 0.5))
     assert table["found_err"][middle] == pytest.approx(np.sqrt(0.25 / 60), rel=0.15)
-    assert abs(table["bias"][0]) < 0.03 and table["bias"][middle] < -0.1  # those that noise raised are found
+    assert abs(table["bias"][0]) < 0.03
+    # Those that noise raised are found, and their median was raised by 0.67 sigma in 5.
+    assert table["bias"][middle] == pytest.approx(-2.5 * np.log10(1 + 0.67 / 5), abs=0.07)
     assert 0.3 / table["flux"][0] < table["scatter"][0] / 20 < 1.5 / table["flux"][0]
     assert table["rows"][np.abs(table["mag"] - 19) < 0.3].sum() == pytest.approx(16 / 0.36)
     assert table.meta["FALSE"] < 12

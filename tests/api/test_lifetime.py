@@ -43,7 +43,7 @@ def test_another_band_is_freed_once_it_is_measured(result, image, monkeypatch, n
 
     def watched(*arguments):
         found = detect(*arguments)
-        images.append(weakref.ref(found[0].image))
+        images.append(weakref.ref(found[1].image))
         return found
 
     monkeypatch.setattr(assemble, "detect", watched)

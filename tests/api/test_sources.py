@@ -88,4 +88,6 @@ def test_launches_do_not_grow_with_the_number_of_sources(machine):
         assert len(result.sources) > count / 2
         return machine.traffic.launches.total() - before
 
-    assert launches(40) <= 1.1 * launches(8)
+    # A sparse field settles in fewer rounds, but there is a most.
+    assert launches(8) <= launches(40)
+    assert launches(100) <= 1.05 * launches(40)

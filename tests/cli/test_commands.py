@@ -45,7 +45,7 @@ def test_one_step_at_a_time(chisel, result):
     chisel("detect in.fits -o d.fits")
     chisel("segment d.fits -o s.fits")
     chisel("catalog s.fits -o c.fits")
-    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [6, 8, 14]
+    assert [len(names(name)) for name in ("d.fits", "s.fits", "c.fits")] == [6, 8, 15]
     assert_same_tables(gpuchisel.load("c.fits").catalog, result.catalog)
     chisel("catalog s.fits in.fits -o band.ecsv --zeropoint 20")
     np.testing.assert_allclose(Table.read("band.ecsv")["mag"], result.catalog["mag"] + 20)
@@ -136,7 +136,7 @@ def test_help_shows_what_matters_and_help_all_the_rest(capsys):
         with pytest.raises(SystemExit, match="0"):
             main(["run", flag])
         shown[flag] = {*re.findall(r"--(\w+)", capsys.readouterr().out)} & FIELDS.keys()
-    assert len(shown["--help"]) == 12
+    assert len(shown["--help"]) == 13
     assert shown["--help-all"] == FIELDS.keys()
 
 

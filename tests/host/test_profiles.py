@@ -36,6 +36,7 @@ def test_the_brightest_of_those_that_rank_higher(cones):
 def test_those_that_are_kept_overlap_as_they_would_alone(cones):
     profiles, reach = cones
     keep = reach > np.median(reach)
+    assert len(profiles.overlaps[0]) > 40
     inherited, found = profiles.kept(keep).overlaps, profiles.taken(np.flatnonzero(keep)).overlaps
     assert len(found[0]) > 20
     assert_array_equal(inherited, found)

@@ -43,7 +43,7 @@ def test_integers_near_their_limit(coarse, clean, dtype, end):
 
 
 def test_coarse_integers_find_what_the_fine_image_does(clean, result):
-    assert not clean.notes
+    assert clean.notes == ["The brightest pixels are clipped at 127, so they are flagged as saturated."]
     assert len(clean.catalog) == pytest.approx(len(result.catalog), rel=0.15)
 
 

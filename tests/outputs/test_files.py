@@ -23,7 +23,7 @@ from tests.conftest import assert_same_labels, assert_same_tables
 from tests.inputs.test_files import TANGENT, with_header
 
 LAYOUT = ["INPUT-NO-SKY", "DETECTIONS", "SKY", "SKY_STD", "CLUMPS", "OBJECTS", "CATALOG", "CLUMP_CATALOG"]
-NEWER = ["DIFFUSE", "SKY_ERR_GRID", "SOURCES", "SOURCE_ELLIPSES", "SOURCE_RINGS", "SOURCE_PSF"]
+NEWER = ["DIFFUSE", "SKY_ERR_GRID", "SOURCES", "SOURCE_ELLIPSES", "SOURCE_RINGS", "SOURCE_PSF", "SOURCE_PSF_SAMPLES"]
 
 
 def test_the_layout_and_gnuastros_conventions(tmp_path, result):
@@ -32,7 +32,7 @@ def test_the_layout_and_gnuastros_conventions(tmp_path, result):
         hdus.verify("exception")
         assert [hdu.name for hdu in hdus[1:]] == LAYOUT + NEWER
         assert [hdus[0].header[key] for key in ("CHISELFV", "BACKEND", "QTHRESH", "smeshsize", "clumptest")] == [
-            2,
+            3,
             "numpy",
             0.3,
             32,
@@ -95,7 +95,7 @@ def test_files_that_cannot_be_loaded(tmp_path, image, result):
     whole = (tmp_path / "out.fits").read_bytes()
     for content, message in [
         (
-            whole.replace(b"CHISELFV=                    2", b"CHISELFV=                   99"),
+            whole.replace(b"CHISELFV=                    3", b"CHISELFV=                   99"),
             "needs a newer gpuchisel",
         ),
         (whole[: whole.rindex(b"XTENSION")], "truncated"),

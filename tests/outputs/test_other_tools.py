@@ -76,9 +76,9 @@ def test_an_ldac_file_s_columns(stars, tmp_path):
         "X_IMAGE": rows["x"] + 1,
         "Y_IMAGE": rows["y"] + 1,
     }
-    same |= {"ELONGATION": rows["semi_major"] / rows["semi_minor"], "ERRTHETAWIN_IMAGE": 0}
+    same |= {"ELONGATION": rows["semi_major"] / rows["semi_minor"], "ERRTHETAWIN_IMAGE": rows["err_angle"]}
     same |= {"FLAGS": (rows["flags"] & 4) // 4 + 8 * (rows["flags"] & 1) + (rows["flags"] & 128) // 4}
-    pairs = "ERRAWIN_IMAGE x_err ERRBWIN_IMAGE y_err ALPHAWIN_J2000 ra DELTAWIN_J2000 dec FLUX_AUTO flux_kron"
+    pairs = "ERRAWIN_IMAGE err_major ERRBWIN_IMAGE err_minor ALPHAWIN_J2000 ra DELTAWIN_J2000 dec FLUX_AUTO flux_kron"
     pairs += " FLUXERR_AUTO flux_kron_err FLUX_APER flux FLUXERR_APER flux_err FLUX_RADIUS radius_50 FWHM_IMAGE fwhm"
     words = f"{pairs} SNR_WIN peak_sn".split()
     same |= {theirs: rows[ours] for theirs, ours in zip(words[::2], words[1::2], strict=True)}

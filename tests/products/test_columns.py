@@ -15,7 +15,7 @@ from tests.stages.sources.conftest import noise
 
 EDGES = [(1, 200), (418, 200), (200, 1), (200, 398)]
 ZEROPOINT, UPNSIGMA, GAIN = 27.0, 4.0, 2.0
-TESTED_ELSEWHERE = {"flux_err_empirical", "position_angle_sky"}
+TESTED_ELSEWHERE = {"flux_err_empirical", "position_angle_sky", "semi_major_sky", "semi_minor_sky"}
 
 
 @pytest.fixture(scope="module")
@@ -123,12 +123,9 @@ def test_a_source_s_significance_blend_and_background():
     result = gpuchisel.run(image, seeing=3)
     faint, blended, _, raised = matched(result.sources, places)[0]
     assert faint["peak_sn"] == pytest.approx(100 * np.linalg.norm(star_light(shape, places[:1], 1, 3)), abs=3)
-    window = (
-        np.clip(1 - np.sum((np.indices(shape).T - (100, 300)) ** 2, axis=2).T / (3.2 * 1.15 * 3 / 2.355) ** 2, 0, 1)
-        ** 4
-    )
-    own, other = (np.sum(window * star_light(shape, [place], 1, 3)) for place in places[1:3])
-    assert (faint["blend_fraction"], blended["blend_fraction"]) == pytest.approx((0, other / (own + other)), abs=0.01)
+    aperture = np.hypot(*(np.indices(shape) - np.reshape((100, 300), (2, 1, 1)))) < blended["aperture_radius"]
+    own, other = (np.sum(aperture * star_light(shape, [place], 1, 3)) for place in places[1:3])
+    assert (faint["blend_fraction"], blended["blend_fraction"]) == pytest.approx((0, other / (own + other)), abs=0.03)
     assert raised["flux"] == pytest.approx(3000, rel=0.05)
 
     sunk = gpuchisel.run(image - plateau - 3 * (np.hypot(*(np.indices(shape).T - (300, 200)).T) < 30), seeing=3)

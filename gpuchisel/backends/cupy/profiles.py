@@ -21,7 +21,7 @@ class ProfileOperations:
     uploads: Uploads
 
     def draw_profiles(self, profiles: Profiles, wanted: np.ndarray | None = None) -> Array:
-        return self._draw(profiles if wanted is None else profiles.reaching_into(wanted), find_owners=False).view("f4")
+        return self._draw(profiles, find_owners=False).view("f4")
 
     def brightest_profiles(self, profiles: Profiles) -> DeviceLabels:
         return DeviceLabels(self._draw(profiles, find_owners=True), len(profiles))

@@ -37,8 +37,6 @@ def draw(threads: Threads, profiles: Profiles, wanted: np.ndarray | None) -> np.
     light, (height, width) = buffers.empty(profiles.shape), profiles.shape
     if wanted is None or np.sum(np.diff(wanted[:, :2]) * np.diff(wanted[:, 2:]).astype(np.int64)) > light.size / 4:
         wanted = np.array([[0, height, 0, width]], np.int32)  # one pass is quicker than many boxes
-    else:
-        profiles = profiles.reaching_into(wanted)
     threads.run(_draw, _bands(profiles), arrays_of(profiles), *_stars_and_boxes(profiles), wanted, light)
     return light
 

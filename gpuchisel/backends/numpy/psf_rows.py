@@ -11,11 +11,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpuchisel.backends.numpy.lanes import FEW, RAMP, at, load, repeated, where
+from gpuchisel.backends.numpy.lanes import FEW, at, repeated, where
 from gpuchisel.common.compilation import helper
 from gpuchisel.host.stars import FIRST_WEIGHT, FLUX, LIGHT, PATTERNS, REACH, PsfTables, first_sample
 
 F = np.float32
+EVERY_LANE = np.uint64(2**FEW - 1)
 Strips: TypeAlias = tuple[np.ndarray, int, int]
 """A table's strips, padded with FEW zeros at each end; its side; and its samples to a pixel."""
 PsfStrips: TypeAlias = tuple[Strips, Strips]
@@ -59,8 +60,8 @@ def _reached(table: Strips, place: Any, y: int, x: int) -> np.uint64:
     """Marks the pixels from (y, x) on that the table reaches."""
     if not 0 <= y * table[2] + place[0] < table[1] - 1:
         return np.uint64(0)
-    lanes = load(RAMP, 0, FEW)
-    return (lanes >= F(place[5] - x)) & (lanes < F(place[6] - x))
+    first, end = min(max(place[5] - x, 0), FEW), min(max(place[6] - x, 0), FEW)
+    return np.uint64((1 << end) - (1 << first))
 
 
 @helper
@@ -79,6 +80,8 @@ def _read(table: Strips, place: Any, plane: int, y: int, x: int) -> Any:
 def pattern_from(psf: PsfStrips, places: Any, star: np.ndarray, pattern: int, y: int, x: int) -> Any:
     """Gives one pattern of a star of unit flux, for FEW pixels from (y, x) on."""
     found, in_core = repeated(F(0), FEW), _reached(psf[0], places[0], y, x)
+    if in_core == EVERY_LANE and len(star) == FIRST_WEIGHT + 1:
+        return star[FIRST_WEIGHT] * _read(psf[0], places[0], pattern, y, x)
     if in_core:
         for term in range(len(star) - FIRST_WEIGHT):
             found = found + star[FIRST_WEIGHT + term] * _read(psf[0], places[0], term * PATTERNS + pattern, y, x)

@@ -9,6 +9,7 @@ import numpy as np
 from gpuchisel.backends.protocol import Image, Labels, Level, Mask
 from gpuchisel.host.kernel import Kernel
 from gpuchisel.host.patches import Patches
+from gpuchisel.stages.detect.amplifiers import with_channels
 from gpuchisel.stages.detect.confirm import signal_to_noise, true_pseudo_detections, with_wings
 from gpuchisel.stages.detect.diffuse import diffuse_light, name_doubts
 from gpuchisel.stages.detect.scales import confirmed_at_scales, sharp_peaks
@@ -25,12 +26,18 @@ CROWDED = 0.85
 
 def detect(
     job: Job, image: Image, rms: Image | None, kernel: Kernel, wide_kernel: Kernel | None, known: Mask | None
-) -> tuple[Subtracted, Labels, Threshold]:
-    """`known` marks sources found elsewhere, which are kept out of the sky even if they are not detected here."""
+) -> tuple[Job, Subtracted, Labels, Threshold]:
+    """Detects, and returns first the job, which has gained channels if the image showed any.
+
+    `known` marks sources found elsewhere, which are kept out of the sky even if they are not detected here.
+    """
     backend, params, timing = job.backend, job.params, job.log.timing
     with timing("threshold"):
         even = image if rms is None else _with_even_noise(job, image, rms)
         initial, above_growth, thresholds = _carve(job, even, kernel, wide_kernel)
+        if (stepped := with_channels(job, image, thresholds.tile_medians)) is not job:
+            job, even = stepped, image if rms is None else _with_even_noise(stepped, image, rms)
+            initial, above_growth, thresholds = _carve(job, even, kernel, wide_kernel)
         sky_tiles = thresholds.empty_tiles if params.skyfromempty else True
     with timing("first sky"):
         sky = measure_sky(job, even, initial, sky_tiles, "First sky", thresholds.patches, search=False)
@@ -60,7 +67,7 @@ def detect(
         )
     with timing("growth"):
         detections = backend.label(bridged(job, detected, subtracted), 8)
-    return subtracted, in_reading_order(job, detections)[0] if job.has_blanks else detections, threshold
+    return job, subtracted, in_reading_order(job, detections)[0] if job.has_blanks else detections, threshold
 
 
 def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None, Thresholds]:

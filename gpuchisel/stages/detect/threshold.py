@@ -26,6 +26,8 @@ class Thresholds(NamedTuple):
     growth: TileMap
     median: TileMap
     empty_tiles: np.ndarray
+    tile_medians: np.ndarray
+    """As measured, on every tile."""
     patches: Patches | None = None
 
 
@@ -52,7 +54,7 @@ def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None
         return _about_the_trend(job, smoothed, levels, accepted)
     job.show_tiles("accepted_tiles", accepted)
     low, no_erosion, growth, median = map(job.tile_map, fill_tiles(job.tiles, levels[:4], accepted, job.params))
-    return Thresholds(low, no_erosion, growth, median, accepted)
+    return Thresholds(low, no_erosion, growth, median, accepted, levels[3])
 
 
 def _tile_quantiles(job: Job, smoothed: Image, widely_smoothed: Image | None) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +76,7 @@ def _levels(job: Job, tiles: SortedTiles) -> np.ndarray:
 
 def _about_the_trend(job: Job, smoothed: Image, levels: np.ndarray, accepted: np.ndarray) -> Thresholds:
     """The median follows the trend. The other levels keep their local distances from it, which follow the noise."""
-    backend = job.backend
+    backend, tile_medians = job.backend, levels[3]
     std = max(float(np.median((levels[3] - levels[4])[accepted])), LEAST_STD)
     trend = follow_trend(job, levels[3], std**2 / np.maximum(job.valid_in_tiles, 1), accepted, None)
     median = job.tile_map(trend.level)
@@ -84,7 +86,7 @@ def _about_the_trend(job: Job, smoothed: Image, levels: np.ndarray, accepted: np
     job.show_tiles("accepted_tiles", accepted & ~trend.patches.cut)
     distances = fill_tiles(job.tiles, levels[:3] - levels[3], accepted & ~trend.patches.cut, job.params)
     low, no_erosion, growth = map(job.tile_map, trend.level + distances)
-    return Thresholds(low, no_erosion, growth, median, accepted, trend.patches)
+    return Thresholds(low, no_erosion, growth, median, accepted, tile_medians, trend.patches)
 
 
 def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mask:

@@ -8,6 +8,7 @@ The model only shares out the light: which rows are sources, and which are parts
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gpuchisel.backends.protocol import Labels, Mask
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.source_noise import for_models
 from gpuchisel.stages.sources.columns import described
-from gpuchisel.stages.sources.fit import CLIP, refit, with_neighbours_woken, with_stars
+from gpuchisel.stages.sources.fit import CLIP, around_the_moving, refit, with_neighbours_woken, with_stars
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometry import Circle, Columns
@@ -24,14 +25,15 @@ from gpuchisel.stages.sources.psf import Stated
 from gpuchisel.stages.sources.search import WIDE_FILTERS, calibrated, point_seeds, unexplained, wide_seeds
 from gpuchisel.stages.sources.seeds import Seeds, clump_seeds
 from gpuchisel.stages.sources.setting import setting_for
-from gpuchisel.stages.sources.stars import fit_psf, odds_of_a_star
+from gpuchisel.stages.sources.stars import crowding, fit_psf, odds_of_a_star
 from gpuchisel.stages.sources.state import Fit, Setting, first_fit
 from gpuchisel.stages.subtracted import Subtracted
 
 DIFFUSE_FILTER = 40.0  # over the width for a point: about a tile of the sky, which takes what is wider
 WIDE_EXTRA_SIGMAS = 0.7  # for a wide filter, under which the sky's own errors have longer tails than noise
 CONFIRMING = 0.15  # a row that was fitted needs this much less than `sourcesigma`, having passed it once
-LAST_ROUNDS = 8  # at most, after the last search: by then a source that turns back at each has a 16th of its pace
+MARGINAL = 1.0  # sigmas above `sourcesigma`: small changes in its neighbours add up to no more
+LAST_ROUNDS = 5  # at most, after the last search: under 1% of a deep field's rows then still move
 
 
 def find_sources(
@@ -72,7 +74,7 @@ def _seeded(job: Job, subtracted: Subtracted, setting: Setting, seeds: Seeds) ->
     if not setting.psf.draws_stars:
         return setting, fit
     found = fit_psf(setting, None, fit)
-    setting = setting._replace(star_odds=odds_of_a_star(found))
+    setting = setting._replace(star_odds=odds_of_a_star(found), crowding=crowding(setting, fit))
     fit = with_stars(setting, fit, found)
     if fit.lost_core.any():  # saturated stars are fitted again, further out
         fit = with_stars(setting, fit, fit_psf(setting, None, fit))
@@ -87,10 +89,7 @@ def _searched(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit) -> F
     def with_new(fit: Fit, seeds: Seeds) -> Fit:
         return fit.joined(first_fit(seeds, job.shape, setting))
 
-    def refined(fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
-        fit = refit(setting, fit, clip)
-        kept = (fit.sn > least_sn) & ~needless(setting, fit)
-        return fit if kept.all() else with_neighbours_woken(setting, fit, fit.flux * ~kept).taken(kept)
+    refined = partial(_refined, setting)
 
     # The bar rises as the model improves, so that a poor first guess costs no source its row.
     fit = refined(fit, least_sn=-np.inf, clip=np.inf)
@@ -102,8 +101,24 @@ def _searched(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit) -> F
         wide = wide_seeds(job, subtracted, setting, fit, filters, sigmas + WIDE_EXTRA_SIGMAS)
         fit = refined(with_new(fit, wide), least_sn=3.0)
     fit = refined(fit, least_sn=3.0)
+    # A change in its neighbours that is too small to move a faint row may yet decide whether it is there.
+    lit = np.bincount(fit.profiles.overlaps[0], minlength=len(fit)) > 0
+    fit = replace(fit, moving=fit.moving | lit & (fit.sn < sigmas + MARGINAL))
     for _ in range(LAST_ROUNDS):
         fit = refined(fit, least_sn=sigmas - CONFIRMING)
         if not fit.moving.any():
             break
     return fit
+
+
+def _refined(setting: Setting, fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
+    """Does one round where sources are moving, and drops the rows there that are too faint or not needed."""
+    fit = replace(fit, moving=fit.moving | ~(fit.sn > least_sn))
+    around = around_the_moving(setting, fit)
+    local = refit(setting, fit.taken(around), clip)
+    dropped = ~(local.sn > least_sn) | needless(setting, local)
+    if not dropped.any():
+        return fit.updated(around, local)
+    kept = np.ones(len(fit), bool)
+    kept[around[dropped]] = False
+    return fit.updated(around, with_neighbours_woken(setting, local, local.flux * dropped)).taken(kept)

@@ -25,7 +25,7 @@ from gpuchisel.stages.sources.trails import find_trails
 from gpuchisel.stages.subtracted import Subtracted
 
 APERTURE_NOISE = 1.15  # over a fixed aperture's, since a profile's own end follows the noise
-BLEND_DOUBT = 0.1  # of the light that two sources' apertures have in common: real pairs' fluxes scatter by so much
+BLEND_DOUBT = 0.06  # of the light that two sources' apertures have in common: real pairs' fluxes scatter by so much
 HOST_SHARE = 0.1  # of a star's flux: a halo with more is no wing of the PSF but a galaxy around it, and counts
 NARROW = 0.8  # of a star's half-light radius: a sharp row that is no narrower is a real source that was hit
 SHARES = (20, 50, 80, 90)
@@ -77,15 +77,17 @@ def described(
     )
     meter = Photometer(job, subtracted, model, drawn)
 
-    shares = shares_of_the_rest(setting, drawn, fit, detections, in_detection, on_trails.stretches)
+    shares = shares_of_the_rest(setting, drawn, fit, shapes.half_light, detections, in_detection, on_trails.stretches)
     own_flux, variance = _own_fluxes(setting, fit, as_stars, shapes, shares, meter.sky_error)
     flux, (others, blend) = family.with_parts(own_flux), blending(meter, fit.profiles.ellipses[:, 2:])
-    variance = family.with_parts(variance) + family_variance + shares.variance(family.with_parts(shares.fraction))
+    sharing = shares.variance(family.with_parts(shares.fraction)) * ~fit.is_star
+    variance = family.with_parts(variance) + family_variance + sharing
     variance += (BLEND_DOUBT * others * (1 - blend) * ~fit.is_star) ** 2
 
     growth, stars = growth_curves(model, own_flux), np.flatnonzero(fit.is_star)
     outlines = fit.updated(stars, as_rings(setting, fit.taken(stars))).profiles
     model = replace(model, kron=kron_radius(meter, outlines), petrosian=growth.petrosian_radius())
+    on_a_moving_one = (family.parent >= 0) & fit.moving[family.parent] & (blend > flags.BLENDED_SHARE)
     raised = artefact_flags(meter, setting.saturation.pixels) | flags.combined(
         core_flags(fit.blank_share, blend)
         | {
@@ -93,7 +95,7 @@ def described(
             Flags.NOT_POSITIVE: ~(flux > 0),
             Flags.PART: family.is_part,
             Flags.CUT_SHORT: fit.cut_short,
-            Flags.UNSETTLED: fit.moving | np.isnan(fit.place_variance[:, 0]),
+            Flags.UNSETTLED: fit.moving | on_a_moving_one | np.isnan(fit.place_variance[:, 0]),
             Flags.TRAIL: on_trails.rows,
         }
     )
@@ -158,7 +160,12 @@ def _own_fluxes(
     host = fit.ring_flux * (fit.ring_flux > HOST_SHARE * fit.star_flux)
     # A faint row that passes for a star may be a small galaxy, of which the PSF's flux misses half its excess.
     unresolved = as_stars.flux * np.clip(np.nan_to_num(as_stars.excess), 0, 1) / 2
-    star_variance = as_stars.flux_error**2 + unresolved**2 * (as_stars.lost < 0.1) + (host / 2) ** 2
+    chance = (as_stars.lost < 0.1) / (1 + np.exp(setting.star_odds))
+    star_variance = as_stars.flux_error**2 + chance * unresolved**2 + (host / 2) ** 2
+    # Much light around a star, that no other source can claim, may be its own after all.
+    star_variance += (
+        shares.light**2 * (shares.fraction * shares.counted > 0.7) * (shares.light > HOST_SHARE * fit.star_flux)
+    )
     return (
         np.where(fit.is_star, as_stars.flux + host, of_rings),
         np.where(fit.is_star, star_variance, ring_variance / enclosed**2),

@@ -21,8 +21,8 @@ from gpuchisel.stages.sources.streaks import bleed_trails, spikes
 LEAST_SUPPORT = 0.2  # sigma a pixel: a source stands on another that gives it more light
 NEIGHBOURLY = 4.0  # half-light radii of the larger: further apart, two sources always have a dip between them
 WAY_SAMPLES = 17  # along the line between two sources
-RESOLVED = 1.25  # half-light radii, over a star's: what is smaller is judged as a star is
-SMALL_DIP = 0.8  # the share of its summit that the light between must fall to, for a source the size of a star;
+RESOLVED = 1.4  # half-light radii, over a star's: what is smaller is judged as a star is
+SMALL_DIP = 0.85  # the share of its summit that the light between must fall to, for a source the size of a star;
 LARGE_DIP = 0.4  # and for a large one, whose own lumps can be that deep
 NO_DIP = 0.95  # a row whose light falls by less on the way to a brighter one has no summit at all
 MISFIT_SHARE = 0.5  # of its peak: a sharp row with no summit, on so much of a galaxy's light, is that one's misfit
@@ -32,9 +32,9 @@ NUCLEUS = 0.25  # half-light radii from a galaxy's centre: 6% of the field's sta
 DISC_CONCENTRATION = 2.7  # the radius with 90% of the light over that with half: 2.3 for a disc, 3.5 for an elliptical
 KNOT_SHARE = 0.05  # of its peak: a sharp source on less of a disc's light is a star in front of it
 KNOT_SIGMAS = 0.7  # a pixel: fainter outskirts form too few stars to matter
-LEAST_KNOTS = 3  # alike on one disc: one or two stars there are no evidence that they belong to it
+LEAST_KNOTS = 3  # alike on one disc: one or two stars that outshine it there are no evidence that they belong to it
 KNOT_FLUX = 0.07  # of the disc's: no single star-forming region is brighter
-DISC_RADIUS = 2.5  # half-light radii, within which a disc has over 90% of its knots
+DISC_RADIUS = 1.8  # half-light radii, within which a disc has 80% of its light and of its knots
 LIKE_FLUX = 0.7  # of a row's flux: others from there up count as like it
 CROWDING = 3.0  # times the field's density: three of four such rows then belong to the galaxy
 
@@ -103,12 +103,14 @@ def kinship(setting: Setting, model: Image, fit: Fit, own: OwnLight, apart: np.n
 
     parent, is_part = np.where(pieces, host, under), pieces | knots
     alike, by_chance = _alike_on_parent(fit, own, parent, is_part)
-    is_part[is_part] = (alike > CROWDING * by_chance) & ((pieces | resolved)[is_part] | (alike >= LEAST_KNOTS))
+    is_part[is_part] = (alike > CROWDING * by_chance) & (
+        (pieces | resolved | (support > peak))[is_part] | (alike >= LEAST_KNOTS)
+    )
     concentric = np.abs(fit.centre - fit.centre[under]) < NUCLEUS * np.fmax(own.half_light, own.half_light[under])
     concentric &= (under >= 0) & ~apart & (resolved | resolved[under]) & (saddle > NO_DIP)
     is_part[concentric], parent[concentric] = True, under[concentric]
     for marks, stars in spikes(setting, fit, flux, size, support), bleed_trails(setting, fit, flux, own.detection):
-        is_part[marks], parent[marks] = True, stars
+        is_part[marks], parent[marks] = ~apart[marks], stars
 
     chance = judged * (1 + np.tanh((saddle - np.nan_to_num(needed)) / DIP_DOUBT)) / 2
     variance = np.bincount(host + 1, chance * (1 - chance) * own.flux**2, len(fit) + 1)[1:]

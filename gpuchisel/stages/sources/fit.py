@@ -22,6 +22,7 @@ CLIP = 4.0  # sigmas at which residuals are clipped, once the model is close: a 
 SETTLED_ERRORS = 0.5  # a smaller step adds an eighth to a measurement's scatter at most
 SETTLED_SHARE = 0.003  # of a flux, for bright sources: no model is truer than this
 SETTLED_SHIFT = 0.02  # of the window's sigma, likewise
+QUICKENING = 1.5  # of the pace of a source that goes on the same way; under 2, so that any cycle slows down
 SHARE_OF_THE_WAY = 0.8  # to a source that outshines it, at which a profile must end
 RIVAL_SHARE = 0.1  # of that one's flux: a source so bright has a halo that can be told from the other's
 EMBEDDED_SIGMAS = 3.0  # a pixel: a source is deep in another's light if that is so bright at its centre,
@@ -35,8 +36,7 @@ def refit(setting: Setting, fit: Fit, clip: float = CLIP, least_reach: np.ndarra
     if not len(which):
         return fit
     before = now = fit.taken(which)
-    least = np.zeros(len(which)) if least_reach is None else least_reach[which]
-    least = np.where(has_halo(setting, before), setting.psf.reach, least)
+    least = _least_reach(setting, before, 0.0 if least_reach is None else least_reach[which])
     model = setting.backend.draw_profiles(fit.profiles, _looked_at(setting, before, least))
     ringed = np.arange(len(which))
     if setting.psf.draws_stars or before.is_star.any():
@@ -48,6 +48,20 @@ def refit(setting: Setting, fit: Fit, clip: float = CLIP, least_reach: np.ndarra
     change = np.zeros(len(fit))
     change[which] = now.flux - before.flux
     return with_neighbours_woken(setting, fit.updated(which, _judged(before, now)), change)
+
+
+def around_the_moving(setting: Setting, fit: Fit) -> np.ndarray:
+    """Lists the sources that a round needs: those that are moving, and all that may light their pixels."""
+    if 2 * np.count_nonzero(fit.moving) > len(fit):
+        return np.arange(len(fit))
+    moving = fit.taken(np.flatnonzero(fit.moving))
+    boxes = _looked_at(setting, moving, _least_reach(setting, moving, 0.0))
+    return np.flatnonzero(fit.moving | fit.profiles.reaching_into(np.vstack([boxes, moving.profiles.boxes])))
+
+
+def _least_reach(setting: Setting, fit: Fit, of_galaxies: np.ndarray | float) -> np.ndarray:
+    """Gives the radius before which no profile ends. A star's halo goes on at least as far as the PSF."""
+    return np.where(has_halo(setting, fit), setting.psf.reach, of_galaxies)
 
 
 def _looked_at(setting: Setting, fit: Fit, least: np.ndarray) -> np.ndarray:
@@ -80,7 +94,9 @@ def _judged(before: Fit, now: Fit) -> Fit:
     turned |= place_moves & ((now.place_step * before.place_step.conj()).real < -0.5 * np.abs(before.place_step) ** 2)
     unmeasured = np.isinf(before.sn)  # its first step was from a guess
     moving = flux_moves | place_moves | changed_kind | unmeasured | now.cut_short & (now.search > before.search)
-    return replace(now, moving=moving, pace=np.where(turned, before.pace / 2, before.pace))
+    went_on = flux_moves & (now.flux_step * before.flux_step > 0)
+    pace = np.where(turned, before.pace / 2, np.minimum(before.pace * np.where(went_on, QUICKENING, 1), 1))
+    return replace(now, moving=moving, pace=pace)
 
 
 def with_neighbours_woken(setting: Setting, fit: Fit, change: np.ndarray) -> Fit:

@@ -14,7 +14,7 @@ from gpuchisel.stages.subtracted import Subtracted
 
 SMOOTHING_FWHM = 1.5  # pixels: steadies a peak's height, and blurs an undersampled star but little
 WINDOW_RADIUS = 3.2  # of the backends' window, in sigmas of the Gaussian that it resembles
-BRIGHT_HEIGHT = 8.0  # sigma at the peak: a fainter source's size is known to no better than 5%
+BRIGHT_HEIGHT = 6.0  # sigma at the smoothed peak: a fainter source's size is known to no better than 5%
 HEART_OFFSET = 0.25  # of a detection's RMS radius: its heart lies no further from the middle of its light
 HEART_FLOOR = 3.0  # sigma a pixel: a heart stands on a body at least so bright
 HEART_STRENGTH = 0.5  # of its detection's strongest seed: the star that lies amid a cluster is no heart
@@ -63,9 +63,10 @@ def clump_seeds(job: Job, subtracted: Subtracted, detections: Labels, clumps: La
     joined = backend.label(backend.summits(smoothed, backend.standardize(smoothed, 0.0, 2.0, within=lit), lit), 8)
     heights = backend.reduce(joined, smoothed, "max").astype(np.float64)
     blobs = _unsmoothed(_seeds_of_tops(job, joined, joined, smoothed, heights, np.zeros(joined.count)))
-    blobs = blobs._replace(noise=backend.reduce(joined, subtracted.std, "mean").astype(np.float64))
+    noise = backend.reduce(joined, subtracted.std, "mean").astype(np.float64)
+    blobs = blobs._replace(noise=noise).taken(heights > BRIGHT_HEIGHT * noise)
     seeds, blobs = (each.taken(np.isfinite(each).all(axis=0) & (each.height > 0)) for each in (seeds, blobs))
-    return _with_hearts(job, subtracted, detections, seeds), blobs.taken(blobs.height > BRIGHT_HEIGHT * blobs.noise)
+    return _with_hearts(job, subtracted, detections, seeds), blobs
 
 
 @np.errstate(divide="ignore", invalid="ignore")

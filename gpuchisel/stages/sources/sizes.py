@@ -64,9 +64,11 @@ def kron_radius(meter: Photometer, profiles: Profiles) -> np.ndarray:
     spread = np.fmax(
         np.sqrt(profiles.total(light * profiles.radii**2) / (2 * profiles.total(light))), model.psf.fwhm / 3
     )
-    moment, total = (
-        meter.flux(KRON_REACH * spread, profiles.ellipses[:, 2:], np.array(taper)).value for taper in ([0, 1], [1, 1])
-    )
+    # A star's profile is known better than its pixels show it.
+    moment, total = (profiles.total(profiles.values * ring_areas * each) for each in (profiles.radii, 1.0))
+    moment, which = moment / (KRON_REACH * spread), np.flatnonzero(~model.is_star)
+    for sums, taper in (moment, [0, 1]), (total, [1, 1]):
+        sums[which] = meter.flux(KRON_REACH * spread[which], profiles.ellipses[:, 2:], np.array(taper), which).value
     return spread * np.clip(np.where(total > 0, KRON_REACH * moment / total, 0), LEAST_KRON, KRON_REACH)
 
 

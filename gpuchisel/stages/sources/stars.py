@@ -25,18 +25,24 @@ CONSTANT, DATA = PATTERNS, PATTERNS + 1
 
 FLOOR_SHARE = 0.1  # of the neighbours' light: the prior's sigma for a level that their models miss
 OWN_WINGS = 0.7  # sigma a pixel: a floor up to this, at the end of a clump or a profile, is the source's own light
-BORDER = 0.2  # in excess, which is a tenth in width: few galaxies are that small, and few stars seem larger
+BORDER = 0.14  # in excess, which is 7% in width: few galaxies are that small, and few stars seem larger
 BORDER_ERRORS = 0.3  # the border moves out by so many errors, since faint blends widen stars
 FAINT_ERROR = 0.08  # in excess: with less, the odds hardly move the border
 ODDS_ROUNDS = 20  # of expectation and maximisation, which is slow where the two kinds overlap
+BLENDS = 0.4  # in excess and in misfit: in a crowd of stars, what is no wider than this is likelier two of them
+CLEAR_ODDS = 1.5  # as a log: from four stars to a galaxy on, the whole of that is allowed
+CROWD_SIDE = 20.0  # FWHMs: of the squares in which neighbours are counted
+FEW_BLENDS = 0.05  # neighbours within 1.5 FWHMs of a source, on average: an image with fewer is no crowd
 STICKING = 0.3  # errors beyond the border at which a star becomes a galaxy, so that it does not go back and forth
 EXCESS_ERROR = 3.0  # over the PSF's error: a misfit of 1% is a change in area of about 3%
 LEAST_EXCESS_ERROR = 0.02  # stars' colours change their widths by about 1%
-UNDECIDED_ERROR = 0.25  # with a larger error in its excess, a source gets no score, unless it is clearly resolved
+UNDECIDED_ERROR = 0.18  # with a larger error in its excess, a source gets no score, unless it is clearly resolved
 RESOLVED_SIGMAS = 3.0
+SHARPEST = 0.4  # in excess below a star's: what is narrower still is a hit or a warm pixel
 MOST_MISFIT = 0.25  # the RMS misfit of a star's core over its RMS light, with saturated ones in mind
 FAINTEST_LIGHT = 0.03  # sigma a pixel: a star is not drawn where it is fainter than the sky is well known
-HALO_SHARE = 0.7  # of the PSF's reach: a star that is still drawn there gets a halo too
+HALO_SHARE = 0.7  # of the PSF's reach, beyond which it is forced towards 0
+HALO_LIGHT = 0.5  # sigma a pixel: a star that is so bright there has wings beyond the PSF, and gets a halo too
 
 
 class PsfFit(NamedTuple):
@@ -153,15 +159,30 @@ def odds_of_a_star(found: PsfFit) -> float:
     return float(odds)
 
 
+def crowding(setting: Setting, fit: Fit) -> float:
+    """Says, from 0 to 1, how often chance puts a neighbour into a typical source's core."""
+    side = CROWD_SIDE * setting.psf.fwhm
+    squares = np.floor(fit.centre.real / side) + 1j * np.floor(fit.centre.imag / side)
+    _, square, counts = np.unique(squares, return_inverse=True, return_counts=True)
+    neighbours = np.pi * (1.5 / CROWD_SIDE) ** 2 * (np.median(counts[square]) - 1) if len(fit) else 0
+    return float(np.interp(neighbours, [FEW_BLENDS, 2 * FEW_BLENDS], [0, 1]))
+
+
 def are_stars(setting: Setting, fit: Fit, found: PsfFit) -> np.ndarray:
     """Says which sources are likelier stars than galaxies. One that is a star already stays so until it is clearly not.
 
     The border lies halfway to a small galaxy's excess. The less the data say, the more the image's own odds move it.
     """
     border = BORDER + np.minimum(setting.star_odds * found.excess_error**2 / (2 * BORDER), 2 * found.excess_error)
+    border += (allowance := BLENDS * setting.crowding * np.clip(setting.star_odds / CLEAR_ODDS, 0, 1))
     narrow = (found.excess < border + STICKING * found.excess_error * fit.is_star) | (found.lost > 0.2)
-    too_sharp = found.excess < -2 * BORDER - RESOLVED_SIGMAS * found.excess_error
-    return narrow & ~(too_sharp & (found.lost < 0.2)) & (found.misfit < MOST_MISFIT) & np.isfinite(found.flux_error)
+    too_sharp = found.excess < -SHARPEST - RESOLVED_SIGMAS * found.excess_error
+    return (
+        narrow
+        & ~(too_sharp & (found.lost < 0.2))
+        & (found.misfit < MOST_MISFIT + allowance)
+        & np.isfinite(found.flux_error)
+    )
 
 
 def star_step(setting: Setting, fit: Fit, found: PsfFit) -> Fit:
@@ -198,7 +219,7 @@ def star_reach(psf: Psf, flux: np.ndarray, sky_noise: np.ndarray) -> np.ndarray:
 
 def has_halo(setting: Setting, fit: Fit) -> np.ndarray:
     """Says which stars are so bright that their light may go on beyond the PSF's end."""
-    return fit.star_flux * setting.psf.at(HALO_SHARE * setting.psf.reach) > FAINTEST_LIGHT * 3 * fit.sky_noise
+    return fit.star_flux * setting.psf.at(HALO_SHARE * setting.psf.reach) > HALO_LIGHT * fit.sky_noise
 
 
 def as_rings(setting: Setting, fit: Fit) -> Fit:

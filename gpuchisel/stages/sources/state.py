@@ -40,6 +40,8 @@ class Setting(NamedTuple):
     correlation: Correlation = Correlation()
     star_odds: float = 0.0
     """The log of the odds that a faint, compact source is a star."""
+    crowding: float = 0.0
+    """From 0 for a sparse image to 1 for one in which blends are common."""
     forced: bool = False
     """Whether another image has said where the sources are, and which are stars."""
 

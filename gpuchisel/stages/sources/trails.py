@@ -21,8 +21,8 @@ LEAST_LENGTH = 25.0  # in the trail's FWHMs: the flattest galaxies reach about 1
 SEGMENTS = 8  # of a line: a star or a gap may spoil one
 SEGMENT_SAMPLES = 64  # each segment's median then has an error of a fifth of a sigma
 RIDGE_ERRORS = 2.0  # all segments but one must stand so far above both sides
-MOST_CONTRAST = 4.0  # the brightest segment over the median: a galaxy or a star's spikes fall off far faster
-STRETCH_HEIGHT = 2.0  # over the ridge: a row that is higher beyond its noise is a real source on the trail
+MOST_CONTRAST = 2.5  # between a segment and their median: a galaxy or a star's spikes fall off far faster
+STRETCH_HEIGHT = 2.0  # over the ridge: a higher row is a real source; twice this, if it is drawn out along it
 
 
 class OnTrails(NamedTuple):
@@ -51,12 +51,17 @@ def find_trails(setting: Setting, fit: Fit) -> OnTrails:
         heights = np.median(ridge, axis=1)
         error = np.sqrt(np.pi / 2 / SEGMENT_SAMPLES) * 1.4826 * np.median(np.abs(ridge - heights[:, None]))
         level = np.median(heights)
-        if np.sort(heights)[1] > RIDGE_ERRORS * error and heights.max() < MOST_CONTRAST * level:
+        if (
+            np.sort(heights)[1] > max(RIDGE_ERRORS * error, level / MOST_CONTRAST)
+            and heights.max() < MOST_CONTRAST * level
+        ):
             # A trail goes on beyond the last rows that happen to point along it.
             places = line.seen_from(fit.centre)
             on_it = (np.abs(places.imag) < line.width) & (np.abs(places.real - line.length / 2) < line.length)
             found.rows[on_it] = True
-            found.stretches[on_it & (peak * (1 - 3 / np.maximum(fit.sn, 3)) < STRETCH_HEIGHT * level)] = True
+            least_peak = peak * (1 - 3 / np.maximum(fit.sn, 3))  # three errors below
+            drawn_out = (fit.shear * np.conj(line.direction) ** 2).real > 3 * LEAST_SHEAR
+            found.stretches[on_it & (least_peak < STRETCH_HEIGHT * level * (1 + drawn_out))] = True
     return found
 
 

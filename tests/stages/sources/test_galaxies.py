@@ -43,7 +43,7 @@ def test_a_giant_keeps_its_halo_and_its_companions_get_only_their_own_light():
     assert set(rows["parent_id"]) == {giant["id"]}
 
     star, (y, x) = star_light(SHAPE, places[:1], 600.0, 3.0), np.indices(SHAPE)
-    window = np.exp(-((x - places[0][0]) ** 2 + (y - places[0][1]) ** 2) / (2 * 1.5**2))
+    window = np.hypot(x - places[0][0], y - places[0][1]) < rows["aperture_radius"][0]
     assert rows["blend_fraction"][0] == pytest.approx(np.sum(window * halo) / np.sum(window * (halo + star)), abs=0.07)
     assert rows["flags"][0] & 4
 

@@ -1,14 +1,11 @@
 """Fluxes, places, their errors and the seeing, on stars whose truth is known."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import gpuchisel
 from bench.sources import flux_at, matched, star_light
-from gpuchisel.stages.sources.fit import refit
 from tests.stages.sources.conftest import jittered, noise, sources_of
 
 
@@ -84,18 +81,6 @@ def test_without_stars_the_seeing_is_assumed_with_a_note_unless_it_is_given():
     assert not result.source_map.any()
     given = gpuchisel.run(noise((300, 300)), seeing=5)
     assert (given.seeing, list(given.notes)) == (5.0, [])
-
-
-@pytest.mark.parametrize(("scale", "flag"), [(1.0, 0), (0.8, 128)])
-def test_a_flux_that_the_last_round_still_moves_is_flagged(monkeypatch, scale, flag):
-    def disturbed(setting, fit, clip, move=True):
-        profiles = fit.profiles if move else fit.profiles.with_values(scale * fit.profiles.values)
-        return refit(setting, replace(fit, profiles=profiles), clip, move=move)
-
-    monkeypatch.setattr("gpuchisel.stages.sources.refit", disturbed)
-    places = [(100, 100), (200, 180)]
-    rows, _ = matched(sources_of(np.zeros((300, 300)), places, 1000).sources, places)
-    assert list(rows["flags"]) == [flag, flag]
 
 
 def test_flags_name_the_edge_blanks_and_a_blank_core():

@@ -26,7 +26,7 @@ def test_a_cluster(shared):
 
 def test_faint_stars_added_to_kids(shared):
     _, bias, offset = bench.added_stars(shared.real_image("kids_r")[1000:2000, 1000:2000], 10, 2000)["elsewhere"]
-    assert abs(bias) < 0.12
+    assert abs(bias) < 0.08
     assert offset < 0.35
 
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.host.statistics import ONE_SIGMA_BELOW
 from gpuchisel.stages.job import Job
 from gpuchisel.stages.saturation import Saturation
-from gpuchisel.stages.sources.psf.core import Core, Stamps, fit_stars, measure_core
+from gpuchisel.stages.sources.psf.core import Core, NotAlike, Stamps, fit_stars, measure_core
 from gpuchisel.stages.sources.psf.resampling import cut_squares, distances, middle_of, offsets, phases, resampled
 from gpuchisel.stages.sources.psf.rings import Rings, significant
 from gpuchisel.stages.sources.psf.selection import (
@@ -22,15 +23,18 @@ from gpuchisel.stages.sources.psf.selection import (
     measure_candidates,
 )
 from gpuchisel.stages.sources.psf.shape import Psf, core_reach
-from gpuchisel.stages.sources.psf.wings import Wings, measure_wings
+from gpuchisel.stages.sources.psf.wings import VOTERS, Wings, measure_wings
 from gpuchisel.stages.sources.seeds import Seeds
 from gpuchisel.stages.subtracted import Subtracted
 
 USUAL_SEEING = 3.0  # pixels: instruments are built to sample the seeing about so
 WIDEST_GUESS = 10.0  # pixels: a few sources that are wider are likelier galaxies than a sign of the seeing
-CORE_PIXELS = 100_000  # in all the stars' squares together, which bounds the time
+CORE_PIXELS = 60_000  # in all the stars' squares together, which bounds the time
+VARYING = 1.15  # the stars' widest FWHM over their narrowest: above it, following the PSF takes thrice the stars
 DOUBTFUL_STARS = 20  # no more are stacked if they may not be stars
-WING_STARS = 16  # fainter ones add next to nothing
+WING_PIXELS = 300_000  # the same for the wings
+LEAST_WING_STARS = 12  # however many pixels they take
+WING_RANGE = 4.0  # a star that is so many times fainter than the fifth brightest adds next to nothing
 FIRST_WING_REACH = 2.5  # over the core's
 MOST_WING_REACH = 80  # pixels; the few stars that shine further get haloes of their own
 MOST_ERROR = 0.12  # stars that the PSF misses by a greater share of their light are not copies of one shape
@@ -55,7 +59,10 @@ def find_psf(job: Job, subtracted: Subtracted, blobs: Seeds, saturation: Saturat
     agreeing, crowd = crowd is not None, crowd or find_crowd(candidates)
     if crowd is None:
         return stated.psf or _without_stars(job, candidates, stated.seeing)
-    measured = _measured(_Cutter(job, subtracted, saturation), crowd, candidates, with_wings=stated.psf is None)
+    try:
+        measured = _measured(_Cutter(job, subtracted, saturation), crowd, candidates, with_wings=stated.psf is None)
+    except NotAlike:
+        return stated.psf or _without_stars(job, candidates, stated.seeing)
     if measured.error > MOST_ERROR:
         if len(crowd.stars.centre) < SURE_STARS:
             return stated.psf or _without_stars(job, candidates, stated.seeing)
@@ -109,14 +116,25 @@ class _Cutter(NamedTuple):
         """Cuts a square about each centre, in which saturated pixels are blank."""
         pixels = cut_squares(self.job.backend, self.subtracted.image, centres, reach)
         pixels[pixels >= self.saturation.ceilings(centres.real, centres.imag)[:, None, None]] = np.nan
+        noise = noise * _crowding(pixels / noise[:, None, None])
         return Stamps(pixels, centres, phases(centres), noise.astype(np.float32), self.job.variance_a_count)
+
+
+def _crowding(squares: np.ndarray) -> float:
+    """Gives the factor by which other sources roughen the rims of the emptier squares, which are in sigmas."""
+    rims = np.nan_to_num(squares[:, np.rint(distances(squares.shape[-1])) == squares.shape[-1] // 2 - 1])
+    low, high = np.quantile(rims, [ONE_SIGMA_BELOW, 1 - ONE_SIGMA_BELOW], axis=1)
+    return max(float(np.quantile(high - low, 0.25)) / 2, 1.0)
 
 
 def _measured(cutter: _Cutter, crowd: Crowd, candidates: Candidates, with_wings: bool) -> Psf:
     widest = float(np.quantile(crowd.stars.fwhm, 0.95))
     reach = core_reach(widest)
     most = DOUBTFUL_STARS if crowd.doubt else max(CORE_PIXELS // (2 * reach + 1) ** 2, DOUBTFUL_STARS)
-    stars = crowd.stars.taken(np.arange(len(crowd.stars.centre))[:most])
+    if widest > VARYING * np.quantile(crowd.stars.fwhm, 0.05) and not crowd.doubt:
+        most *= 3
+    flux_over_noise = crowd.stars.height * crowd.stars.fwhm**2 / crowd.stars.noise
+    stars = crowd.stars.taken(np.argsort(-flux_over_noise, kind="stable")[:most])
     core, stamps, flux = measure_core(cutter.stamps(stars.centre, stars.noise, reach), stars.fwhm)
     rings = Rings(core.terms.shape[-1])
     round_part = rings.drawn(np.maximum(rings.means(core.terms[0]), 0))
@@ -126,7 +144,7 @@ def _measured(cutter: _Cutter, crowd: Crowd, candidates: Candidates, with_wings:
         return alone
 
     wings = _wings(cutter, core, stamps, flux, candidates.taken(~candidates.sound), alone.fit_radius)
-    terms, light = _joined(core, reach, wings.light, alone.fit_radius)
+    terms, light = _joined(core, reach, wings, alone.fit_radius)
     light = middle_of(light, min(max(math.ceil(wings.end), reach), len(light) // 2))
     psf = Psf.of_samples(terms, core.spacing, "stars", light)
     return replace(psf, variation=core.variation, error=core.error, wing_error=wings.error)
@@ -145,27 +163,37 @@ def _wings(
     centre = stars.centre - phases(stars.centre) + stars.phase
     noise = stars.noise
     if len(spoilt.centre):
-        others = cutter.stamps(spoilt.centre[: 2 * WING_STARS], spoilt.noise[: 2 * WING_STARS], reach)
+        others = cutter.stamps(spoilt.centre[: 3 * LEAST_WING_STARS], spoilt.noise[: 3 * LEAST_WING_STARS], reach)
         fit = fit_stars(core, others)
         seen = np.isfinite(others.pixels[:, distances(2 * reach + 1) < reach / 2]).mean(axis=1)
         starlike = (fit.misfit < SATURATED_MISFIT) & (seen > 0.5)
         centre = np.append(centre, (others.centre + fit.step)[starlike])
         flux, noise = np.append(flux, fit.flux[starlike]), np.append(noise, others.noise[starlike])
-    best = np.argsort(noise / flux, kind="stable")[:WING_STARS]
+    best = np.argsort(noise / flux, kind="stable")
+    useful = np.count_nonzero(noise / flux < WING_RANGE * (noise / flux)[best[:VOTERS][-1]])
+
+    def out_to(radius: int) -> Wings:
+        chosen = best[: max(min(useful, WING_PIXELS // (2 * radius + 1) ** 2), LEAST_WING_STARS)]
+        return measure_wings(cutter.stamps(centre[chosen], noise[chosen], radius), flux[chosen], reach, fit_radius)
 
     near, far = math.ceil(FIRST_WING_REACH * reach), min(MOST_WING_REACH, max(cutter.job.shape) // 2)
-    wings = measure_wings(cutter.stamps(centre[best], noise[best], near), flux[best], reach, fit_radius)
-    if far > near and wings.end > 0.7 * near:
-        return measure_wings(cutter.stamps(centre[best], noise[best], far), flux[best], reach, fit_radius)
-    return wings
+    # Stars that are still bright at the core's rim need no trial.
+    rim = float(
+        np.mean(resampled(core.terms[0], offsets(reach) / core.spacing)[np.rint(distances(2 * reach + 1)) == reach - 3])
+    )
+    if far > near and rim * (flux / noise)[best[:VOTERS][-1]] > 1:
+        return out_to(far)
+    wings = out_to(near)
+    return out_to(far) if far > near and wings.end > 0.7 * near else wings
 
 
-def _joined(core: Core, reach: int, wings: np.ndarray, fit_radius: float) -> tuple[np.ndarray, np.ndarray]:
+def _joined(core: Core, reach: int, wings: Wings, fit_radius: float) -> tuple[np.ndarray, np.ndarray]:
     """Puts the core into the wings. Each star had a background of its own, so the wings give the core's zero."""
     knots = offsets(core.terms.shape[-1] // 2) * core.spacing
-    radii, from_wings = np.hypot(knots, knots[:, None]), resampled(wings, knots)
+    radii, from_wings = np.hypot(knots, knots[:, None]), resampled(wings.light, knots)
     rim = (radii > (reach + min(fit_radius, reach - 2)) / 2) & (radii < reach)
-    mean = core.terms[0] + np.mean((from_wings - core.terms[0])[rim])
-    terms, wings = _denoised(core, mean, np.where(radii > fit_radius, from_wings, mean)), wings.copy()
-    middle_of(wings, reach)[...] = resampled(terms[0], offsets(reach) / core.spacing)
-    return terms, wings
+    level = max(np.mean(each[rim]) for each in (from_wings, resampled(wings.stack, knots)))
+    mean = core.terms[0] + level - np.mean(core.terms[0][rim])
+    terms, light = _denoised(core, mean, np.where(radii > fit_radius, from_wings, mean)), wings.light.copy()
+    middle_of(light, reach)[...] = resampled(terms[0], offsets(reach) / core.spacing)
+    return terms, light

@@ -15,6 +15,7 @@ import numpy as np
 
 from gpuchisel.host.kernel import FWHM_IN_SIGMAS
 from gpuchisel.stages.sources.psf.resampling import distances, interpolation, offsets, resampled, shifted
+from gpuchisel.stages.sources.psf.selection import LEAST_STARS
 from gpuchisel.stages.sources.psf.shape import finest_sigma
 from gpuchisel.stages.sources.psf.variation import Variation
 
@@ -25,7 +26,9 @@ SETTLED = 0.9  # a round that leaves more of the misfit than this is the last
 FIRST_ERROR = 0.15  # of a star's light in a pixel, before that is measured
 LEAST_ERROR = 0.003  # the same at best: interpolating the PSF errs by about as much
 OUTLIER_SIGMAS = 4.0  # a pixel that is further off holds a neighbour or a hit
+HOPELESS = 1.0  # a misfit as large as the light itself, which no round would mend
 ODD_STAR = 3.0  # times the median misfit: such a star is a double or a galaxy
+SHARPENING_STEPS = 4  # in a round: each averages what the last has left, and so restores finer detail
 SHARPENING = 3.0  # the variance of a knot, over that of the smoother mean from which the rounds sharpen it
 MOST_DEGREE = 4  # follows a FWHM that grows by half into the corners, to 1%
 STARS_A_TERM = 4  # the fewest for each term of the polynomial
@@ -33,6 +36,10 @@ LEAST_GAIN = 0.9  # a higher degree must bring the misfit of unseen stars down t
 MOST_LEVERAGE = 4.0  # at a corner: the polynomial's variance there, over one star's
 MOST_TERMS = 6  # the variation's strongest components; each costs time in every pixel of every star
 LEAST_TERM = 1e-3  # of the PSF's norm: a weaker component changes no flux
+
+
+class NotAlike(Exception):
+    """The sources that were taken for stars have no shape in common."""
 
 
 class Stamps(NamedTuple):
@@ -96,8 +103,12 @@ def measure_core(stamps: Stamps, fwhms: np.ndarray) -> tuple[Core, Stamps, np.nd
     misfit = np.inf
     for done in range(MOST_ROUNDS):
         fit = fit_stars(core, stamps)
+        usual = fit.misfit < HOPELESS
         if done > 1:  # by now the variation is known, so the corners' stars are not taken for odd ones
-            usual = ~(fit.chi > ODD_STAR * np.median(fit.chi))
+            usual &= fit.chi <= ODD_STAR * np.median(fit.chi)
+        if np.count_nonzero(usual) < LEAST_STARS:
+            raise NotAlike
+        if not usual.all():
             stamps, first_phase, fit = stamps.taken(usual), first_phase[usual], StarFit(*(each[usual] for each in fit))
         misfit, before = _typical_misfit(fit), misfit
         if done > 2 and (misfit > SETTLED * before or misfit <= 2 * LEAST_ERROR or done + 1 == MOST_ROUNDS):
@@ -108,6 +119,7 @@ def measure_core(stamps: Stamps, fwhms: np.ndarray) -> tuple[Core, Stamps, np.nd
     return core._replace(error=misfit), stamps, fit.flux
 
 
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")  # what is no star gets a misfit that says so
 def fit_stars(core: Core, stamps: Stamps) -> StarFit:
     """Fits each star's flux, place and background, with less weight on the pixels that a first fit misses by far."""
     known, count = np.isfinite(stamps.pixels), len(stamps.pixels)
@@ -130,7 +142,8 @@ def fit_stars(core: Core, stamps: Stamps) -> StarFit:
     step = (solution[:, 1, 0] + 1j * solution[:, 2, 0]) / flux
     light, lit = flux[:, None, None] * unit[0], known * np.maximum(unit[0], 0)
     excess = np.sum(lit * (residual**2 - stamps.variance(light, 0.0)), axis=(1, 2))
-    misfit = np.sqrt(np.maximum(excess, 0) / np.maximum(np.sum(lit * light**2, axis=(1, 2)), 1e-30))
+    misfit = np.sqrt(np.maximum(excess, 0) / np.sum(lit * light**2, axis=(1, 2)))
+    misfit[~(solution[:, 0, 0] > stamps.noise)] = np.inf
     chi = np.sqrt(np.sum(lit * residual**2 / variance, axis=(1, 2)) / np.maximum(lit.sum(axis=(1, 2)), 1e-30))
     weight = known * (residual**2 < OUTLIER_SIGMAS**2 * variance) / stamps.variance(light, core.error)
     slopes = flux[:, None, None, None] * np.stack(unit[1:], axis=1)
@@ -172,9 +185,10 @@ def _first_core(stamps: Stamps, fwhms: np.ndarray) -> Core:
     pixels, radii = np.nan_to_num(stamps.pixels[:count]), distances(side)
     pixels = pixels - np.median(pixels[:, radii > side // 2 - 1], axis=1)[:, None, None]
     centred = shifted(pixels, -stamps.phase[:count])
-    stack = np.median(
-        centred / np.maximum(centred[:, radii < 1.5 * fwhms.max()].sum(axis=1), 1e-30)[:, None, None], axis=0
-    )
+    sums = centred[:, radii < 1.5 * fwhms.max()].sum(axis=1)
+    if not (bright := sums > stamps.noise[:count]).any():
+        raise NotAlike
+    stack = np.median(centred[bright] / sums[bright, None, None], axis=0)
     # The shift has blurred an undersampled star, and a pixel's steps understate its slope.
     sigma = min(math.sqrt(max(finest_sigma(stack) ** 2 - 0.5, 0)), float(np.median(fwhms)) / FWHM_IN_SIGMAS)
     spacing = max(sigma / KNOTS_A_SIGMA, CLOSEST_KNOTS)
@@ -197,7 +211,7 @@ def _improved(core: Core, stamps: Stamps, fit: StarFit) -> Core:
     near_across, near_down = _onto_pixels(stamps, core.spacing, knots, linear=True)
     weights = np.sum(near_down.mT @ weight @ near_across, axis=0) + 1e-30
     mean = core.terms[0]
-    for _ in range(2):
+    for _ in range(SHARPENING_STEPS):
         step = np.sum(near_down.mT @ (weight * residual) @ near_across, axis=0) / weights
         mean, residual = mean + step, residual - down @ step @ across.mT
 

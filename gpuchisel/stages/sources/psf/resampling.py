@@ -77,8 +77,8 @@ def middle_of(squares: np.ndarray, reach: int) -> np.ndarray:
     return squares[..., spare : spare + 2 * reach + 1, spare : spare + 2 * reach + 1]
 
 
-def envelope(square: np.ndarray) -> np.ndarray:
+def envelope(squares: np.ndarray) -> np.ndarray:
     """Gives each sample the highest value among itself and its eight neighbours, or 0 if that is higher."""
-    padded = np.pad(square, 1).clip(0)
-    rows = np.maximum(np.maximum(padded[:-2], padded[1:-1]), padded[2:])
-    return np.maximum(np.maximum(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
+    padded = np.pad(np.maximum(squares, squares.dtype.type(0)), [(0, 0)] * (squares.ndim - 2) + [(1, 1)] * 2)
+    rows = np.maximum(np.maximum(padded[..., :-2, :], padded[..., 1:-1, :]), padded[..., 2:, :])
+    return np.maximum(np.maximum(rows[..., :-2], rows[..., 1:-1]), rows[..., 2:])

@@ -25,6 +25,9 @@ from gpuchisel.stages.subtracted import Subtracted
 CLEAR_HEIGHT = 20.0  # sigma at the peak: such a source's size is known to about 2%
 ENOUGH_CLEAR = 20  # with fewer of those, the fainter candidates join them
 MOST_CANDIDATES = 500  # the highest; comparing them takes the square of this
+ISOLATION = 4.0  # FWHMs from any higher candidate
+BEAD_HEIGHT = 0.01  # of a star's: the beads along its spikes and rings are fainter,
+BEAD_REACH = 20.0  # and lie within so many FWHMs of it
 LEAST_STARS = 3  # a median of fewer cannot reject a neighbour
 SURE_STARS = 5  # fewer could be alike by chance
 SHARPEST_STAR = 0.12  # the pixels beside the peak, over the peak: 0.16 for a FWHM of one pixel
@@ -47,6 +50,8 @@ class Candidates(NamedTuple):
     noise: np.ndarray
     fwhm: np.ndarray
     """That of the round Gaussian with the same second moments."""
+    thickness: np.ndarray
+    """The same, along its minor axis."""
     forms: np.ndarray
     """Rows of the log of the size, and the two components of the shear."""
     sound: np.ndarray
@@ -81,8 +86,12 @@ def measure_candidates(job: Job, subtracted: Subtracted, blobs: Seeds, ceilings:
     shear = stretch / (4 * (variance + PIXEL_VARIANCE))
     forms = np.column_stack([np.log(variance + PIXEL_VARIANCE) / 2, shear.real, shear.imag])
     sound = unsaturated & (sums.blank < 0.01 * sums.window)
-    found = Candidates(centre, blobs.height, blobs.noise, FWHM_IN_SIGMAS * np.sqrt(variance), forms, sound)
-    return found.taken(sums.light > 0)
+    fwhm, thickness = FWHM_IN_SIGMAS * np.sqrt([variance, np.maximum(variance - np.abs(stretch) / 2, 0)])
+    found = Candidates(centre, blobs.height, blobs.noise, fwhm, thickness, forms, sound)
+    # What lies beside a higher peak may be a feature of that one's PSF, and is spoilt by it in any case.
+    isolation = np.where(blobs.height[:, None] < BEAD_HEIGHT * blobs.height, BEAD_REACH, ISOLATION)
+    outshone = np.tril(np.abs(centre - centre[:, None]) < isolation * found.fwhm, -1).any(axis=1)
+    return found.taken((sums.light > 0) & ~outshone)
 
 
 def _under_windows(
@@ -112,13 +121,12 @@ def find_crowd(candidates: Candidates, near_fwhm: float | None = None) -> Crowd 
     if (members := _narrowest_crowd(candidates)) is None:
         return None
 
-    narrowest, fwhm = _judged(candidates, members), np.median(candidates.fwhm[members])
+    narrowest, fwhm = _judged(candidates, members), np.median(candidates.thickness[members])
     tied = fwhm < GRID_FWHM and np.mean(_on_the_grid(candidates.centre[members])) > 0.7
     if not (tied or fwhm < NARROW_FWHM):
         return narrowest
     # These may be the detector's own marks. They give way to a wider crowd, if that is beyond doubt.
-    marks = _on_the_grid(candidates.centre) & (candidates.fwhm < 1.3 * fwhm) if tied else candidates.fwhm < 1.3 * fwhm
-    rest = candidates.taken(~marks)
+    rest = candidates.taken(candidates.thickness > max(1.3 * fwhm, NARROW_FWHM))
     if (others := _narrowest_crowd(rest)) is not None and (wider := _judged(rest, others)).doubt is None:
         return wider
     if tied and np.count_nonzero(members) >= SURE_STARS and fwhm < 2.5:

@@ -33,7 +33,7 @@ class Psf:
     """Finely sampled squares, whose weighted sum is the PSF near its centre. The first is the mean over the image."""
     samples_a_pixel: int
     wings: np.ndarray
-    """The mean PSF, with a sample for each pixel, as far as it is known. It sums to 1."""
+    """The mean PSF, with a sample for each pixel, as far as it is known. It sums to about 1."""
     origin: str
     """One of "stars", "doubtful" (what may not be stars), "file", or a Moffat profile's "given" or "guessed" width."""
     variation: Variation = field(default_factory=Variation)
@@ -52,7 +52,10 @@ class Psf:
             reach = reach if len(terms) > 1 else min(reach, core_reach(_fwhm(terms[0]) * spacing))
         reach = min(reach, MOST_CORE_REACH)
         fine = min(math.ceil(SAMPLES_A_SIGMA / sigma), MOST_SAMPLES_A_PIXEL)
-        core, total = resampled(terms, offsets(reach * fine) / fine / spacing), np.float32(wings.sum(dtype=float))
+        core = resampled(terms, offsets(reach * fine) / fine / spacing)
+        # The core's sum is a mean over all places in a pixel, and so is truer than that of the wings' middle.
+        in_core = np.sum(core[0, 1:, 1:], dtype=float) / fine**2
+        total = np.float32(in_core + wings.sum(dtype=float) - np.sum(middle_of(wings, reach)[1:, 1:], dtype=float))
         return cls(core / total, fine, wings.astype(np.float32) / total, origin)
 
     @classmethod
@@ -252,8 +255,15 @@ def _patterns(terms: np.ndarray, samples_a_pixel: int, sigma: float) -> np.ndarr
     """Adds to each term its change for a move of one pixel along x and y, and for a blur that doubles sigma squared."""
     down, across = np.gradient(terms, 1 / samples_a_pixel, axis=(1, 2))
     # A blur adds half its variance times the Laplacian. A step of under a sigma would make that noisy.
-    step, side = max(round(0.7 * sigma * samples_a_pixel), 1), terms.shape[1]
-    padded = np.pad(terms, ((0, 0), (step, step), (step, step)), "edge")
+    step = max(round(0.7 * sigma * samples_a_pixel), 1)
+    widening = sigma**2 / 2 * _laplacian(terms, step) * samples_a_pixel**2
+    # Bilinear interpolation is such a blur too, of a sixth of a square sample on average, so it is undone beforehand.
+    light = terms - _laplacian(terms, 1) / 12
+    return np.ascontiguousarray(np.stack([light, -across, -down, widening], axis=-1), np.float32)
+
+
+def _laplacian(squares: np.ndarray, step: int) -> np.ndarray:
+    """Sums the second derivatives along both axes, from the samples that lie `step` away."""
+    side, padded = squares.shape[1], np.pad(squares, ((0, 0), (step, step), (step, step)), "edge")
     around = sum(padded[:, y : y + side, x : x + side] for y, x in step * np.array([(0, 1), (2, 1), (1, 0), (1, 2)]))
-    laplacian = (around - 4 * terms) * (samples_a_pixel / step) ** 2
-    return np.ascontiguousarray(np.stack([terms, -across, -down, sigma**2 / 2 * laplacian], axis=-1), np.float32)
+    return (around - 4 * squares) / step**2

@@ -20,8 +20,12 @@ VOTERS = 5  # no star weighs more than the fifth brightest, so that none outvote
 STAR_TO_STAR = 0.1  # the share by which stars' wings are expected to differ
 BACKGROUND_RING = 0.85  # of a square's reach: the light beyond is taken for that star's own sky
 SKY_ERROR = 0.02  # sigma a pixel: of that sky, which no number of pixels in a ring averages away
-END_SIGMAS = 1.5  # the wings end at the first two rings that are not so far above the sky
-MOST_DEPARTURE = 10.0  # over its ring's level: JWST's spikes reach about 6
+END_SIGMAS = 2.0  # the wings end at the first two rings that are not so far above the sky
+MOST_DEFICIT = 0.04  # of a star's light that such a mending of its sky may add; a deeper dip is noise
+UNSEEN_SLOPE = 5.0  # the power by which they are taken to fall from there, as a usual Moffat profile's do
+NEIGHBOUR_CONTRAST = 3.0  # over the other stars' light at that offset: no star's own spike differs so much
+BRIGHTEST_WING = 0.003  # of the peak: more, even if most stars have it, is a neighbour on a regular grid
+NEIGHBOUR_MARGIN = 4  # pixels around a neighbour's core, which hold its first rings
 CLEAR_WING = 5.0  # sigma a pixel: a star's wing must be this bright to show its misfit
 LEAST_CLEAR = 100  # such pixels, from which to read the misfit
 MOST_ERROR = 0.3  # of the light: three times this would hide any companion that a star outshines
@@ -30,6 +34,8 @@ MOST_ERROR = 0.3  # of the light: three times this would hide any companion that
 class Wings(NamedTuple):
     light: np.ndarray
     """A square with a sample for each pixel, in the units in which the stars' fluxes are 1."""
+    stack: np.ndarray
+    """The same, before it was denoised."""
     error: float
     end: float
     """The radius at which they were lost in the noise."""
@@ -46,38 +52,61 @@ def measure_wings(stamps: Stamps, flux: np.ndarray, core_reach: int, fit_radius:
     known = shifted(known, -stamps.phase, linear=True) > 0.99
     deviation = (stamps.noise[:, None, None] / flux).astype(np.float32)
 
-    rings, (stack, variance) = Rings(len(radii)), _stacked(stars, known, deviation)
+    rings = Rings(len(radii))
+    median = _median_of_the_brightest(stars, known)
+    usual = np.where(radii > core_reach, np.minimum(median, BRIGHTEST_WING * median.max()), median)
+    known &= ~_neighbours(stars, usual, deviation) | (radii < 2 * fit_radius)
+    stack, variance = _stacked(stars, known, deviation)
     first = rings.means(stack)
     departure = significant(stack - rings.drawn(first), variance)
     levels, errors = _round_profile(np.where(known, stars, stack) - departure, deviation, rings, first)
 
-    beyond = rings.radii > core_reach
-    lost = (levels < END_SIGMAS * errors) & beyond
-    last = np.argmax(np.append(lost[:-1] & lost[1:], True))
+    # Neighbours may have raised the stars' skies, but no ring of the PSF is below zero.
+    lowest = np.argmin(np.where(rings.radii > fit_radius, levels + errors, np.inf))
+    deficit = np.clip(-(levels + errors)[lowest], 0, MOST_DEFICIT / (np.pi * rings.radii[lowest] ** 2))
+    stack, first, levels = stack + deficit, first + deficit, levels + deficit * (rings.radii <= rings.radii[lowest])
+
+    lost = (levels + rings.means(departure.clip(0)) < END_SIGMAS * errors) & (rings.radii > fit_radius)
+    last, beyond = np.argmax(np.append(lost[:-1] & lost[1:], True)), rings.radii > core_reach
     # Scattered light falls at least as the inverse square. What does not is the light of a crowd or a galaxy.
-    slowest = np.max((levels * rings.radii**2)[~beyond & (rings.radii > core_reach / 2)], initial=0)
+    slowest = np.max((first * rings.radii**2)[~beyond & (rings.radii > core_reach / 2)], initial=0)
     levels = np.where(beyond, np.minimum(levels, slowest / np.maximum(rings.radii, 1) ** 2), levels)
-    round_part = rings.drawn(levels.clip(0) * (np.arange(len(levels)) < last)) * (radii < len(radii) // 2)
-    light = round_part + np.where(
-        radii > fit_radius, departure.clip(-round_part, MOST_DEPARTURE * round_part), departure
-    )
+    levels[last:] = levels[last - 1] * (rings.radii[last:] / rings.radii[last - 1]) ** -UNSEEN_SLOPE
+    seen = float(rings.radii[min(last + 1, len(levels) - 1)])  # a spike may show further out than its ring's mean
+    end = min(max(seen, core_reach), len(radii) // 2)
+    light = np.maximum(rings.drawn(levels) + departure * (radii < seen), 0) * (radii < end)
     expected = np.sqrt(stamps.variance(light * flux, 0.0)) / flux
     error = _misfit(stars - light, known & (radii > fit_radius), expected, envelope(light))
-    return Wings(light, error, min(float(rings.radii[last]), len(radii) // 2))
+    return Wings(light, stack, error, end)
+
+
+def _median_of_the_brightest(stars: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Gives each pixel's lower median over the stars in which it is known, since neighbours only add light."""
+    voters = np.sort(np.where(known, stars, np.inf)[: 2 * VOTERS - 1], axis=0)
+    count = known[: len(voters)].sum(axis=0, keepdims=True)
+    return np.where(count, np.take_along_axis(voters, np.maximum(count - 1, 0) // 2, axis=0), 0)[0]
+
+
+def _neighbours(stars: np.ndarray, median: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """Marks what is far brighter in one star's square than in most, and the pixels around that."""
+    marks = stars > NEIGHBOUR_CONTRAST * envelope(median) + 2 * OUTLIER_SIGMAS * deviation
+    for _ in range(NEIGHBOUR_MARGIN):
+        marks = envelope(marks)
+    return marks
 
 
 def _stacked(stars: np.ndarray, known: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gives the mean of the stars that agree with the brightest ones' median; and its variance, from their scatter."""
     deviation = np.maximum(deviation, np.sort(deviation, axis=None)[:VOTERS][-1])
-    voters = np.sort(np.where(known, stars, np.inf)[: 2 * VOTERS - 1], axis=0)
-    count = known[: len(voters)].sum(axis=0, keepdims=True)
-    median = np.where(count, np.take_along_axis(voters, np.maximum(count - 1, 0) // 2, axis=0), 0)[0]
+    median = _median_of_the_brightest(stars, known)
     variance = deviation**2 + (STAR_TO_STAR * envelope(median)) ** 2
     weight = (known & ((stars - median) ** 2 < OUTLIER_SIGMAS**2 * variance)) / variance
     weight /= weight.sum(axis=0) + 1e-30
     stack = np.sum(weight * stars, axis=0)
     scatter = np.sum((weight * (stars - stack)) ** 2, axis=0)
-    return stack, scatter / np.maximum(1 - np.sum(weight**2, axis=0), 1e-6) + (count[0] < LEAST_STARS) * stack**2
+    return stack, scatter / np.maximum(1 - np.sum(weight**2, axis=0), 1e-6) + (
+        known.sum(axis=0) < LEAST_STARS
+    ) * stack**2
 
 
 def _round_profile(
