@@ -90,8 +90,8 @@ SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
     "flags": (
         "i2",
         None,
-        "1 edge, 2 blanks, 4 blended, 8 not positive, 16 part, 32 blank core, 64 cut short, 128 unsettled, 256 saturated,"
-        " 512 sharper than the PSF, 1024 seam, 2048 trail",
+        "1 edge, 2 blanks, 4 blended, 8 not positive, 16 part, 32 blank core, 64 cut short, 128 unsettled,"
+        " 256 saturated, 512 sharper than the PSF, 1024 seam, 2048 trail",
     ),
     "star_score": ("f4", None, "From 0 for a galaxy to 1 for a star; NaN if the data cannot tell"),
     "fwhm": ("f4", units.pix, "Full width of its profile at half maximum"),

@@ -57,6 +57,9 @@ class Tables:
                 ) from None
         return self.made[name]
 
+    def get(self, name: str) -> Table | None:
+        return self[name] if name in self else None  # noqa: SIM401
+
     def make_all(self) -> dict[str, Table]:
         return {name: self[name] for name in {**self.makers, **self.made}}
 

@@ -61,9 +61,7 @@ def tables_of_sources(tables: Any) -> dict[str, Table]:
 
 
 def stored_psf(tables: Any) -> Psf:
-    return psf_from_tables(
-        tables["source_psf"], tables["source_psf_samples"] if "source_psf_samples" in tables else None
-    )
+    return psf_from_tables(tables["source_psf"], tables.get("source_psf_samples"))
 
 
 def source_model(tables: Any, shape: Shape, scale: float | None = None) -> tuple[SourceModel, float]:

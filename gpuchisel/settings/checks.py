@@ -147,7 +147,8 @@ def image_or_file(value: Any) -> str | Pixels:
         pixels = getattr(value, "array", value)  # astropy's kernels
         pixels = pixels.data if hasattr(pixels, "header") or hasattr(pixels, "uncertainty") else pixels
         pixels = pixels.get() if hasattr(pixels, "__cuda_array_interface__") else pixels
-        if (array := np.ma.filled(np.ma.asarray(getattr(pixels, "value", pixels), float), 0)).ndim == 2:
+        array: np.ndarray = np.ma.filled(np.ma.asarray(getattr(pixels, "value", pixels), float), 0)
+        if array.ndim == 2:
             return Pixels(array.shape, array.tobytes())
     raise InvalidValue("a 2-D array, or the name of a FITS image or of PSFEx's .psf file")
 

@@ -42,6 +42,15 @@ def test_drawing_gives_the_sum_and_the_brightest(backend, cases):
         np.testing.assert_array_equal(case.label_array(brightest), layers.argmax(axis=0))
 
 
+def test_drawing_for_some_boxes_fills_those(backend, cases):
+    for case in cases:
+        profiles = random_profiles(case)
+        whole, wanted = reference.each_light(profiles).sum(axis=0), profiles.boxes_of_circles(np.full(7, 4.0))[:2]
+        drawn = case.image_array(backend.draw_profiles(profiles, wanted))
+        for top, bottom, left, right in wanted:
+            np.testing.assert_allclose(drawn[top:bottom, left:right], whole[top:bottom, left:right], atol=1e-4)
+
+
 @pytest.mark.parametrize(("alone", "clip"), [(False, 1.5), (True, np.inf)])
 def test_comparing_gives_the_sums_that_the_protocol_defines(backend, cases, alone, clip):
     for case in cases:

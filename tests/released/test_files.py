@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpuchisel
 from gpuchisel.settings.params import FIELDS, UNRECORDED
 from tests.conftest import assert_same_labels, assert_same_tables
-from tests.released.test_interface import RELEASED
+from tests.released.test_interface import RELEASES
 
 SAMPLES = Path(__file__).with_name("formats")
 PICKLE = SAMPLES / "version-0.1.pickle.gz"
@@ -87,6 +87,40 @@ def test_a_file_of_format_2_opens_whole():
     assert loaded.profile(2)["flux"][-1] == pytest.approx(2e5, rel=0.1)
 
 
+@pytest.fixture
+def pickled_2():
+    """A result of version 0.2, with the model, the map and the PSF as that version drew them."""
+    if not minversion("astropy", "7.2"):
+        pytest.skip("the pickle holds a WCS, which an older astropy than its own cannot read")
+    return pickle.loads(gzip.decompress((SAMPLES / "version-0.2.pickle.gz").read_bytes()))
+
+
+def test_the_sources_of_format_2_are_drawn_as_they_were(pickled_2, tmp_path):
+    compact = gpuchisel.load(SAMPLES / "format-2-compact.fits.gz")
+    compact.write(tmp_path / "again.fits", compact=True)
+    for found in pickled_2["result"], compact, gpuchisel.load(tmp_path / "again.fits"):
+        assert_allclose(found.model, pickled_2["model"], rtol=1e-6)
+        assert_array_equal(found.source_map, pickled_2["source_map"])
+        assert_same_tables(found.sources, pickled_2["result"].sources, rtol=0)
+        assert (found.params.findchannels, found.params.psf) == (False, None)
+    assert_allclose(pickled_2["result"].psf, pickled_2["psf"], atol=1e-6)
+
+
+def test_a_pickle_of_version_0_2_can_be_measured_again(pickled_2):
+    old = pickled_2["result"]
+    forced = gpuchisel.measure(old, old.subtracted + old.sky, table="sources")
+    assert_allclose(forced["flux"].value, old.sources["flux"].value, rtol=0.1)
+
+
+def test_a_file_of_format_3_opens_whole():
+    """Its nine stars are trails of 4000 counts, seven pixels long, which only the stored PSF can draw."""
+    loaded = gpuchisel.load(SAMPLES / "format-3.fits.gz")
+    assert_allclose(loaded.sources["flux"], [4000] * 9, rtol=0.03)
+    assert np.std(loaded.subtracted - loaded.model) == pytest.approx(1, abs=0.1)
+    assert np.all(loaded.sources["axis_ratio"] < 0.6)
+    assert loaded.psf.sum() == pytest.approx(1)
+
+
 def test_a_pickle_is_whole_and_can_be_taken_further(pickled, tmp_path):
     result = pickled["result"]
     assert [type(pickled[name]).__name__.lower() for name in ("result", "segmentation", "detection", "mode")] == [
@@ -132,7 +166,7 @@ def test_todays_pickles_name_only_these_classes(result):
 
 
 def test_every_newer_parameter_says_what_gives_the_old_behaviour():
-    assert FIELDS.keys() - set(RELEASED["parameters"].split()) == UNRECORDED.keys()
+    assert FIELDS.keys() - set(RELEASES["0.1"]["parameters"].split()) == UNRECORDED.keys()
 
 
 def test_a_parameter_that_was_not_recorded_takes_that_value(result, tmp_path, monkeypatch):

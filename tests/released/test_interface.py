@@ -13,22 +13,35 @@ from astropy.io import fits
 import gpuchisel
 from gpuchisel.cli.parser import parse
 
-RELEASED = json.loads(Path(__file__).with_name("interface-0.1.json").read_text())
-HDUS = ["INPUT-NO-SKY", "DETECTIONS", "SKY", "SKY_STD", "CLUMPS", "OBJECTS", "CATALOG", "CLUMP_CATALOG"]
+RELEASES = {path.stem[-3:]: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("interface-*"))}
+FIRST_HDUS = ["INPUT-NO-SKY", "DETECTIONS", "SKY", "SKY_STD", "CLUMPS", "OBJECTS", "CATALOG", "CLUMP_CATALOG"]
 
 
-def test_names_and_attributes(result):
-    for name in RELEASED["names"].split():
+def each_of(section):
+    return [
+        pytest.param(name, value, id=f"{version}-{name}")
+        for version, released in RELEASES.items()
+        for name, value in released[section].items()
+    ]
+
+
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return RELEASES[request.param]
+
+
+def test_names_and_attributes(released, result):
+    for name in released["names"].split():
         assert name in gpuchisel.__all__
         assert getattr(gpuchisel, name)
-    for kind, names in RELEASED["attributes"].items():
+    for kind, names in released["attributes"].items():
         assert set(names.split()) <= set(dir(getattr(gpuchisel, kind)))
     assert isinstance(result, gpuchisel.Segmentation) and isinstance(result, gpuchisel.Detection)
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_arguments_keep_their_names_places_and_defaults(name):
-    then = inspect.signature(eval(f"lambda {RELEASED['calls'][name][1:-1]}: None")).parameters
+@pytest.mark.parametrize(("name", "call"), each_of("calls"))
+def test_arguments_keep_their_names_places_and_defaults(name, call):
+    then = inspect.signature(eval(f"lambda {call[1:-1]}: None")).parameters
     now = inspect.signature(attrgetter(name)(gpuchisel)).parameters
     for place, old in enumerate(then.values()):
         assert (now[old.name].kind, now[old.name].default) == (old.kind, old.default)
@@ -36,33 +49,34 @@ def test_arguments_keep_their_names_places_and_defaults(name):
     assert all(now[new].default is not inspect.Parameter.empty for new in now.keys() - then.keys())
 
 
-def test_parameters_and_options(image, result):
-    names = RELEASED["parameters"].split()
+def test_parameters_and_options(released, image, result):
+    names = released["parameters"].split()
     assert [each.name for each in dataclasses.fields(gpuchisel.Params) if not each.kw_only] == names
-    given = dict.fromkeys(RELEASED["options"].split()) | {"backend": "numpy", "keep_steps": False}
-    given |= {name: getattr(result.params, name) for name in names}
+    given = dict.fromkeys(released["options"].split()) | {"backend": "numpy", "keep_steps": False}
+    given |= {name: getattr(result.params, name) for name in names + released.get("keyword parameters", "").split()}
     assert gpuchisel.detect(image, **given).params == result.params
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags(command):
-    flags = RELEASED["flags"][command]
-    line = [command, *([] if command in ("demo", "selftest") else ["in.fits"]), *flags["switches"].split()]
+@pytest.mark.parametrize(("command", "flags"), each_of("flags"))
+def test_flags(command, flags):
+    line = [command, *([] if command in ("demo", "selftest", "compile") else ["in.fits"]), *flags["switches"].split()]
     line += [word for flag in flags["with a value"].split() for word in (flag, "1")]
     assert parse(line).command == command
 
 
-def test_columns_and_hdus(image, tmp_path):
+def test_columns_and_hdus(released, image, tmp_path):
     wcs = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": 1e-4, "CDELT2": 1e-4}
     fits.writeto(tmp_path / "in.fits", image, fits.Header(wcs))
-    summary = gpuchisel.run_many(tmp_path / "in.fits", tmp_path, upnum=20, progress=False)
+    summary = gpuchisel.run_many(tmp_path / "in.fits", tmp_path, upnum=20, apertures=[3], progress=False)
     with fits.open(tmp_path / "in_chisel.fits") as hdus:
-        assert [hdu.name for hdu in hdus[1 : len(HDUS) + 1]] == HDUS  # programs may read them by number
+        names = released["hdus"].split() if "hdus" in released else FIRST_HDUS
+        assert [hdu.name for hdu in hdus[1 : len(names) + 1]] == names  # programs may read them by number
     loaded = gpuchisel.load(tmp_path / "in_chisel.fits")
-    for name, table in ("catalog", loaded.catalog), ("clump_catalog", loaded.clump_catalog), ("summary", summary):
-        columns = RELEASED["columns"][name].split()
+    for name, listed in released["columns"].items():
+        table = summary if name == "summary" else loaded.profile(1) if name == "profile" else getattr(loaded, name)
+        columns = listed.split()
         assert [column for column in table.colnames if column in columns] == columns
-    assert set(RELEASED["meta"].split()) <= loaded.catalog.meta.keys()
+    assert set(released["meta"].split()) <= loaded.catalog.meta.keys()
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def columns_within(
 @helper
 def columns_in_circle(middle: np.float32, radius: np.float32, dy: np.float32, width: int) -> tuple[int, int]:
     """Gives the columns of one row of the image that may lie within a circle."""
-    half = np.sqrt(max(1.001 * radius * radius - dy * dy, 0.0))
+    half = np.sqrt(np.maximum(1.001 * radius * radius - dy * dy, 0.0))
     return max(int(middle - half + 0.99), 0), min(int(middle + half + 1.01), width)
 
 

@@ -35,11 +35,12 @@ def compare_stars(
 ) -> StarSums:
     boxes, sums = profiles.boxes_of_circles(probes.radius), np.zeros((len(profiles), StarSums.WIDTH))
     costs = np.append(0, np.cumsum((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) + 1))
-    pixels = image, image if model is None else model, model is None
-    sources = arrays_of(profiles), strips_of(profiles.psf), profiles.stars, boxes, np.column_stack(probes).astype(F)
+    drawn, alone = image if model is None else model, model is None
+    rings, psf, asked = arrays_of(profiles), strips_of(profiles.psf), np.column_stack(probes).astype(F)
 
     def some(first: int, last: int) -> None:
-        _compare(first, last, *pixels, *sources, np.empty((FIELDS, BATCH + 2 * FEW), F), sums)
+        batch = np.empty((FIELDS, BATCH + 2 * FEW), F)
+        _compare(first, last, image, drawn, alone, rings, psf, profiles.stars, boxes, asked, batch, sums)
 
     threads.run(some, threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1])))
     return StarSums.of_rows(sums)

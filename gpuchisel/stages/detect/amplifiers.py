@@ -80,7 +80,7 @@ def _steps(job: Job, image: Image, medians: np.ndarray, along_x: bool) -> list[S
     across, along = (job.tiles.columns, job.tiles.rows) if along_x else (job.tiles.rows, job.tiles.columns)
     if min(medians.shape) < LEAST_TILES:
         return []
-    steps = []
+    steps: list[Step] = []
     for band in np.array_split(np.arange(len(along)), min(BANDS, len(along) // LEAST_TILES)):
         lines = np.unique(np.linspace(along.edges[band[0]], along.edges[band[-1] + 1] - 1, LINES).astype(int))
         if len(suspects := _suspect_tiles(medians[band])):

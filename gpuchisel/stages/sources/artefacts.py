@@ -1,19 +1,19 @@
-"""What the detector adds: saturation, and hits that are sharper than any star."""
+"""Hits and hot pixels, which are sharper than any star."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from gpuchisel.stages.job import Job
-from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.subtracted import Subtracted
 
 AROUND = np.arange(-2, 3)
-OF_A_STAR, SHARP_SIGMAS = 0.5, 3.0
+OF_A_STAR = 0.5  # of the light that a star has beside its peak: its place in the pixel changes that by less
+SHARP_SIGMAS = 3.0  # by which a peak must be sharper than that
 
 
 def sharpness(job: Job, subtracted: Subtracted, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The highest pixel next to each place; and the mean of the two beside it, along the axis where that is lower.
+    """Gives the highest pixel at each place, and the mean of the two beside it along the axis where that is lower.
 
     A hot pixel falls off along both axes, and a cosmic ray's track along one at least.
     """
@@ -27,7 +27,7 @@ def sharpness(job: Job, subtracted: Subtracted, x: np.ndarray, y: np.ndarray) ->
     return at(0, 0), np.fmin(at(0, -1) + at(0, 1), at(-1, 0) + at(1, 0)) / 2
 
 
-def too_sharp(peak: np.ndarray, beside: np.ndarray, noise: np.ndarray, psf: Psf) -> np.ndarray:
-    """Whether it falls to under half of what a star would, beyond doubt."""
-    limit = OF_A_STAR * psf.sharpness
+def too_sharp(peak: np.ndarray, beside: np.ndarray, noise: np.ndarray, of_a_star: float) -> np.ndarray:
+    """Says which peaks clearly fall to under half of `of_a_star`, the share of its peak that a star has beside it."""
+    limit = OF_A_STAR * of_a_star
     return limit * peak - np.maximum(beside, 0) > SHARP_SIGMAS * noise * np.sqrt(limit**2 + 0.5)

@@ -16,10 +16,15 @@ from gpuchisel.stages.sources.photometry import Columns, flux_columns
 from gpuchisel.stages.sources.psf.shape import Psf
 
 LEAST_WIDTH = 1.2  # of the Gaussian, in sigmas of the worst PSF
-WIDTH_STEP, MOST_STEPS = 2**0.5, 12
-REACH, SAMPLES = 4.0, 65
+WIDTH_STEP = 2**0.5  # between the weights' widths: a source between two loses under 2% of its S/N
+MOST_STEPS = 12  # which reach a source 64 times as wide as a star
+REACH = 4.0  # sigmas, at which a Gaussian weight has fallen to 0.03%
+SAMPLES = 65  # of a weight along its radius, which is sixteen to a sigma
 WIDE_RADII = (3.5, 5.0)  # of that circle and of the annulus around it, in FWHMs of the worst PSF
-MOST_STARS, STAR_SCATTER, USUAL_LOSS, ROUNDS = 300, 0.01, 0.04, 8
+MOST_STARS = 300  # the brightest, which fix a band's scale to under 0.1%
+STAR_SCATTER = 0.01  # of a star's ratio, beyond its noise, so that the brightest does not decide alone
+USUAL_LOSS = 0.04  # the prior's sigma for that scale, which holds it near 1 when the stars are few
+ROUNDS = 8  # of reweighting the stars against outliers
 PSF_REACH = 4.0  # FWHMs: light further out is much the same under any of the weights
 LEAST_RESPONSE = 0.02  # a PSF is not undone at frequencies where it passes less
 

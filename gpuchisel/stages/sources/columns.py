@@ -141,7 +141,7 @@ def _shapes(setting: Setting, fit: Fit, as_stars: PsfFit) -> Shapes:
     size, shear = psf.forms_at(fit.centre)
     size *= np.sqrt(1 + np.nan_to_num(as_stars.excess * (as_stars.lost < 0.1)).clip(-0.5, 1))
     concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(setting, fit)
-    of_stars = size * psf.half_light, concentration, size * psf.fwhm, shear, aperture
+    of_stars = Shapes(size * psf.half_light, np.full(len(fit), concentration), size * psf.fwhm, shear, aperture)
     return Shapes(*(np.where(fit.is_star, star, rings) for star, rings in zip(of_stars, of_rings, strict=True)))
 
 

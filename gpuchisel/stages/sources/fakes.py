@@ -15,7 +15,8 @@ from gpuchisel.stages.sources.psf.shape import Psf
 KINDS = ("stars", "galaxies")
 SPACING = {"stars": 10.0, "galaxies": 16.0}  # in FWHMs: they must not crowd each other, or raise the sky
 GALAXY_REACH = 6.0  # FWHMs, which hold all but 0.1% of such a disc
-FLATTEST, SCALE_LENGTHS = 0.4, 1.678  # the second, in a disc's half-light radius
+FLATTEST = 0.4  # axis ratio: the seeing leaves few small galaxies flatter
+SCALE_LENGTHS = 1.678  # in an exponential disc's half-light radius
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ def _highest_saddle(
 def _alike_on_parent(
     fit: Fit, own: OwnLight, parent: np.ndarray, suspects: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Counts, for each suspect, those about as bright or brighter on its parent; and how many the field would put there."""
+    """Counts the rows on each suspect's parent that are about as bright or more, and the field's share of them."""
     rows = np.flatnonzero(suspects)
     ordered, field = np.sort(own.flux[rows]), np.sort(np.nan_to_num(own.flux[~suspects]))
     like, hosts = LIKE_FLUX * own.flux[rows], parent[rows]

@@ -58,7 +58,7 @@ def artefact_flags(meter: Photometer, saturated: Mask | None) -> np.ndarray:
     under = backend.values_at(meter.drawn, model.x, model.y) - own + model.local_background
     psf = model.psf if model.psf.origin != "guessed" else Psf.moffat(min(model.psf.fwhm, SHARPEST_GUESS), "guessed")
     noise = np.sqrt(model.noise**2 + job.variance_a_count * np.fmax(peak - under, 0))
-    raised = Flags.SHARP * too_sharp(peak - under, beside - under, noise, psf)
+    raised = Flags.SHARP * too_sharp(peak - under, beside - under, noise, psf.sharpness)
     if saturated is not None:
         own_pixels = backend.touching(backend.brightest_profiles(model.profiles), saturated)
         raised |= Flags.SATURATED * (model.family.with_parts(own_pixels.astype(float)) > 0)

@@ -9,9 +9,12 @@ from gpuchisel.host.apertures import ApertureSums
 from gpuchisel.stages.sources.photometer import Photometer
 from gpuchisel.stages.sources.photometry import Columns
 
-FIRST_WIDTH, WIDENING = 0.25, 0.12  # of a ring: in FWHMs, and over its radius
-FIRST_REACH, FURTHER = 2.0, 2.0  # over the aperture's radius, and over the last try's
-LOST_SIGMAS, LOST_RINGS = 1.0, 2
+FIRST_WIDTH = 0.25  # FWHMs: the narrowest ring, which still resolves a star
+WIDENING = 0.12  # a ring's width over its radius, which gives twenty rings for a factor of ten
+FIRST_REACH = 2.0  # over the aperture's radius: most profiles are lost in the noise by then
+FURTHER = 2.0  # over the last try's reach, so that all the tries cost little more than the last
+LOST_SIGMAS = 1.0  # a ring that is no brighter than this many of its errors is lost in the noise
+LOST_RINGS = 2  # in a row end the profile, since one may be a gap between arms
 ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)
 
 

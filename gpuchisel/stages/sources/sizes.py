@@ -10,11 +10,14 @@ from gpuchisel.host.profiles import Profiles
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Photometer
 
-PETROSIAN_RATIO, PETROSIAN_ANNULUS = 0.2, 1.25  # as in the SDSS
+PETROSIAN_RATIO = 0.2  # of the mean light within a radius, as in the SDSS
+PETROSIAN_ANNULUS = 1.25  # its outer edge over that radius, as in the SDSS
 STEPS_AN_ANNULUS = 2
 RADII = PETROSIAN_ANNULUS ** (np.arange(-20, 32) / STEPS_AN_ANNULUS)  # in half-light radii
 PART_WIDTH = 3.0  # in its own half-light radii
-ISOPHOTE, KRON_REACH, LEAST_KRON = 1.5, 6.0, 1.4  # in sigma; and, as in SExtractor, in that isophote's RMS radii
+ISOPHOTE = 1.5  # sigma: SExtractor's usual threshold, so that the two Kron radii agree
+KRON_REACH = 6.0  # RMS radii of that isophote, as in SExtractor
+LEAST_KRON = 1.4  # the same: SExtractor's least aperture of 3.5, over its factor of 2.5
 
 
 class Growth(NamedTuple):

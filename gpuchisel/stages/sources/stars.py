@@ -96,7 +96,7 @@ def fit_psf(setting: Setting, model: Image | None, fit: Fit) -> PsfFit:
     noise, matrix = setting.noise_under(others, fit.sky_noise), sums.products.copy()
     for term in (LIGHT,) if setting.forced else (LIGHT, ALONG_X, ALONG_Y):
         _solve_for(matrix, term)
-    # A free constant would let a galaxy's core pass for a star, so it may only be as large as there is reason to expect.
+    # A free constant would let a galaxy's core pass for a star, so it is held to what there is reason to expect.
     pedestal = np.maximum(np.abs(fit.floor) - OWN_WINGS * fit.sky_noise, 0)
     floor, floor_variance = _take_floor(matrix, setting.unevenness * noise + FLOOR_SHARE * others + pedestal)
 

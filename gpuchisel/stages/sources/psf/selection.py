@@ -97,7 +97,7 @@ def measure_candidates(job: Job, subtracted: Subtracted, blobs: Seeds, ceilings:
 def _under_windows(
     job: Job, subtracted: Subtracted, centre: np.ndarray, window: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, SourceSums]:
-    """Gives the centre, the mean variance and the complex stretch of the Gaussian that would show so under each window."""
+    """Gives the centre, mean variance and complex stretch of the Gaussian that would look so under each window."""
     radius, count = WINDOW_RADIUS * window, len(centre)
     dark = Profiles.empty(job.shape, 1.0, ellipses_of(centre, 0 * centre), rings_to(radius, 1.0))
     probes = Probes(np.ones(count), np.zeros(count), radius)

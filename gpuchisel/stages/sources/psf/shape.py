@@ -1,4 +1,4 @@
-"""The PSF: the share of a star's light that falls on a pixel, at each offset from the star and each place in the image."""
+"""The PSF: the share of a star's light that falls on a pixel, by its offset and the star's place in the image."""
 
 from __future__ import annotations
 

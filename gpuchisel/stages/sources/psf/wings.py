@@ -67,7 +67,7 @@ def measure_wings(stamps: Stamps, flux: np.ndarray, core_reach: int, fit_radius:
     stack, first, levels = stack + deficit, first + deficit, levels + deficit * (rings.radii <= rings.radii[lowest])
 
     lost = (levels + rings.means(departure.clip(0)) < END_SIGMAS * errors) & (rings.radii > fit_radius)
-    last, beyond = np.argmax(np.append(lost[:-1] & lost[1:], True)), rings.radii > core_reach
+    last, beyond = int(np.argmax(np.append(lost[:-1] & lost[1:], True))), rings.radii > core_reach
     # Scattered light falls at least as the inverse square. What does not is the light of a crowd or a galaxy.
     slowest = np.max((first * rings.radii**2)[~beyond & (rings.radii > core_reach / 2)], initial=0)
     levels = np.where(beyond, np.minimum(levels, slowest / np.maximum(rings.radii, 1) ** 2), levels)
