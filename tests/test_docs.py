@@ -20,5 +20,6 @@ def test_the_docs_give_every_parameter_with_its_preset_values():
 def test_the_docs_define_every_column():
     page = (ROOT / "docs" / "catalogue.md").read_text()
     assert [name for name in COLUMNS if f"`{name}`" not in page] == []
-    page = "".join((ROOT / "docs" / name).read_text() for name in ("sources.md", "measuring.md")).replace("_g`", "`")
+    page = "".join((ROOT / "docs" / f"{name}.md").read_text() for name in ("sources", "stars", "measuring"))
+    page = page.replace("_g`", "`")
     assert [name for name in source_columns((3,)) | PROFILE_COLUMNS | DEPTH_COLUMNS if f"`{name}`" not in page] == []

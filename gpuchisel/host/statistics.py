@@ -6,6 +6,7 @@ import numpy as np
 
 ONE_SIGMA_BELOW = 0.1587  # as a quantile of a normal distribution
 
+SIGMAS_A_MAD = 1.4826  # a Gaussian's sigma over its median absolute deviation
 MOST_CLIP_ROUNDS = 50
 
 
@@ -52,4 +53,4 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
 
 def robust_deviation(values: np.ndarray) -> float:
     """From the median absolute deviation."""
-    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+    return float(np.median(np.abs(values - np.median(values))) * SIGMAS_A_MAD)

@@ -135,7 +135,7 @@ def test_help_shows_what_matters_and_help_all_the_rest(capsys):
     for flag in "--help", "--help-all":
         with pytest.raises(SystemExit, match="0"):
             main(["run", flag])
-        shown[flag] = {*re.findall(r"--(\w+)", capsys.readouterr().out)} & FIELDS.keys()
+        shown[flag] = {*re.findall(r"__(\w+)", capsys.readouterr().out.replace("-", "_"))} & FIELDS.keys()
     assert len(shown["--help"]) == 13
     assert shown["--help-all"] == FIELDS.keys()
 

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import Image
-from gpuchisel.host.statistics import robust_deviation
+from gpuchisel.host.statistics import SIGMAS_A_MAD, robust_deviation
 from gpuchisel.host.tiles import Axis
 from gpuchisel.stages.job import Job
 
 BANDS = 2  # along a step: amplifiers are often in two rows, whose steps may be opposite
 LEAST_TILES = 4  # along a band, and across the image: a median of fewer is at the mercy of one source
 SLOPE_TILES = 3  # on each side, whose median rise is the sky's own slope
-SUSPECT_SIGMAS = 4.0  # of the tiles' rise: it only costs a look at the pixels to be wrong
+SUSPECT_SIGMAS = 5.0  # of the tiles' rise: a false alarm costs a look at the pixels, and a wait on a GPU
 MOST_SUSPECTS = 32  # in a band
 LINES = 256  # of pixels that are read across a suspect, so that a column's median is good to 0.08 sigma
 SIDE = 8  # pixels on each side, whose levels are compared
@@ -28,6 +28,7 @@ LEAST_STEP = 0.15  # sigma: a lower one makes no false source
 STEP_ERRORS = 6.0  # noise passes this in none of a survey's frames
 ABRUPT = 0.7  # of the rise over three times SIDE, which a step makes at once and a nebula's edge does not
 STRETCHES = 4  # of a band, each of which must show the step, as the edge of a galaxy would not
+IN_EACH_STRETCH = 0.4  # of the step's height: noise takes less than the rest from a step that matters
 MOST_CHANNELS = 16  # along one axis
 SLACK = 0.8  # pixels, over its height in sigmas, by which noise may misplace a step; and at least one
 
@@ -95,12 +96,15 @@ def _suspect_tiles(medians: np.ndarray) -> np.ndarray:
     """Lists the columns of tiles across which the sky rises or falls by more than its slope and its noise allow."""
     padded = np.pad(medians, ((0, 0), (1, 1)), "edge")
     rises = padded[:, 2:] - padded[:, :-2]  # over two tiles, since a step may lie within one
-    rise = _median_of_known(rises)
-    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(rise, SLOPE_TILES, "reflect"), 2 * SLOPE_TILES + 1)
     if not np.isfinite(rises).any():
         return np.zeros(0, int)
-    error = np.sqrt(np.pi / 2 / len(rises)) * robust_deviation((rises - rise)[np.isfinite(rises)])
+    rise = _median_of_known(rises)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(rise, SLOPE_TILES, "reflect"), 2 * SLOPE_TILES + 1)
     excess = np.abs(rise - np.median(nearby, axis=1))
+    # Along a step the rises agree, and along a galaxy's edge they do not, so each column's own scatter counts too.
+    usual = robust_deviation((rises - rise)[np.isfinite(rises)])
+    own = _median_of_known(np.abs(rises - rise)) * SIGMAS_A_MAD
+    error = np.sqrt(np.pi / 2 / len(rises)) * np.maximum(usual, own)
     highest = (excess > SUSPECT_SIGMAS * error) & (excess >= np.maximum(np.roll(excess, 1), np.roll(excess, -1)))
     return np.argsort(-excess * highest, kind="stable")[: min(np.count_nonzero(highest), MOST_SUSPECTS)]
 
@@ -136,7 +140,7 @@ def _step_in(pixels: np.ndarray, places: np.ndarray) -> Step | None:
     error = robust_deviation(sides) / np.sqrt(SIDE / 2)
     in_stretches = np.array([rise(_median_of_known(each), 0, 2 * SIDE) for each in np.array_split(levelled, STRETCHES)])
     clear = abs(wider) > max(LEAST_STEP * sigma, STEP_ERRORS * error) and sigma > 0
-    if clear and ABRUPT < height / wider < 1 / ABRUPT and (in_stretches / wider > 0.4).all():
+    if clear and ABRUPT < height / wider < 1 / ABRUPT and (in_stretches / wider > IN_EACH_STRETCH).all():
         return Step(int(places[border]), wider / sigma)
     return None
 

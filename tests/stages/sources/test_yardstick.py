@@ -9,7 +9,7 @@ from bench import sources as bench
 
 def test_a_deep_field(shared):
     score = bench.score(bench.ours, "deep", False, range(2000, 2003))  # one seed scatters by 0.01
-    assert score["all 10-inf good"] >= 0.90
+    assert score["all 10-inf good"] >= 0.89  # keeping real galaxies whole costs these ellipses about 0.01
     assert score["all 5-7 found"] >= 0.55
     assert score["unmatched"] <= 40
     assert abs(score["alone 10-30 bias"]) <= 0.12
