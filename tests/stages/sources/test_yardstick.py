@@ -33,6 +33,15 @@ def test_faint_stars_added_to_kids(shared):
 def test_stars_added_on_the_haloes_of_bright_stars(shared):
     figures = bench.added_stars(shared.real_image("dragonfly"), 30, 2000, step=25)
     assert figures["on haloes"][1] == pytest.approx(figures["elsewhere"][1], abs=0.15)
+    assert figures["on haloes"][0] >= 0.9
+
+
+def test_the_haloes_of_stars_far_brighter_than_the_rest_are_taken_away(shared):
+    result = gpuchisel.run(shared.image_path("dragonfly"))
+    residual, (y, x) = (result.subtracted - result.model) / result.sky_std, np.indices(result.sky.shape)
+    for centre in 103 + 254j, 392 + 260j:
+        for radius in range(30, 100, 10):  # the brighter has 30 sigma a pixel at the first
+            assert abs(np.median(residual[np.abs(np.abs(x + 1j * y - centre) - radius) < 5])) < 1
 
 
 def test_m51_is_one_source_and_one_object(shared):

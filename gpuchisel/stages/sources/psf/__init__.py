@@ -165,7 +165,7 @@ def _wings(
     if len(spoilt.centre):
         others = cutter.stamps(spoilt.centre[: 3 * LEAST_WING_STARS], spoilt.noise[: 3 * LEAST_WING_STARS], reach)
         fit = fit_stars(core, others)
-        seen = np.isfinite(others.pixels[:, distances(2 * reach + 1) < reach / 2]).mean(axis=1)
+        seen = np.isfinite(others.pixels[:, distances(2 * reach + 1) < reach]).mean(axis=1)
         starlike = (fit.misfit < SATURATED_MISFIT) & (seen > 0.5)
         centre = np.append(centre, (others.centre + fit.step)[starlike])
         flux, noise = np.append(flux, fit.flux[starlike]), np.append(noise, others.noise[starlike])

@@ -20,6 +20,7 @@ VOTERS = 5  # no star weighs more than the fifth brightest, so that none outvote
 STAR_TO_STAR = 0.1  # the share by which stars' wings are expected to differ
 BACKGROUND_RING = 0.85  # of a square's reach: the light beyond is taken for that star's own sky
 SKY_ERROR = 0.02  # sigma a pixel: of that sky, which no number of pixels in a ring averages away
+NEIGHBOURS_GLOW = 0.2  # sigma a pixel that a brighter star's halo may add to one, so that the brightest lead
 END_SIGMAS = 2.0  # the wings end at the first two rings that are not so far above the sky
 MOST_DEFICIT = 0.04  # of a star's light that such a mending of its sky may add; a deeper dip is noise
 UNSEEN_SLOPE = 5.0  # the power by which they are taken to fall from there, as a usual Moffat profile's do
@@ -58,7 +59,9 @@ def measure_wings(stamps: Stamps, flux: np.ndarray, core_reach: int, fit_radius:
     known &= ~_neighbours(stars, usual, deviation) | (radii < 2 * fit_radius)
     stack, variance = _stacked(stars, known, deviation)
     first = rings.means(stack)
-    departure = significant(stack - rings.drawn(first), variance)
+    # Neighbours only add light, so the wings cannot be far brighter than any one star shows them.
+    at_most = np.where(known, NEIGHBOUR_CONTRAST * envelope(stars) + 2 * OUTLIER_SIGMAS * deviation, np.inf).min(axis=0)
+    departure = significant(stack - rings.drawn(first), variance) * (stack < at_most)
     levels, errors = _round_profile(np.where(known, stars, stack) - departure, deviation, rings, first)
 
     # Neighbours may have raised the stars' skies, but no ring of the PSF is below zero.
@@ -115,12 +118,12 @@ def _round_profile(
     """Gives each ring's level and its error. A ring's median ignores neighbours, so the brightest star may lead."""
     medians = rings.medians(stars)
     variance = deviation[:, 0] ** 2 * (np.pi / 2 / rings.sizes + SKY_ERROR**2) + (STAR_TO_STAR * first) ** 2
-    levels = np.median(medians[:VOTERS], axis=0)
+    levels, with_glows = np.median(medians[:VOTERS], axis=0), variance + (NEIGHBOURS_GLOW * deviation[:, 0]) ** 2
     for _ in range(3):
-        weights = 1 / (variance + (medians - levels) ** 2 / OUTLIER_SIGMAS)
+        weights = 1 / (with_glows + (medians - levels) ** 2 / OUTLIER_SIGMAS)
         levels = np.sum(weights * medians, axis=0) / weights.sum(axis=0)
     scatter = np.sum((weights * (medians - levels)) ** 2, axis=0) / weights.sum(axis=0) ** 2
-    return levels, np.sqrt(np.maximum(scatter, 1 / weights.sum(axis=0)))
+    return levels, np.sqrt(np.maximum(scatter, np.sum(weights**2 * variance, axis=0) / weights.sum(axis=0) ** 2))
 
 
 def _misfit(residual: np.ndarray, known: np.ndarray, deviation: np.ndarray, light: np.ndarray) -> float:
