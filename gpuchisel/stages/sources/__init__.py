@@ -33,7 +33,7 @@ DIFFUSE_FILTER = 40.0  # over the width for a point: about a tile of the sky, wh
 WIDE_EXTRA_SIGMAS = 0.7  # for a wide filter, under which the sky's own errors have longer tails than noise
 CONFIRMING = 0.15  # a row that was fitted needs this much less than `sourcesigma`, having passed it once
 MARGINAL = 1.0  # sigmas above `sourcesigma`: small changes in its neighbours add up to no more
-LAST_ROUNDS = 5  # at most, after the last search: under 1% of a deep field's rows then still move
+LAST_ROUNDS = 7  # at most, after the last search: under 1% of a deep field's rows then still move
 
 
 def find_sources(

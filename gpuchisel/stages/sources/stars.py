@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, StarProbes
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS
 from gpuchisel.host.profiles import Profiles, rings_to
 from gpuchisel.host.stars import ALONG_X, ALONG_Y, LIGHT, PATTERNS, WIDENING
 from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.ring_step import limited, next_centre
 from gpuchisel.stages.sources.state import Fit, Setting, with_psf
 
-CONSTANT, DATA = PATTERNS, PATTERNS + 1
+CONSTANT, DATA = range(PATTERNS, PATTERNS + 2)
 """The terms of `StarSums.products` that follow the PSF's patterns."""
 
 FLOOR_SHARE = 0.1  # of the neighbours' light: the prior's sigma for a level that their models miss
 OWN_WINGS = 0.7  # sigma a pixel: a floor up to this, at the end of a clump or a profile, is the source's own light
+HIDDEN_LUMPS = 0.1  # a power: detections hide the highest lumps of correlated noise, so a factor of 4 reads 15% low
 BORDER = 0.14  # in excess, which is 7% in width: few galaxies are that small, and few stars seem larger
 BORDER_ERRORS = 0.3  # the border moves out by so many errors, since faint blends widen stars
 FAINT_ERROR = 0.08  # in excess: with less, the odds hardly move the border
@@ -37,7 +37,7 @@ STICKING = 0.3  # errors beyond the border at which a star becomes a galaxy, so 
 EXCESS_ERROR = 3.0  # over the PSF's error: a misfit of 1% is a change in area of about 3%
 LEAST_EXCESS_ERROR = 0.02  # stars' colours change their widths by about 1%
 UNDECIDED_ERROR = 0.18  # with a larger error in its excess, a source gets no score, unless it is clearly resolved
-RESOLVED_SIGMAS = 3.0
+RESOLVED_SIGMAS = 3.0  # errors in its excess, beyond which a source is clearly resolved
 SHARPEST = 0.4  # in excess below a star's: what is narrower still is a hit or a warm pixel
 MOST_MISFIT = 0.25  # the RMS misfit of a star's core over its RMS light, with saturated ones in mind
 FAINTEST_LIGHT = 0.03  # sigma a pixel: a star is not drawn where it is fainter than the sky is well known
@@ -87,7 +87,7 @@ def fit_psf(setting: Setting, model: Image | None, fit: Fit) -> PsfFit:
     brightness = np.clip(fit.peak(psf) / psf.peak, 0, None)
     highest = np.minimum(psf.peak * brightness, ceilings := setting.saturation.ceilings(centre.real, centre.imag))
     per_star = brightness * (setting.per_count + psf.error**2 * highest)
-    correlation = setting.correlation.under_gaussian(psf.fwhm / FWHM_IN_SIGMAS)
+    correlation = setting.correlation.within(np.sqrt(psf.effective_area / np.pi))
     variance = (fit.sky_noise * correlation) ** 2
     probes = StarProbes(radius, variance, per_star, np.full(len(fit), setting.per_count), ceilings)
     sums = setting.backend.compare_stars(setting.image, model, fit.profiles, probes)
@@ -109,7 +109,7 @@ def fit_psf(setting: Setting, model: Image | None, fit: Fit) -> PsfFit:
     kept = np.maximum(1 - lost, 0.01) / (flux_variance * sums.products[LIGHT, LIGHT])  # of a lone star's information
     return PsfFit(
         flux=flux,
-        flux_error=np.sqrt(flux_variance),
+        flux_error=np.sqrt(flux_variance) * correlation**HIDDEN_LUMPS,
         sn=np.nan_to_num(faint_sn * np.sqrt(np.clip(kept, 0, 1))),
         step=np.nan_to_num((matrix[ALONG_X, DATA] + 1j * matrix[ALONG_Y, DATA]) / lit),
         place_variance=-matrix[[ALONG_X, ALONG_Y, ALONG_X], [ALONG_X, ALONG_Y, ALONG_Y]].T / lit[:, None] ** 2,

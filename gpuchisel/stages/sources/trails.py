@@ -22,6 +22,8 @@ SEGMENTS = 8  # of a line: a star or a gap may spoil one
 SEGMENT_SAMPLES = 64  # each segment's median then has an error of a fifth of a sigma
 RIDGE_ERRORS = 2.0  # all segments but one must stand so far above both sides
 MOST_CONTRAST = 2.5  # between a segment and their median: a galaxy or a star's spikes fall off far faster
+ACROSS = np.linspace(-5, 5, 41)  # in the rows' widths: the places at which a trail's profile is read
+SKIRT = 0.15  # of a trail's height: fainter light at its sides makes no rows
 STRETCH_HEIGHT = 2.0  # over the ridge: a higher row is a real source; twice this, if it is drawn out along it
 
 
@@ -57,12 +59,31 @@ def find_trails(setting: Setting, fit: Fit) -> OnTrails:
         ):
             # A trail goes on beyond the last rows that happen to point along it.
             places = line.seen_from(fit.centre)
-            on_it = (np.abs(places.imag) < line.width) & (np.abs(places.real - line.length / 2) < line.length)
+            profile = _profile_across(setting, line)
+            left, right = _edges(line, profile)
+            height = np.minimum(np.interp(places.imag, line.width * ACROSS, profile), level)
+            on_it = (left < places.imag) & (places.imag < right) & (np.abs(places.real - line.length / 2) < line.length)
             found.rows[on_it] = True
             least_peak = peak * (1 - 3 / np.maximum(fit.sn, 3))  # three errors below
             drawn_out = (fit.shear * np.conj(line.direction) ** 2).real > 3 * LEAST_SHEAR
-            found.stretches[on_it & (least_peak < STRETCH_HEIGHT * level * (1 + drawn_out))] = True
+            found.stretches[on_it & (least_peak < STRETCH_HEIGHT * height * (1 + drawn_out))] = True
     return found
+
+
+def _profile_across(setting: Setting, line: Line) -> np.ndarray:
+    """Gives the trail's median light above its surroundings, at each place ACROSS it."""
+    along, across = np.linspace(0, line.length, SEGMENTS * SEGMENT_SAMPLES), line.width * ACROSS
+    places = line.start + line.direction * (along + 1j * across[:, None])
+    light = setting.backend.values_at(setting.image, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
+    profile = np.median(np.nan_to_num(light), axis=1)
+    return profile - np.quantile(profile, 0.25)
+
+
+def _edges(line: Line, profile: np.ndarray) -> tuple[float, float]:
+    """Gives how far the trail's light reaches on each side of the line. A stripe may have a long skirt on one."""
+    across = line.width * ACROSS
+    faint = across[profile < SKIRT * profile[np.abs(ACROSS) <= 1].max()]
+    return faint[faint <= -line.width].max(initial=across[0]), faint[faint >= line.width].min(initial=across[-1])
 
 
 def _proposed_lines(setting: Setting, fit: Fit) -> list[Line]:
@@ -93,8 +114,14 @@ def _proposed_lines(setting: Setting, fit: Fit) -> list[Line]:
 
 
 def _ridges(setting: Setting, lines: list[Line]) -> np.ndarray:
-    """Samples each line's light above the mean of its two sides, in the shape (lines, SEGMENTS, SEGMENT_SAMPLES)."""
-    along, sides = np.linspace(0, 1, SEGMENTS * SEGMENT_SAMPLES), np.array([[0], [2j], [-2j]])
-    places = np.array([line.start + line.direction * (line.length * along + line.width * sides) for line in lines])
-    light = setting.backend.values_at(setting.image, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
-    return np.nan_to_num(light[:, 0] - (light[:, 1] + light[:, 2]) / 2).reshape(len(lines), SEGMENTS, -1)
+    """Samples each line's light above the mean of its two sides, in the shape (lines, SEGMENTS, SEGMENT_SAMPLES).
+
+    Rows place a line only roughly, so each segment is read where it is highest, of three places across it.
+    """
+    along, across = np.linspace(0, 1, SEGMENTS * SEGMENT_SAMPLES), 1j * np.array([[-2], [2], [-0.5], [0], [0.5]])
+    places = np.array([line.start + line.direction * (line.length * along + line.width * across) for line in lines])
+    light = setting.backend.values_at(setting.image, places.real.ravel(), places.imag.ravel())
+    light = light.reshape(len(lines), len(across), SEGMENTS, SEGMENT_SAMPLES)
+    ridges = np.nan_to_num(light[:, 2:] - light[:, :2].mean(axis=1, keepdims=True))
+    highest = np.median(ridges, axis=-1, keepdims=True).argmax(axis=1, keepdims=True)
+    return np.take_along_axis(ridges, highest, axis=1)[:, 0]

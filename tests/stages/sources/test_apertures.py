@@ -35,7 +35,7 @@ def test_apertures_of_isolated_sources_equal_photutils():
     for row in rows:
         for name, radius in ("kron", 2.5 * row["kron_radius"]), ("petro", 2 * row["petro_radius"]):
             stretch, angle = row["axis_ratio"] ** -0.5, row["position_angle"] * u.deg
-            ellipse = EllipticalAperture((row["x"], row["y"]), radius * stretch, radius / stretch, angle)
+            ellipse = EllipticalAperture((row["x"], row["y"]), radius * stretch, radius / stretch, theta=angle)
             assert row[f"flux_{name}"] == pytest.approx(by_photutils(result.subtracted, ellipse)[0], rel=1e-3)
             assert row[f"mag_{name}"] == pytest.approx(25 - 2.5 * np.log10(row[f"flux_{name}"]), abs=1e-4)
 

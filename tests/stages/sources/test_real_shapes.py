@@ -87,6 +87,14 @@ def test_a_bright_nucleus_does_not_cost_a_galaxy_its_disc():
     assert row["flux"] == pytest.approx(8e4, rel=0.05)
 
 
+def test_the_stripe_in_kids_is_flagged_with_its_skirt(shared):
+    rows = gpuchisel.run(shared.real_image("kids_r")[:2300]).sources
+    beside_its_edge = 877 - rows["y"] / 220 - rows["x"]  # it is bright for 25 pixels on that side
+    on_it = rows[(beside_its_edge > 0) & (beside_its_edge < 25)]
+    assert np.mean(on_it["flags"] & Flags.TRAIL > 0) > 0.95
+    assert 5 < np.count_nonzero(on_it["primary"]) < 0.4 * len(on_it)
+
+
 def test_the_fit_settles_and_flags_what_has_not(shared, monkeypatch):
     image = shared.real_image("kids_r")
     rows = bench.ours(image)

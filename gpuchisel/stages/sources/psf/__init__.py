@@ -133,7 +133,8 @@ def _measured(cutter: _Cutter, crowd: Crowd, candidates: Candidates, with_wings:
     most = DOUBTFUL_STARS if crowd.doubt else max(CORE_PIXELS // (2 * reach + 1) ** 2, DOUBTFUL_STARS)
     if widest > VARYING * np.quantile(crowd.stars.fwhm, 0.05) and not crowd.doubt:
         most *= 3
-    flux_over_noise = crowd.stars.height * crowd.stars.fwhm**2 / crowd.stars.noise
+    # A star's own width must not rank it, or those that noise has widened would be chosen.
+    flux_over_noise = crowd.stars.height * _widths_nearby(crowd.stars) ** 2 / crowd.stars.noise
     stars = crowd.stars.taken(np.argsort(-flux_over_noise, kind="stable")[:most])
     core, stamps, flux = measure_core(cutter.stamps(stars.centre, stars.noise, reach), stars.fwhm)
     rings = Rings(core.terms.shape[-1])
@@ -148,6 +149,12 @@ def _measured(cutter: _Cutter, crowd: Crowd, candidates: Candidates, with_wings:
     light = middle_of(light, min(max(math.ceil(wings.end), reach), len(light) // 2))
     psf = Psf.of_samples(terms, core.spacing, "stars", light)
     return replace(psf, variation=core.variation, error=core.error, wing_error=wings.error)
+
+
+def _widths_nearby(stars: Candidates) -> np.ndarray:
+    """Gives the median FWHM of each star's nearest fellows."""
+    nearest = np.argsort(np.abs(stars.centre - stars.centre[:, None]), axis=1, kind="stable")[:, 1 : SURE_STARS + 1]
+    return np.median(stars.fwhm[nearest], axis=1)
 
 
 def _denoised(core: Core, mean: np.ndarray, smooth: np.ndarray) -> np.ndarray:
