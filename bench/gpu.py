@@ -25,9 +25,9 @@ from gpuchisel import mock
 from gpuchisel.backends import cpu_backend, gpu_backend, selftest
 from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.text import reason
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.tiles import Grid
-from gpuchisel.stages.run_log import RunLog
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import Grid
+from gpuchisel.stages.state.run_log import RunLog
 from tests.rig.machine import CARD_NAME
 
 REPORT = "gpuchisel-gpu-report.md"

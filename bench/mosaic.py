@@ -1,4 +1,4 @@
-"""An image in parts beside the same image whole. Takes 3 minutes on Linux; --huge takes 55 GB of disk."""
+"""An image in strips beside the same image whole. Takes 3 minutes on Linux; --huge takes 55 GB of disk."""
 
 import argparse
 import shutil
@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 import gpuchisel
 from bench import shared
 from bench.timing import table
-from gpuchisel.host.sections import Sections, strips
+from gpuchisel.arrays.sections import Sections, strips
 from gpuchisel.outputs.hdus import header_bytes
 
 TILE, HUGE, CAP = 2500, 50_000, 6 * 10**9
@@ -38,18 +38,20 @@ def command(*arguments, cap=-1):
     return [float(each) for each in done.stdout.splitlines()[-1].split()]
 
 
-def differences(whole, parts):
+def differences(whole, in_strips):
     """Pixels whose labels differ, by kind; the sky's greatest difference in sigma; and the share of rows that agree."""
     found = {}
     for name in "detections", "objects", "clumps":
         mine = getattr(whole, name)
         found[name] = sum(
-            int((part != mine[top : top + len(part)]).sum()) for top, part in strips(getattr(parts, name))
+            int((strip != mine[top : top + len(strip)]).sum()) for top, strip in strips(getattr(in_strips, name))
         )
-    found["sky"] = float(np.abs((np.asarray(parts.sky) - whole.sky) / whole.sky_std).max())
-    first, second = (np.column_stack([each.sources["x"], each.sources["y"]]) for each in (whole, parts))
+    found["sky"] = float(np.abs((np.asarray(in_strips.sky) - whole.sky) / whole.sky_std).max())
+    first, second = (np.column_stack([each.sources["x"], each.sources["y"]]) for each in (whole, in_strips))
     distance, nearest = KDTree(second).query(first)
-    same = np.isclose(parts.sources["flux"][nearest], whole.sources["flux"], 0, whole.sources["flux_err"] / 10, True)
+    same = np.isclose(
+        in_strips.sources["flux"][nearest], whole.sources["flux"], 0, whole.sources["flux_err"] / 10, True
+    )
     return found | {"rows": int(np.sum(same & (distance < 0.05))) / max(len(first), len(second))}
 
 
@@ -94,7 +96,7 @@ def huge(folder, share):
 
 def ordinary(folder):
     write_field(folder / "in.fits", 7000)
-    runs = {"whole": (), "parts": ("--max-memory", "300MB")}
+    runs = {"whole": (), "strips": ("--max-memory", "300MB")}
     rounds = [
         [
             command(folder / "in.fits", "-o", folder / f"{name}.fits", "--overwrite", "-q", *more)
@@ -102,13 +104,13 @@ def ordinary(folder):
         ]
         for _ in range(3)
     ]
-    (whole, parts), (whole_peak, peak), _ = np.median(rounds, axis=0).T
-    yield "7000 x 7000 in 300 MB: time over the whole image's", f"{parts / whole:.2f}"
+    (whole, in_strips), (whole_peak, peak), _ = np.median(rounds, axis=0).T
+    yield "7000 x 7000 in 300 MB: time over the whole image's", f"{in_strips / whole:.2f}"
     yield "Peak MB above the imports; the whole image's", f"{peak / 1e6:.0f}; {whole_peak / 1e6:.0f}"
     yield "Differences", differences(*(gpuchisel.load(folder / f"{name}.fits") for name in runs))
     for name, image in ("`cluster`", shared.survey_scene("cluster", 1000).image), ("KiDS", shared.real_image("kids_r")):
-        parts = gpuchisel.run(image, max_memory=6 * image.size, progress=False, backend="numpy")
-        yield f"Differences for {name}, in 10 parts", differences(gpuchisel.run(image, backend="numpy"), parts)
+        in_strips = gpuchisel.run(image, max_memory=6 * image.size, progress=False, backend="numpy")
+        yield f"Differences for {name}, in 10 strips", differences(gpuchisel.run(image, backend="numpy"), in_strips)
 
 
 def main():

@@ -1,4 +1,4 @@
-// Sums over elliptical apertures, sharp or tapered; host/apertures.py defines them.
+// Sums over elliptical apertures, sharp or tapered; geometry/apertures.py defines them.
 
 #include "common.cuh"
 #include "psf.cuh"

@@ -1,4 +1,4 @@
-// A star as a copy of the tabulated PSF; host/stars.py describes the tables and a star's row.
+// A star as a copy of the tabulated PSF; geometry/stars.py describes the tables and a star's row.
 
 // The PSF, and its change as the star moves along each axis and as it widens.
 constexpr int PATTERNS = 4;

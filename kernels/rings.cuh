@@ -1,4 +1,4 @@
-// One source's elliptical profile; host/profiles.py describes the rings.
+// One source's elliptical profile; geometry/profiles.py describes the rings.
 
 // Where a pixel lies in one profile.
 struct Place {

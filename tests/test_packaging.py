@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 CHECK = """
 from importlib.metadata import distribution
 from gpuchisel.backends import cuda_source
-from gpuchisel.host.kernel import Kernel
+from gpuchisel.geometry.kernel import Kernel
 Kernel.measured("segment")
 print(cuda_source.FOLDER, len(cuda_source.source("flood")))
 distribution("gpuchisel").entry_points["gpuchisel"].load()(["--version"])

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.live import LiveFindings
 from gpuchisel.api.source_tables import circles, given_sources, own_sources
 from gpuchisel.api.stated_psf import psf_to_keep, stated_psf
+from gpuchisel.arrays.devices import is_on_device
 from gpuchisel.backends.protocol import Backend, Labels
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.arrays import is_on_device
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.kernels import kernel_files, read_kernel, segmentation_kernel
 from gpuchisel.products.findings import Findings, Tables
@@ -22,27 +23,28 @@ from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.products.source_model import SOURCE_TABLES
 from gpuchisel.products.tables import make_table
 from gpuchisel.settings.options import Options
-from gpuchisel.stages.backend_maps import BackendMaps
+from gpuchisel.settings.params import Params
 from gpuchisel.stages.detect import detect
 from gpuchisel.stages.detect.prepare import prepare
-from gpuchisel.stages.measure.catalog import clump_columns, object_columns
+from gpuchisel.stages.measure.catalog import Catalogues
 from gpuchisel.stages.morphology import bridged
+from gpuchisel.stages.noise.significance import Threshold
 from gpuchisel.stages.restore import restore_labels, restore_subtracted
-from gpuchisel.stages.run_log import RunLog
 from gpuchisel.stages.segment import segment
-from gpuchisel.stages.significance import Threshold
+from gpuchisel.stages.state.backend_maps import BackendMaps
+from gpuchisel.stages.state.run_log import RunLog
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 UNKNOWN_THRESHOLD = Threshold(np.nan)
-CATALOGS = {"catalog": (object_columns, "objects", "detection"), "clump_catalog": (clump_columns, "clumps", "object")}
-"""What measures each, its labels, and what each of those lies in."""
+CATALOGS = {"catalog": ("objects", "detection"), "clump_catalog": ("clumps", "object")}
+"""The labels of each catalogue, and what each of those lies in."""
 
 
 def detected(
     exposure: Exposure, options: Options, backend: Backend, warning: str | None, known: Labels | None = None
-) -> Findings:
+) -> LiveFindings:
     params = options.params
     if params.saturation is None and exposure.saturation is not None:
         params = replace(params, saturation=exposure.saturation)
@@ -60,15 +62,15 @@ def detected(
         job, image, rms, kernel, wide_kernel, None if known is None else backend.select(known)
     )
 
-    held, grids = BackendMaps(job, subtracted, detections), SkyGrids.of(subtracted, job.units)
+    resident, grids = BackendMaps(job, subtracted, detections), SkyGrids.of(subtracted, job.units)
     labels = {"detections": detections}
     if params.skymodel == "trend":
         diffuse = backend.label(job.nothing if subtracted.diffuse is None else bridged(job, subtracted.diffuse), 8)
-        held = replace(held, diffuse=backend.restrict(diffuse, job.valid) if job.has_blanks else diffuse)
+        resident = replace(resident, diffuse=backend.restrict(diffuse, job.valid) if job.has_blanks else diffuse)
         labels["diffuse"] = diffuse
     counts = {name: each.count for name, each in labels.items()}
-    makers = dict.fromkeys(("subtracted", "sky", "sky_std", *counts, *grids.maps), held.export)
-    return Findings(
+    makers = dict.fromkeys(("subtracted", "sky", "sky_std", *counts, *grids.maps), resident.export)
+    return LiveFindings(
         last_step="detect",
         name=exposure.name,
         shape=exposure.shape,
@@ -81,11 +83,11 @@ def detected(
         sn_sample=threshold.sample,
         maps=Maps(dict(makers), exposure.pixels.device if is_on_device(exposure.pixels) else None),
         sky_grids=grids,
-        **_run_details(held),
+        **_run_details(resident),
     )
 
 
-def resumed(earlier: Findings, options: Options, backend: Backend, warning: str | None) -> Findings:
+def resumed(earlier: Findings, options: Options, backend: Backend, warning: str | None) -> LiveFindings:
     """Earlier findings with new options: where they lie if that is this backend, and otherwise from their arrays."""
     params, maps = options.params, earlier.maps
     keep_steps = options.keep_steps or bool(earlier.steps)
@@ -94,65 +96,76 @@ def resumed(earlier: Findings, options: Options, backend: Backend, warning: str 
     )
     if warning:
         log.warn(warning)
-    held = earlier.on_backend
-    if held is not None and held.job.backend.place == backend.place:
-        held = replace(held, job=replace(held.job, backend=backend, params=params, log=log))
+    resident = earlier.resident if isinstance(earlier, LiveFindings) else None
+    if resident is not None and resident.job.backend.place == backend.place:
+        resident = replace(resident, job=replace(resident.job, backend=backend, params=params, log=log))
     elif all(name in maps for name in ("subtracted", "sky_std", "detections")):
-        sky = maps.on_host("sky") if "sky" in maps else np.broadcast_to(np.float32(0), earlier.shape)
-        job, subtracted = restore_subtracted(
-            backend, params, log, maps.on_host("subtracted"), sky, maps.on_host("sky_std"), earlier.std_range
-        )
-        if "sky_err" in maps:
-            subtracted = subtracted._replace(
-                sky_error=backend.import_image(maps.on_host("sky_err"), 0.0, job.units.scale)
-            )
-        if earlier.counts.get("diffuse"):
-            subtracted = subtracted._replace(
-                diffuse=backend.select(restore_labels(backend, maps.on_host("diffuse"))[0])
-            )
-        detections, ids = restore_labels(backend, maps.on_host("detections"))
-        erased = backend.select(restore_labels(backend, maps.on_host("erased"))[0]) if "erased" in maps else None
-        held = BackendMaps(job, subtracted, detections, ids={"detections": ids}, erased=erased)
-        if "objects" in maps:
-            held = _with_labels(held, *restore_labels(backend, maps.on_host("objects")), maps.on_host("clumps"))
+        resident = _imported(earlier, backend, params, log)
     else:
         raise ChiselError(f"{earlier.name} lacks the image, its noise or its detections; give the original image too.")
     return replace(
-        earlier,
+        LiveFindings(**earlier.recorded() | _run_details(resident)),
         last_step="detect" if earlier.last_step == "detect" else "segment",
         calibration=earlier.calibration.with_zeropoint(options.zeropoint),
         tables=Tables(),
         given_psf=psf_to_keep(earlier, params),
-        **_run_details(held),
     )
 
 
-def segmented(findings: Findings) -> Findings:
-    held, params = findings.held, findings.params
-    held.job.log.forget("Clump S/N", timings=("clumps", "objects", "catalog"))
-    clumps, objects, threshold = segment(held.job, held.subtracted, held.detections, segmentation_kernel(params))
+def _imported(earlier: Findings, backend: Backend, params: Params, log: RunLog) -> BackendMaps:
+    """Puts the maps of earlier findings on a backend."""
+    maps = earlier.maps
+    sky = maps.on_host("sky") if "sky" in maps else np.broadcast_to(np.float32(0), earlier.shape)
+    job, subtracted = restore_subtracted(
+        backend, params, log, maps.on_host("subtracted"), sky, maps.on_host("sky_std"), earlier.std_range
+    )
+    if "sky_err" in maps:
+        subtracted = subtracted._replace(sky_error=backend.import_image(maps.on_host("sky_err"), 0.0, job.units.scale))
+    if earlier.counts.get("diffuse"):
+        subtracted = subtracted._replace(diffuse=backend.select(restore_labels(backend, maps.on_host("diffuse"))[0]))
+    detections, ids = restore_labels(backend, maps.on_host("detections"))
+    erased = backend.select(restore_labels(backend, maps.on_host("erased"))[0]) if "erased" in maps else None
+    resident = BackendMaps(job, subtracted, detections, ids={"detections": ids}, erased=erased)
+    if "objects" in maps:
+        resident = _with_labels(resident, *restore_labels(backend, maps.on_host("objects")), maps.on_host("clumps"))
+    return resident
+
+
+def segmented(findings: LiveFindings) -> LiveFindings:
+    resident, params = findings.resident, findings.params
+    resident.job.log.forget("Clump S/N", timings=("clumps", "objects", "catalog"))
+    clumps, objects, threshold = segment(
+        resident.job, resident.subtracted, resident.detections, segmentation_kernel(params)
+    )
     return _with_segments(
         findings,
-        replace(held, clumps=clumps, objects=objects, ids={"detections": held.ids.get("detections")}),
+        replace(resident, clumps=clumps, objects=objects, ids={"detections": resident.ids.get("detections")}),
         threshold,
     )
 
 
-def measured(findings: Findings, with_sources: bool) -> Findings:
+def measured(findings: LiveFindings, with_sources: bool) -> LiveFindings:
     """Detections that were never segmented are measured as they are."""
     if findings.last_step == "detect":
-        held = findings.held
+        resident = findings.resident
         findings = _with_segments(
-            findings, _with_labels(held, held.detections, held.ids.get("detections"), None), UNKNOWN_THRESHOLD
+            findings,
+            _with_labels(resident, resident.detections, resident.ids.get("detections"), None),
+            UNKNOWN_THRESHOLD,
         )
-    makers = {name: partial(_catalog, findings, name) for name in CATALOGS}
+    resident = findings.resident
+    assert resident.objects is not None and resident.clumps is not None
+    catalogues = Catalogues(resident.job, resident.subtracted, resident.detections, resident.objects, resident.clumps)
+    makers = {name: partial(_catalog, findings, catalogues, name) for name in CATALOGS}
     if with_sources:
         circles(findings), stated_psf(findings)  # what cannot be used is refused now, not at first use
         makers |= dict.fromkeys(SOURCE_TABLES, partial(own_sources, findings))
-    return replace(findings, source_maps=None, last_step="measure", tables=Tables(dict(makers)))
+    return replace(findings, last_step="measure", tables=Tables(dict(makers)))
 
 
-def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None) -> Findings:
+def forced(
+    exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None
+) -> LiveFindings:
     """The given labels on another image, whose sky avoids both them and its own detections."""
     objects, ids = restore_labels(backend, given.objects)
     findings = detected(exposure, options, backend, warning, known=objects)
@@ -161,58 +174,61 @@ def forced(exposure: Exposure, options: Options, given: GivenLabels, backend: Ba
         if given.detections is None
         else restore_labels(backend, given.detections)
     )
-    held = replace(findings.held, detections=detections, ids={"detections": detection_ids})
-    held = _with_labels(held, objects, ids, given.clumps)
-    own_detections = findings.held.detections
-    findings = measured(_with_segments(findings, held, UNKNOWN_THRESHOLD), with_sources=False)
+    resident = replace(findings.resident, detections=detections, ids={"detections": detection_ids})
+    resident = _with_labels(resident, objects, ids, given.clumps)
+    own_detections = findings.resident.detections
+    findings = measured(_with_segments(findings, resident, UNKNOWN_THRESHOLD), with_sources=False)
     if given.sources is not None:
         maker = partial(given_sources, replace(findings, tables=Tables()), own_detections, given)
-        findings.tables.makers |= dict.fromkeys(SOURCE_TABLES, maker)
+        findings = replace(findings, tables=Tables(findings.tables.makers | dict.fromkeys(SOURCE_TABLES, maker)))
     return findings
 
 
-def _catalog(findings: Findings, name: str) -> dict[str, Table]:
-    held, job, (measure, kind, outer) = findings.held, findings.held.job, CATALOGS[name]
-    assert held.objects is not None and held.clumps is not None
+def _catalog(findings: LiveFindings, catalogues: Catalogues, name: str) -> dict[str, Table]:
+    resident, job, (kind, outer) = findings.resident, findings.resident.job, CATALOGS[name]
     with job.log.timing("catalog"):
         with job.backend.active():
-            columns = measure(job, held.subtracted, held.detections, held.objects, held.clumps)
-        columns["id"] = held.own_ids(kind, np.arange(1, len(columns["x"]) + 1))
-        columns[f"{outer}_id"] = held.own_ids(f"{outer}s", columns[f"{outer}_id"])
+            columns = catalogues.of_objects() if kind == "objects" else catalogues.of_clumps()
+        columns["id"] = resident.own_ids(kind, np.arange(1, len(columns["x"]) + 1))
+        columns[f"{outer}_id"] = resident.own_ids(f"{outer}s", columns[f"{outer}_id"])
         return {name: make_table(columns, findings.calibration, job.params, findings.std_range.median)}
 
 
-def _with_labels(held: BackendMaps, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None) -> BackendMaps:
-    backend = held.job.backend
+def _with_labels(
+    resident: BackendMaps, objects: Labels, ids: np.ndarray | None, clumps: np.ndarray | None
+) -> BackendMaps:
+    backend = resident.job.backend
     on_backend, clump_ids = (
         (backend.relabel(objects, np.zeros(objects.count, np.int32)), None)
         if clumps is None
         else restore_labels(backend, clumps)
     )
-    return replace(held, objects=objects, clumps=on_backend, ids=held.ids | {"objects": ids, "clumps": clump_ids})
+    return replace(
+        resident, objects=objects, clumps=on_backend, ids=resident.ids | {"objects": ids, "clumps": clump_ids}
+    )
 
 
-def _with_segments(findings: Findings, held: BackendMaps, threshold: Threshold) -> Findings:
-    labels = {name: getattr(held, name) for name in ("detections", "objects", "clumps")}
+def _with_segments(findings: LiveFindings, resident: BackendMaps, threshold: Threshold) -> LiveFindings:
+    labels = {name: getattr(resident, name) for name in ("detections", "objects", "clumps")}
     return replace(
         findings,
         last_step="segment",
         counts=findings.counts | {name: each.count for name, each in labels.items()},
         files=(*findings.files, *kernel_files(findings.params)),
-        maps=findings.maps.extended(labels, held.export),
+        maps=findings.maps.extended(labels, resident.export),
         clump_sn_threshold=threshold.value,
         clump_sn_sample=threshold.sample,
-        on_backend=held,
+        resident=resident,
     )
 
 
-def _run_details(held: BackendMaps) -> dict[str, Any]:
-    job = held.job
+def _run_details(resident: BackendMaps) -> dict[str, Any]:
+    job = resident.job
     return {
         "params": job.params,
         "backend": job.backend.name,
         "notes": job.log.notes,
         "timings": job.log.timings,
         "steps": job.log.steps,
-        "on_backend": held,
+        "resident": resident,
     }

@@ -13,20 +13,21 @@ from typing import Any
 import numpy as np
 
 from gpuchisel.api import mosaics
+from gpuchisel.api.live import LiveFindings
+from gpuchisel.arrays.devices import is_on_device
 from gpuchisel.backends import cpu_backend, gpu_backend
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError, NoGpu, collected_warnings, warn
-from gpuchisel.host.arrays import is_on_device
 from gpuchisel.inputs.opening import Allocator
-from gpuchisel.products.findings import Findings, Tables
+from gpuchisel.products.findings import Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
-Work = Callable[[Backend, str | None], Findings]
+Work = Callable[[Backend, str | None], LiveFindings]
 """Takes the backend, and a warning if that is the CPU in place of a GPU."""
 
 DEVICE_BYTES_A_PIXEL = 48
-LEAST_CARD = 2**20  # of free bytes, for parts to be worth trying
+LEAST_CARD = 2**20  # of free bytes, for strips to be worth trying
 
 
 def on_a_backend(
@@ -36,16 +37,16 @@ def on_a_backend(
     work: Work,
     too_large: bool = False,
     files: tuple[Path, ...] = (),
-) -> Findings:
+) -> LiveFindings:
     """Under `auto`, work that fails on the GPU is done again on the CPU.
 
-    An image that is `too_large` for the host, or that is for the GPU, is done in parts. `files` are all its inputs.
+    An image that is `too_large` for the host, or that is for the GPU, is done in strips. `files` are all its inputs.
     """
 
-    def by_parts(warning: str | None, on_the_card: int | None = None) -> Findings:
-        return mosaics.in_parts(options, name, shape, lambda backend: work(backend, warning), on_the_card, files)
+    def by_strips(warning: str | None, on_the_card: int | None = None) -> LiveFindings:
+        return mosaics.in_strips(options, name, shape, lambda backend: work(backend, warning), on_the_card, files)
 
-    on_the_cpu = by_parts if too_large else partial(_on_the_cpu, options, name, work)
+    on_the_cpu = by_strips if too_large else partial(_on_the_cpu, options, name, work)
     if options.backend == "numpy":
         return on_the_cpu(None)
     gpu = None
@@ -57,7 +58,7 @@ def on_a_backend(
             require_agreement(gpu)
         free = gpu.free_memory()  # type: ignore[attr-defined]
         if too_large or (math.prod(shape) * DEVICE_BYTES_A_PIXEL > free >= LEAST_CARD and not options.keep_steps):
-            return by_parts(None, free)
+            return by_strips(None, free)
         with gpu.active():
             findings = work(gpu, None)
         return _guarded(findings, on_the_cpu) if options.backend == "auto" else replace(findings, may_fall_back=False)
@@ -84,7 +85,7 @@ def allocator_for(options: Options) -> Allocator:
     return np.empty
 
 
-def _on_the_cpu(options: Options, name: str, work: Work, warning: str | None) -> Findings:
+def _on_the_cpu(options: Options, name: str, work: Work, warning: str | None) -> LiveFindings:
     backend = cpu_backend(options.threads)
     try:
         with backend.active():
@@ -101,19 +102,19 @@ def _problem(error: Exception, name: str, shape: tuple[int, int]) -> str:
     )
 
 
-def _guarded(findings: Findings, on_the_cpu: Callable[[str | None], Findings]) -> Findings:
+def _guarded(findings: LiveFindings, on_the_cpu: Callable[[str | None], LiveFindings]) -> LiveFindings:
     """Maps and tables are made long after the run. If the GPU fails by then, they come from a second run."""
     name, shape, notes = findings.name, findings.shape, findings.notes
 
     @cache
-    def second_run() -> Findings:
+    def second_run() -> LiveFindings:
         with collected_warnings():  # the first run gave the same ones
             again = on_the_cpu(None)
         if not _same_run(findings, again):
             raise GpuError(f"The GPU failed, and {name} has changed since it was run; run it again.")
         return again
 
-    def guard(make: Callable[..., Any], instead: Callable[[Findings], Any], *arguments: Any) -> Any:
+    def guard(make: Callable[..., Any], instead: Callable[[LiveFindings], Any], *arguments: Any) -> Any:
         try:
             return make(*arguments)
         except (GpuError, MemoryError) as error:
@@ -134,15 +135,15 @@ def _guarded(findings: Findings, on_the_cpu: Callable[[str | None], Findings]) -
     )
 
 
-def _map(name: str, findings: Findings) -> Any:
+def _map(name: str, findings: LiveFindings) -> Any:
     return findings.maps.on_host(name)
 
 
-def _table(name: str, findings: Findings) -> dict[str, Any]:
+def _table(name: str, findings: LiveFindings) -> dict[str, Any]:
     return {name: findings.tables[name]}
 
 
-def _same_run(first: Findings, second: Findings) -> bool:
+def _same_run(first: LiveFindings, second: LiveFindings) -> bool:
     """The backends agree, so a difference means that the caller has since changed the image's array."""
     figures = [(*each.std_range, each.sky_level, each.sn_threshold) for each in (first, second)]
     return first.counts == second.counts and np.allclose(figures[0], figures[1], 1e-6, 0, equal_nan=True)

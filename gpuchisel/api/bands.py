@@ -12,6 +12,8 @@ import numpy as np
 
 from gpuchisel.api import pipeline
 from gpuchisel.api.given_labels import opened
+from gpuchisel.api.owner import Owner
+from gpuchisel.api.reference import labels_of
 from gpuchisel.common.errors import UsageError, collected_warnings, warn
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.products.columns import SOURCE_COLUMNS
@@ -33,7 +35,9 @@ def measure_bands(
     """An option may be a dictionary by band. Also returns every file that was read."""
     _check_names(images, options)
     source = opened(source, budget_in(options))
-    labels, name = pipeline.labels_of(source, table, options), TABLES[table]
+    if table == "sources" and isinstance(source, Findings):
+        source = Owner(source).add_sources()
+    labels, name = labels_of(source, table, options), TABLES[table]
     parsed = {band: Options.parse(_for_band(options, band), labels.params) for band in images}
     bands: dict[str, Findings] = {}
     for band, image in images.items():

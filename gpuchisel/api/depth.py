@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 from astropy.table import Table
+from numpy.typing import ArrayLike
 
 from gpuchisel.api import pipeline
+from gpuchisel.arrays.devices import on_host
+from gpuchisel.arrays.sections import Sections
 from gpuchisel.common.errors import ChiselError, UsageError, collected_warnings, warn
-from gpuchisel.host.arrays import on_host
-from gpuchisel.host.sections import Sections
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.outputs import plots
@@ -21,6 +23,17 @@ from gpuchisel.products.depth import Trials, depth_table
 from gpuchisel.products.findings import Findings
 from gpuchisel.products.source_model import source_maps, source_model, stored_psf
 from gpuchisel.settings import checks
+from gpuchisel.settings.keywords import (
+    DEFAULT,
+    BackendName,
+    CompletenessKeywords,
+    HduName,
+    ImageLike,
+    KernelLike,
+    Preset,
+    Size,
+    given_options,
+)
 from gpuchisel.settings.options import Options
 from gpuchisel.stages.sources.fakes import KINDS, Fakes
 from gpuchisel.stages.sources.psf.shape import Psf
@@ -42,13 +55,32 @@ class Completeness(Table):
 
 
 def completeness(
-    image: Any,
+    image: ImageLike,
     *,
-    kind: str = "stars",
-    magnitudes: Any = None,
+    kind: Literal["stars", "galaxies"] = "stars",
+    magnitudes: ArrayLike | None = None,
     count: int = 200,
     progress: bool = True,
-    **options: Any,
+    hdu: HduName | None = DEFAULT,
+    mask: ImageLike | None = DEFAULT,
+    weight: ImageLike | None = DEFAULT,
+    zeropoint: float | None = DEFAULT,
+    preset: Preset = DEFAULT,
+    backend: BackendName = DEFAULT,
+    kernel: KernelLike = DEFAULT,
+    skyscale: float | None = DEFAULT,
+    scalesigma: float = DEFAULT,
+    detgrowquant: float = DEFAULT,
+    segquant: float = DEFAULT,
+    clumpcontrast: float = DEFAULT,
+    objbordersn: float = DEFAULT,
+    gain: float | None = DEFAULT,
+    saturation: float | None = DEFAULT,
+    seeing: Size | None = DEFAULT,
+    psf: ImageLike | None = DEFAULT,
+    apertures: Size | Sequence[Size] = DEFAULT,
+    sourcesigma: float = DEFAULT,
+    **options: Unpack[CompletenessKeywords],
 ) -> Completeness:
     """Add sources to an image, run it as `run` would, and see how many come back and with what flux.
 
@@ -72,7 +104,8 @@ def completeness(
     astropy.table.Table
         One row a magnitude, and a method ``plot``. ``meta`` has the 50% and 90% limits, as MAG50 and MAG90.
     """
-    return measure_depth(image, kind, magnitudes, count, progress, options)[0]
+    given = given_options(locals(), "image", "kind", "magnitudes", "count", "progress")
+    return measure_depth(image, kind, magnitudes, count, progress, given)[0]
 
 
 def measure_depth(
@@ -113,10 +146,10 @@ def measure_depth(
     with tqdm(total=len(steps), unit="source", disable=not progress, file=sys.stderr) as bar, collected_warnings():
         while done < len(steps):
             places = fakes.places(known, rng)[: len(steps) - done]
-            part = slice(done, done + len(places))
-            light = fakes.drawn(bare.shape, places, flux[part], rng, bare.params.gain)
+            chunk = slice(done, done + len(places))
+            light = fakes.drawn(bare.shape, places, flux[chunk], rng, bare.params.gain)
             found = _run_on(on_host(exposure.pixels) + light, exposure, options, model.psf)
-            rounds.append(_recovered(found, _primary(bare), places, flux[part], fakes))
+            rounds.append(_recovered(found, _primary(bare), places, flux[chunk], fakes))
             done += len(places)
             bar.update(len(places))
         false, searched = _negated(bare, exposure, options)

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuchisel.api import pipeline
 from gpuchisel.common.errors import warn
-from gpuchisel.products.columns import COLUMNS, source_columns
-from gpuchisel.products.findings import TABLES, Findings, Tables
+from gpuchisel.products.findings import Findings
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -21,8 +18,11 @@ NESTED = ("detections", "objects", "clumps")
 SAME_ROW = 0.9  # in pixels, or in ids
 
 
-def with_edits(findings: Findings) -> Findings:
-    """The same findings, in which everything now follows from the images as they are."""
+def after_edits(findings: Findings) -> Findings:
+    """Returns findings whose labels and counts follow the images as they now are; the same ones if none was edited.
+
+    The tables are left as they were, for the caller to replace.
+    """
     maps = findings.maps
     if not (edited := maps.edited()):
         return findings
@@ -39,17 +39,16 @@ def with_edits(findings: Findings) -> Findings:
         _keep_within_one_object(labels["clumps"], labels["objects"])
     maps.settle(labels | ({"erased": erased.astype(np.int32)} if erased.any() or "erased" in maps else {}))
 
-    findings.counts = {name: len(np.unique(each[each > 0])) for name, each in labels.items()}
-    findings.on_backend = findings.source_maps = None
-    if findings.sky_grids is not None:
-        grids = {name: grid for name, grid in findings.sky_grids.maps.items() if name not in edited}
-        findings.sky_grids = findings.sky_grids._replace(maps=grids)
-    for name in edited:
-        if (note := f"`{name}` was edited after it was made.") not in findings.notes:
-            findings.notes.append(note)
-    if findings.last_step == "measure":
-        findings.tables = _measured_again(findings)
-    return findings
+    grids = findings.sky_grids
+    if grids is not None:
+        grids = grids._replace(maps={name: grid for name, grid in grids.maps.items() if name not in edited})
+    notes = [f"`{name}` was edited after it was made." for name in edited]
+    return replace(
+        Findings(**findings.recorded()),  # what a backend holds is out of date
+        counts={name: len(np.unique(each[each > 0])) for name, each in labels.items()},
+        sky_grids=grids,
+        notes=findings.notes + [note for note in notes if note not in findings.notes],
+    )
 
 
 def _keep_within_one_object(clumps: np.ndarray, objects: np.ndarray) -> None:
@@ -61,25 +60,8 @@ def _keep_within_one_object(clumps: np.ndarray, objects: np.ndarray) -> None:
     clumps.put(inside[(under != hosts[which]) | (under == 0)], 0)
 
 
-def _measured_again(findings: Findings) -> Tables:
-    old, bare = findings.tables, replace(findings, tables=Tables())
-    names, earlier = [*old.makers, *old.made], old.superseded | old.made
-
-    @cache
-    def again() -> Findings:
-        return pipeline.from_earlier(bare, {"sources": "sources" in names}, "measure")
-
-    def make(name: str) -> dict[str, Table]:
-        table = again().tables[name]
-        if name in earlier and name in TABLES.values():
-            _carry_over(earlier[name], table, name == "sources", {*COLUMNS, *source_columns(bare.params.apertures)})
-        return {name: table}
-
-    return Tables({name: partial(make, name) for name in names}, superseded=earlier)
-
-
-def _carry_over(old: Table, new: Table, by_place: bool, ours: set[str]) -> None:
-    """The columns and metadata that the user added. Sources get new ids, so those are matched by their places."""
+def carry_over(old: Table, new: Table, by_place: bool, ours: set[str]) -> None:
+    """Copies the columns and metadata that the user added. Sources get new ids, so they are matched by place."""
     from astropy.table import Table, join
     from scipy.spatial import KDTree
 

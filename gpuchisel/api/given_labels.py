@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.devices import on_host
+from gpuchisel.arrays.sections import sectionwise
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.arrays import on_host
-from gpuchisel.host.sections import sectionwise
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.fitsfile import Address, hdu_name, open_fits
 from gpuchisel.inputs.planes import read_plane

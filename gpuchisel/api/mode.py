@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.devices import on_host
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import BELOW_EVERYTHING
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.arrays import on_host
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.tiles import Grid
 from gpuchisel.outputs import plots
 from gpuchisel.settings import checks
 from gpuchisel.stages.detect.threshold import tile_modes

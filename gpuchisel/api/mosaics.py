@@ -1,4 +1,4 @@
-"""Setting up the work on an image that is done in parts: their size, their scratch folder, their workers."""
+"""Setting up the work on an image that is done in strips: their size, their scratch folder, their workers."""
 
 from __future__ import annotations
 
@@ -15,21 +15,21 @@ from pathlib import Path
 from typing import Any, cast
 
 from gpuchisel.api.cluster import connected
-from gpuchisel.backends.parts import PartsBackend
-from gpuchisel.backends.parts.calls import Place
-from gpuchisel.backends.parts.runner import Runner
-from gpuchisel.backends.parts.scratch import Scratch
+from gpuchisel.api.live import LiveFindings
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import Backend
+from gpuchisel.backends.strips import StripsBackend
+from gpuchisel.backends.strips.calls import Place
+from gpuchisel.backends.strips.runner import Runner
+from gpuchisel.backends.strips.scratch import Scratch
 from gpuchisel.common.errors import ChiselError, UsageError, warn
 from gpuchisel.common.text import printable
 from gpuchisel.common.version import __version__
-from gpuchisel.host.tiles import Shape
 from gpuchisel.inputs.fitsfile import Address
 from gpuchisel.inputs.limits import check_sides, free_memory
-from gpuchisel.products.findings import Findings
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
-BYTES_A_PART_PIXEL = 56  # on the host and on a card, with the margins that a flood takes
+BYTES_A_STRIP_PIXEL = 56  # on the host and on a card, with the margins that a flood takes
 LEAST_ROWS = 16
 USUAL_BUDGET = 2 * 10**9
 SCRATCH_BYTES_A_PIXEL, WITH_A_NOISE_MAP = 14, 8
@@ -61,43 +61,45 @@ class Checkpoint:
             self.scratch.remove()
 
 
-def in_parts(
+def in_strips(
     options: Options,
     name: str,
     shape: Shape,
-    work: Callable[[Backend], Findings],
+    work: Callable[[Backend], LiveFindings],
     on_the_card: int | None = None,
     files: tuple[Path, ...] = (),
-) -> Findings:
+) -> LiveFindings:
     """`on_the_card` is the free memory of a GPU, if one is to be used. With the input's `files`, it can be resumed."""
     check_sides(name, shape)
     if options.keep_steps:
-        raise UsageError(f"{name} is done in parts, so its steps cannot be kept; look at those of a cut-out.")
+        raise UsageError(f"{name} is done in strips, so its steps cannot be kept; look at those of a cut-out.")
     budget = min(options.max_memory or min(USUAL_BUDGET, free_memory() // 2), on_the_card or math.inf)
-    if (part_pixels := int(budget // BYTES_A_PART_PIXEL)) < min(LEAST_ROWS, shape[0]) * shape[1]:
-        least = min(LEAST_ROWS, shape[0]) * shape[1] * BYTES_A_PART_PIXEL
-        raise ChiselError(f"{name} needs at least {least / 1e6:.3g} MB, even in parts; raise max_memory.")
+    if (strip_pixels := int(budget // BYTES_A_STRIP_PIXEL)) < min(LEAST_ROWS, shape[0]) * shape[1]:
+        least = min(LEAST_ROWS, shape[0]) * shape[1] * BYTES_A_STRIP_PIXEL
+        raise ChiselError(f"{name} needs at least {least / 1e6:.3g} MB, even in strips; raise max_memory.")
 
-    scratch = _scratch(options, files, part_pixels)
+    scratch = _scratch(options, files, strip_pixels)
     has_a_map = any(getattr(options, kind) is not None for kind in NOISE_KINDS)
     scratch.check_room(room := math.prod(shape) * (SCRATCH_BYTES_A_PIXEL + WITH_A_NOISE_MAP * has_a_map), name)
     elsewhere = options.scheduler is not None or options.client is not None
     place = Place(options.backend if on_the_card or elsewhere else "numpy", options.device, options.threads)
-    backend = PartsBackend(
-        Runner(place, part_pixels, scratch), "cupy" if on_the_card or options.backend == "cupy" else "numpy"
+    backend = StripsBackend(
+        Runner(place, strip_pixels, scratch), "cupy" if on_the_card or options.backend == "cupy" else "numpy"
     )
-    parts = len(backend.runner.spans(shape))
+    strips = len(backend.runner.spans(shape))
     if options.progress:
-        _say(f"{name} is done in {parts} parts, with up to {room / 1e9:.3g} GB in {printable(scratch.folder)}.")
+        _say(f"{name} is done in {strips} strips, with up to {room / 1e9:.3g} GB in {printable(scratch.folder)}.")
     try:
-        return replace(continued(backend, options, name, work), parts=parts)
+        return replace(continued(backend, options, name, work), strips=strips)
     except BaseException:
         if _CHECKPOINT.get() is None:
             scratch.remove()
         raise
 
 
-def continued(backend: PartsBackend, options: Options, name: str, work: Callable[[Backend], Findings]) -> Findings:
+def continued(
+    backend: StripsBackend, options: Options, name: str, work: Callable[[Backend], LiveFindings]
+) -> LiveFindings:
     """The tables are made at once, while the workers are there."""
     runner = backend.runner
     with ExitStack() as stack:
@@ -112,14 +114,14 @@ def continued(backend: PartsBackend, options: Options, name: str, work: Callable
             findings.tables.make_all()
     if options.on_dask:  # what is left to do is done here, where there may be no GPU
         runner.place = runner.place._replace(backend="numpy")
-    for sentence in (f"{trouble}, so the CPU did some parts." for trouble in runner.troubles):
+    for sentence in (f"{trouble}, so the CPU did some strips." for trouble in runner.troubles):
         if sentence not in findings.notes:
             findings.notes.append(sentence)
             warn(sentence)
     return findings
 
 
-def _scratch(options: Options, files: tuple[Path, ...], part_pixels: int) -> Scratch:
+def _scratch(options: Options, files: tuple[Path, ...], strip_pixels: int) -> Scratch:
     checkpoint = _CHECKPOINT.get()
     if checkpoint is None or checkpoint.scratch is not None:
         on_other_machines = options.scheduler is not None or options.client is not None
@@ -127,11 +129,11 @@ def _scratch(options: Options, files: tuple[Path, ...], part_pixels: int) -> Scr
         return Scratch.temporary(options.scratch or beside)
     mark = hashlib.sha256(os.fsencode(checkpoint.output.absolute())).hexdigest()[:12]
     folder = (options.scratch or checkpoint.output.parent) / f".gpuchisel-{mark}-scratch"
-    checkpoint.scratch = Scratch.named(folder, _job(options, files, part_pixels), checkpoint.resume)
+    checkpoint.scratch = Scratch.named(folder, _job(options, files, strip_pixels), checkpoint.resume)
     return checkpoint.scratch
 
 
-def _job(options: Options, files: tuple[Path, ...], part_pixels: int) -> str | None:
+def _job(options: Options, files: tuple[Path, ...], strip_pixels: int) -> str | None:
     """All that the work files depend on; None if some of that is not in files."""
     maps = [getattr(options, kind) for kind in ("mask", *NOISE_KINDS)]
     if not files or not all(isinstance(each, str | os.PathLike | None) for each in maps):
@@ -139,7 +141,7 @@ def _job(options: Options, files: tuple[Path, ...], part_pixels: int) -> str | N
     with suppress(OSError):
         states = [(str(path), (stat := path.stat()).st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path in files]
         chosen = options.hdu, options.plane, options.mask_bits, [each and Address.parse(each).hdu for each in maps]
-        return ascii((__version__, options.params, chosen, states, part_pixels))
+        return ascii((__version__, options.params, chosen, states, strip_pixels))
     return None
 
 

@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 from gpuchisel.api import mosaics
 from gpuchisel.api.assemble import detected, forced, measured, resumed, segmented
 from gpuchisel.api.backend_choice import allocator_for, on_a_backend
-from gpuchisel.api.given_labels import GivenLabels, opened, read_labels
+from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.live import LiveFindings
 from gpuchisel.api.source_tables import photometer
-from gpuchisel.backends.parts import PartsBackend
+from gpuchisel.arrays.devices import card_of
+from gpuchisel.arrays.sections import Sections
 from gpuchisel.backends.protocol import Backend
+from gpuchisel.backends.strips import StripsBackend
 from gpuchisel.common.errors import ChiselError, UsageError
-from gpuchisel.host.arrays import card_of
-from gpuchisel.host.sections import Sections
 from gpuchisel.inputs.celestial import misalignment
 from gpuchisel.inputs.exposure import UNNAMED, Exposure
 from gpuchisel.inputs.limits import fits_in_memory
@@ -31,7 +32,8 @@ from gpuchisel.stages.sources.psf.shape import Psf
 
 Outcome = TypeVar("Outcome")
 
-ALIGNED, NEARLY_ALIGNED = 0.2, 0.5  # pixels; two solutions for the same pixels differ a little
+ALIGNED = 0.2  # pixels: two solutions of the WCS for the same pixels differ by less
+NEARLY_ALIGNED = 0.5  # pixels: beyond it, the labels would lie on other pixels
 
 
 def from_image(image: Any, options: Options, last_step: Step, psf: Psf | None = None) -> Findings:
@@ -41,7 +43,7 @@ def from_image(image: Any, options: Options, last_step: Step, psf: Psf | None = 
 
     from_a_file = isinstance(image, str | os.PathLike | Exposure) and exposure.name != UNNAMED
 
-    def work(backend: Backend, warning: str | None) -> Findings:
+    def work(backend: Backend, warning: str | None) -> LiveFindings:
         findings = replace(detected(exposure, options, backend, warning), given_psf=psf)
         return findings if last_step == "detect" else measured(segmented(findings), options.params.sources)
 
@@ -67,9 +69,9 @@ def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
 
 def remeasured(earlier: Findings, measure: Callable[[Photometer], Outcome]) -> Outcome:
     """One more measurement of the sources that findings have, on their own pixels."""
-    tables, outcomes = tables_of_sources(with_sources(earlier).tables), []
+    tables, outcomes = tables_of_sources(earlier.tables), []
 
-    def step(findings: Findings) -> Findings:
+    def step(findings: LiveFindings) -> LiveFindings:
         outcomes.append(measure(photometer(findings, tables)))
         return findings
 
@@ -77,48 +79,21 @@ def remeasured(earlier: Findings, measure: Callable[[Photometer], Outcome]) -> O
     return outcomes[-1]
 
 
-def _continued(earlier: Findings, given: dict[str, Any], step: Step, then: Callable[[Findings], Findings]) -> Findings:
+def _continued(
+    earlier: Findings, given: dict[str, Any], step: Step, then: Callable[[LiveFindings], LiveFindings]
+) -> Findings:
     options = Options.for_later_step(given, earlier.params, step)
-    held = earlier.on_backend.job.backend if earlier.on_backend else None
-    if isinstance(held, PartsBackend):
+    if isinstance(at_hand := earlier.backend_at_hand, StripsBackend):
         return mosaics.continued(
-            held, options, earlier.name, lambda backend: then(resumed(earlier, options, backend, None))
+            at_hand, options, earlier.name, lambda backend: then(resumed(earlier, options, backend, None))
         )
     too_large = earlier.maps.by_sections or not fits_in_memory(earlier.shape, options.max_memory, resident=True)
-    if earlier.on_backend is not None and not given.keys() & {"backend", "device"}:
-        name, device = earlier.on_backend.job.backend.place
+    if isinstance(earlier, LiveFindings) and not given.keys() & {"backend", "device"}:
+        name, device = earlier.backend_at_hand.place
         options = replace(options, backend="auto" if earlier.may_fall_back and name == "cupy" else name, device=device)
     return on_a_backend(
         options, earlier.name, earlier.shape, lambda *place: then(resumed(earlier, options, *place)), too_large
     )
-
-
-def measurable(findings: Findings) -> Findings:
-    """The same findings, which now have tables even if they were only segmented."""
-    if findings.last_step == "segment":
-        again = from_earlier(findings, {}, "measure")
-        findings.last_step, findings.tables = again.last_step, again.tables
-        findings.notes, findings.timings = again.notes, again.timings  # which the tables add to
-    return findings
-
-
-def with_sources(findings: Findings) -> Findings:
-    """The same findings, which now have sources even if their run or their file made none."""
-    if "sources" not in findings.tables:
-        again = from_earlier(findings, {"sources": True}, "measure")
-        findings.tables.made |= tables_of_sources(again.tables)
-        findings.notes[:] = again.notes
-    return findings
-
-
-def labels_of(source: Any, table: str | None, options: dict[str, Any]) -> GivenLabels:
-    """With their sources, if that table is wanted; or if none is named, and they have some."""
-    source = opened(source, budget := budget_in(options))
-    if table == "sources" and not isinstance(source, Findings):
-        raise UsageError("A label image has no sources; give a result of gpuchisel, or its file.")
-    if table == "sources":
-        return read_labels(with_sources(source), with_sources=True)
-    return read_labels(source, table is None and isinstance(source, Findings) and "sources" in source.tables, budget)
 
 
 def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:

@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
 
-from gpuchisel.api.edits import NESTED, with_edits
+from gpuchisel.api.edits import NESTED
 from gpuchisel.api.old_pickles import upgraded_state
-from gpuchisel.api.pipeline import measurable, remeasured, with_sources
+from gpuchisel.api.owner import Owner
+from gpuchisel.api.pipeline import remeasured
+from gpuchisel.arrays.sections import sectionwise
+from gpuchisel.arrays.types import FloatImage, LabelImage
 from gpuchisel.common.errors import ChiselError, optional_module
-from gpuchisel.host.sections import sectionwise
 from gpuchisel.outputs import plots, source_plots, summary
 from gpuchisel.outputs.catalogs import is_catalog
 from gpuchisel.outputs.write import WriteOptions, write_findings
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.source_model import source_index, source_maps, stored_psf
+from gpuchisel.products.source_model import source_index, stored_psf
 from gpuchisel.products.tables import profile_table
 from gpuchisel.settings import checks
+from gpuchisel.settings.keywords import TableName
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.sources.radial import radial_profile
 
 if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
+    from photutils.segmentation import SegmentationImage
 
 Value = TypeVar("Value")
 
@@ -41,7 +46,7 @@ class _Recorded(Generic[Value]):
         return self if result is None else getattr(result._findings, self.name)  # type: ignore[return-value]
 
     def __set__(self, result: Detection, value: Value) -> None:
-        setattr(result._findings, self.name, value)
+        result._owner.findings = replace(result._findings, **{self.name: value})  # type: ignore[arg-type]
 
 
 class Detection:
@@ -74,46 +79,42 @@ class Detection:
     sn_sample = _Recorded[np.ndarray]()
 
     def __init__(self, findings: Findings) -> None:
-        self._findings = findings
-
-    def _for(self, name: str) -> Findings:
-        """What is made now follows the user's edits. Looking for them takes time, so what exists is given as it is."""
-        findings = self._findings
-        return findings if name in findings.tables.made or findings.maps.is_lent(name) else with_edits(findings)
-
-    def _map(self, name: str) -> Any:
-        return (self._for(name) if name in NESTED else self._findings).maps[name]
+        self._owner = Owner(findings)
 
     @property
-    def detections(self) -> Any:
+    def _findings(self) -> Findings:
+        return self._owner.findings
+
+    @property
+    def detections(self) -> LabelImage:
         """int32 labels from 1; 0 is sky or blank."""
-        return self._map("detections")
+        return self._owner.image("detections")
 
     @property
-    def diffuse(self) -> Any:
+    def diffuse(self) -> LabelImage:
         """int32 labels of the wide patches of light that were kept out of the sky. Detections may lie on them."""
         maps = self._findings.maps
         return maps["diffuse"] if "diffuse" in maps else sectionwise(np.zeros_like, maps[self._findings.main_labels])
 
     @property
-    def sky(self) -> Any:
+    def sky(self) -> FloatImage:
         """float32, in the input's units."""
-        return self._map("sky")
+        return self._owner.image("sky")
 
     @property
-    def sky_std(self) -> Any:
+    def sky_std(self) -> FloatImage:
         """The sky's standard deviation: float32, in the input's units."""
-        return self._map("sky_std")
+        return self._owner.image("sky_std")
 
     @property
-    def sky_err(self) -> Any:
+    def sky_err(self) -> FloatImage:
         """The uncertainty of `sky`, which is common to neighbouring pixels: float32, in the input's units."""
-        return self._map("sky_err")
+        return self._owner.image("sky_err")
 
     @property
-    def subtracted(self) -> Any:
+    def subtracted(self) -> FloatImage:
         """The input less the sky: float32, with NaN for blanks."""
-        return self._map("subtracted")
+        return self._owner.image("subtracted")
 
     def write(
         self,
@@ -122,7 +123,7 @@ class Detection:
         overwrite: bool = False,
         compact: bool = False,
         rawoutput: bool = False,
-        table: str | None = None,
+        table: TableName | None = None,
         sync: bool = False,
     ) -> None:
         """Write a FITS file or, for a name that ends like a table (.ecsv, .parquet, .ldac, .reg...), the catalogues.
@@ -133,40 +134,45 @@ class Detection:
         a FITS file to the disk before it takes its name, which guards against a power cut too.
         """
         path, options = Path(path).expanduser(), WriteOptions(overwrite, compact, rawoutput, table=table, sync=sync)
-        with_edits(self._findings)
-        if self._findings.last_step == "segment" and (table or is_catalog(path)):
-            measurable(self._findings)
+        if self._owner.follow_edits().last_step == "segment" and (table or is_catalog(path)):
+            self._owner.add_tables()
         if options.needs_sources(path) and self._findings.last_step == "measure":
-            with_sources(self._findings)
+            self._owner.add_sources()
         write_findings(self._findings, path, options)
 
     def plot(self) -> Figure:
         """Draw the sources and their residual, the detections, the objects with their clumps, and the sky."""
-        return plots.overview(with_edits(self._findings))
+        return plots.overview(self._owner.follow_edits())
 
     def plot_steps(self) -> Figure:
         """Draw each step of the method, and the S/N histograms. Needs ``keep_steps=True``."""
         return plots.steps(self._findings)
 
-    def to_photutils(self, labels: str | None = None) -> Any:
-        """``"detections"``, ``"objects"`` or ``"clumps"`` as a photutils SegmentationImage; by default the objects."""
-        labels = labels or self._findings.main_labels
-        checks.checked("labels", checks.one_of("detections", "objects", "clumps"), labels)
+    def to_photutils(self, labels: Literal["detections", "objects", "clumps"] | None = None) -> SegmentationImage:
+        """Copy one kind of labels into a photutils SegmentationImage; by default the objects."""
+        name = checks.checked("labels", checks.one_of(*NESTED), labels or self._findings.main_labels)
         photutils = optional_module("photutils.segmentation", "to_photutils", "photutils")
-        return photutils.SegmentationImage(with_edits(self._findings).maps.on_host(labels).copy())
+        return photutils.SegmentationImage(self._owner.follow_edits().maps.on_host(name).copy())
 
     def __repr__(self) -> str:
-        return summary.as_text(with_edits(self._findings))
+        return summary.as_text(self._owner.follow_edits())
 
     def _repr_html_(self) -> str:
-        return summary.as_html(with_edits(self._findings))
+        return summary.as_html(self._owner.follow_edits())
 
     def __getstate__(self) -> dict[str, Any]:
-        with_edits(self._findings)
-        return self.__dict__
+        added = {name: value for name, value in vars(self).items() if name != "_owner"}
+        return added | {"_findings": self._owner.follow_edits()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = upgraded_state(state)
+        vars(self).update(upgraded_state(state))
+        self._owner = Owner(vars(self).pop("_findings"))
+
+    def __copy__(self) -> Self:
+        """Shares the owner, since an edit to an image that both hand out must reach both."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
 
 class Segmentation(Detection):
@@ -184,36 +190,33 @@ class Segmentation(Detection):
     clump_sn_sample = _Recorded[np.ndarray]()
 
     @property
-    def clumps(self) -> Any:
+    def clumps(self) -> LabelImage:
         """int32 labels, unique over the image; 0 elsewhere."""
-        return self._map("clumps")
+        return self._owner.image("clumps")
 
     @property
-    def objects(self) -> Any:
+    def objects(self) -> LabelImage:
         """int32 labels that cover every detected pixel; 0 elsewhere."""
-        return self._map("objects")
+        return self._owner.image("objects")
 
     def plot_object(self, id: int) -> Figure:
         """Draw one object with its clumps; and, if there are sources, their model, the residual and a profile."""
-        return source_plots.one_object(with_edits(self._findings), id, partial(_profile, self._findings))
-
-    def _measured(self, name: str) -> Findings:
-        return measurable(self._for(name))
+        return source_plots.one_object(self._owner.follow_edits(), id, self.profile)
 
     @property
     def sources(self) -> Table:
         """One row a star or galaxy, even on another's halo. Count and cross-match those that are `primary`."""
-        return with_sources(self._measured("sources")).tables["sources"]
+        return self._owner.table("sources")
 
     @property
-    def source_map(self) -> Any:
+    def source_map(self) -> LabelImage:
         """int32: the source that gives each pixel the most light; 0 where none does."""
-        return source_maps(with_sources(self._measured("source_rings")))["source_map"]
+        return self._owner.image("source_map")
 
     @property
-    def model(self) -> Any:
+    def model(self) -> FloatImage:
         """float32: all the sources' light, so that `subtracted - model` is the residual."""
-        return source_maps(with_sources(self._measured("source_rings")))["model"]
+        return self._owner.image("model")
 
     @property
     def seeing(self) -> float:
@@ -221,17 +224,17 @@ class Segmentation(Detection):
         return self.sources.meta["SEEING"]
 
     @cached_property
-    def psf(self) -> np.ndarray:
+    def psf(self) -> FloatImage:
         """The PSF at the image's centre, as `psf_at` gives it."""
         height, width = self._findings.shape
         return self.psf_at((width - 1) / 2, (height - 1) / 2)
 
-    def psf_at(self, x: float, y: float) -> np.ndarray:
+    def psf_at(self, x: float, y: float) -> FloatImage:
         """Draw a star as it would look at that column and row, counted from 0.
 
         It is a square float32 image that sums to 1, with the star at the centre of its middle pixel.
         """
-        findings = with_sources(self._measured("source_psf"))
+        findings = self._owner.ready_for("source_psf")
         place = complex(checks.checked("x", checks.number(), x), checks.checked("y", checks.number(), y))
         psf = stored_psf(findings.tables)
         if psf.origin == "guessed":
@@ -241,37 +244,42 @@ class Segmentation(Detection):
         return psf.image_at(place).astype(np.float32)
 
     def profile(self, id: int) -> Table:
-        """One source's surface brightness in elliptical rings, out to where it is lost in the noise."""
-        return _profile(measurable(with_edits(self._findings)), id)
+        """Measure one source's surface brightness in elliptical rings, out to where it is lost in the noise."""
+        self._owner.follow_edits()
+        findings = self._owner.ready_for("sources")
+        index = source_index(findings, id)
+        return profile_table(
+            remeasured(findings, partial(radial_profile, source=index)), findings.calibration, index + 1
+        )
 
     def plot_source(self, id: int) -> Figure:
         """Draw one source, its model, the residual and its profile."""
-        return source_plots.one_source(self._findings, self.profile(id))
+        profile = self.profile(id)  # first, since it may add the sources to the findings
+        return source_plots.one_source(self._findings, profile)
 
     @property
     def catalog(self) -> Table:
         """One row an object."""
-        return self._measured("catalog").tables["catalog"]
+        return self._owner.table("catalog")
 
     @property
     def clump_catalog(self) -> Table:
         """One row a clump."""
-        return self._measured("clump_catalog").tables["clump_catalog"]
+        return self._owner.table("clump_catalog")
 
 
 class Result(Segmentation):
     """A `Segmentation` whose sources and catalogues are part of its summary, its plots and its file from the start."""
 
 
-def _profile(findings: Findings, number: int) -> Table:
-    index = source_index(with_sources(findings), number)
-    return profile_table(remeasured(findings, partial(radial_profile, source=index)), findings.calibration, index + 1)
-
-
-def result_of(findings: Findings) -> Any:
+def result_of(findings: Findings) -> Detection | Segmentation | Result:
+    """Presents findings as the class that suits the last step that they went through."""
     return {"detect": Detection, "segment": Segmentation, "measure": Result}[findings.last_step](findings)
 
 
-def findings_of(source: Any) -> Any:
-    """A result's findings; anything else is returned as it is."""
-    return with_edits(source._findings) if isinstance(source, Detection) else source
+def findings_of(source: object, with_sources: bool = False) -> object:
+    """Returns a result's findings, as edited. Anything else is returned as it is."""
+    if not isinstance(source, Detection):
+        return source
+    findings = source._owner.follow_edits()
+    return source._owner.add_sources() if with_sources else findings

@@ -8,49 +8,49 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.live import LiveFindings
 from gpuchisel.api.stated_psf import stated_psf
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.common.errors import ChiselError, collected_warnings
-from gpuchisel.host.profiles import ROUND
+from gpuchisel.geometry.profiles import ROUND
 from gpuchisel.inputs.celestial import pixel_matrix
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.kernels import segmentation_kernel
 from gpuchisel.products.columns import SOURCE_COLUMNS, depends_on_the_band, source_columns
-from gpuchisel.products.findings import Findings
 from gpuchisel.products.source_model import model_tables, source_model
 from gpuchisel.products.tables import make_table
-from gpuchisel.stages.run_log import RunLog
+from gpuchisel.stages.noise.error_maps import for_models
 from gpuchisel.stages.segment import segment
-from gpuchisel.stages.source_noise import for_models
 from gpuchisel.stages.sources import find_sources
 from gpuchisel.stages.sources.forced import forced_sources
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Photometer
 from gpuchisel.stages.sources.photometry import Circle, Columns
+from gpuchisel.stages.state.run_log import RunLog
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 
-def own_sources(findings: Findings) -> dict[str, Table]:
-    held, job = findings.held, findings.held.job
-    assert held.objects is not None and held.clumps is not None
+def own_sources(findings: LiveFindings) -> dict[str, Table]:
+    resident, job = findings.resident, findings.resident.job
+    assert resident.objects is not None and resident.clumps is not None
     job.log.forget("Seeing", timings=("sources",))
     with job.log.timing("sources"):
         with job.backend.active():
-            labels = held.detections, held.objects, held.clumps
+            labels = resident.detections, resident.objects, resident.clumps
             model, columns = find_sources(
-                job, held.subtracted, *labels, held.erased, circles(findings), stated_psf(findings)
+                job, resident.subtracted, *labels, resident.erased, circles(findings), stated_psf(findings)
             )
         for name in "detection", "object":
-            columns[f"{name}_id"] = held.own_ids(f"{name}s", columns[f"{name}_id"])
+            columns[f"{name}_id"] = resident.own_ids(f"{name}s", columns[f"{name}_id"])
         return _tables(findings, findings.calibration, model, columns)
 
 
-def given_sources(findings: Findings, own_detections: Labels, given: GivenLabels) -> dict[str, Table]:
+def given_sources(findings: LiveFindings, own_detections: Labels, given: GivenLabels) -> dict[str, Table]:
     """The rows are those of the reference's table, in its order, with its positions and shapes."""
     assert given.sources is not None
-    held, job, rows = findings.held, findings.held.job, given.sources["sources"]
+    resident, job, rows = findings.resident, findings.resident.job, given.sources["sources"]
     if missing := {"id", "area", "position_angle"} - set(rows.colnames):
         raise ChiselError(f"The table of sources has lost its column {min(missing)}, which another band needs.")
     reference, calibration = source_model(given.sources, findings.shape)[0], findings.calibration
@@ -59,25 +59,25 @@ def given_sources(findings: Findings, own_detections: Labels, given: GivenLabels
     with job.log.timing("sources"), job.backend.active():
         quiet = replace(job, log=RunLog())  # the band's own clumps only point to its stars
         with collected_warnings():
-            clumps = segment(quiet, held.subtracted, own_detections, segmentation_kernel(job.params))[0]
+            clumps = segment(quiet, resident.subtracted, own_detections, segmentation_kernel(job.params))[0]
         calibrated = replace(findings, calibration=calibration)
         asked = circles(calibrated), stated_psf(calibrated)
-        model, columns = forced_sources(job, held.subtracted, own_detections, clumps, reference, *asked)
+        model, columns = forced_sources(job, resident.subtracted, own_detections, clumps, reference, *asked)
     which = np.asarray(rows["id"]) - 1
     kept = [name for name in rows.colnames if name in SOURCE_COLUMNS and not depends_on_the_band(name)]
     columns = {name: column[which] for name, column in (columns | {"x": model.x, "y": model.y}).items()}
     return _tables(findings, calibration, model, {name: np.asarray(rows[name]) for name in kept} | columns)
 
 
-def photometer(findings: Findings, tables: dict[str, Table]) -> Photometer:
+def photometer(findings: LiveFindings, tables: dict[str, Table]) -> Photometer:
     """For the findings' image, and the sources that those tables describe."""
-    held = findings.held
-    job, subtracted = for_models(held.job, held.subtracted, held.detections)
-    model = source_model(tables, findings.shape, held.job.units.scale)[0]
+    resident = findings.resident
+    job, subtracted = for_models(resident.job, resident.subtracted, resident.detections)
+    model = source_model(tables, findings.shape, resident.job.units.scale)[0]
     return Photometer(job, subtracted, model, job.backend.draw_profiles(model.profiles))
 
 
-def circles(findings: Findings) -> list[Circle]:
+def circles(findings: LiveFindings) -> list[Circle]:
     def circle(radius: float | str) -> Circle:
         if not isinstance(radius, str):
             return Circle(radius, ROUND)
@@ -92,8 +92,8 @@ def circles(findings: Findings) -> list[Circle]:
     return list(map(circle, findings.params.apertures))
 
 
-def _tables(findings: Findings, calibration: Calibration, model: SourceModel, columns: Columns) -> dict[str, Table]:
+def _tables(findings: LiveFindings, calibration: Calibration, model: SourceModel, columns: Columns) -> dict[str, Table]:
     params = findings.params
     table = make_table(columns, calibration, params, findings.std_range.median, source_columns(params.apertures))
     table.meta["SEEING"] = model.psf.fwhm
-    return {"sources": table, **model_tables(model, findings.held.job.units.scale)}
+    return {"sources": table, **model_tables(model, findings.resident.job.units.scale)}

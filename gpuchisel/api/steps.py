@@ -2,24 +2,64 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Unpack
 
 from gpuchisel.api import pipeline
 from gpuchisel.api.bands import measure_bands
+from gpuchisel.api.reference import labels_of
 from gpuchisel.api.results import Detection, Result, Segmentation, findings_of, result_of
 from gpuchisel.common.errors import UsageError
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import TABLES
 from gpuchisel.settings import checks
+from gpuchisel.settings.keywords import (
+    DEFAULT,
+    BackendName,
+    DetectKeywords,
+    FileName,
+    HduName,
+    ImageLike,
+    KernelLike,
+    MeasureKeywords,
+    PerBand,
+    Preset,
+    RunKeywords,
+    SegmentKeywords,
+    Size,
+    TableName,
+    given_options,
+)
 from gpuchisel.settings.options import Options
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 
-def run(image: Any, **options: Any) -> Result:
+def run(
+    image: ImageLike,
+    *,
+    hdu: HduName | None = DEFAULT,
+    mask: ImageLike | None = DEFAULT,
+    weight: ImageLike | None = DEFAULT,
+    zeropoint: float | None = DEFAULT,
+    preset: Preset = DEFAULT,
+    backend: BackendName = DEFAULT,
+    kernel: KernelLike = DEFAULT,
+    skyscale: float | None = DEFAULT,
+    scalesigma: float = DEFAULT,
+    detgrowquant: float = DEFAULT,
+    segquant: float = DEFAULT,
+    clumpcontrast: float = DEFAULT,
+    objbordersn: float = DEFAULT,
+    gain: float | None = DEFAULT,
+    saturation: float | None = DEFAULT,
+    seeing: Size | None = DEFAULT,
+    psf: ImageLike | None = DEFAULT,
+    apertures: Size | Sequence[Size] = DEFAULT,
+    sourcesigma: float = DEFAULT,
+    **options: Unpack[RunKeywords],
+) -> Result:
     """Detect, segment and measure the sources of an image.
 
     Parameters
@@ -42,36 +82,87 @@ def run(image: Any, **options: Any) -> Result:
     wcs : WCS, header or path, optional
         In place of the header's: any astropy-style WCS, gwcs included, or a FITS or .head file that holds one.
     preset : {"default", "paper", "gnuastro"}
+        The set of parameters to start from. A parameter that is not given takes the preset's value.
     backend : {"auto", "cupy", "numpy"}
+        By default, a GPU is used if there is one and it agrees with the CPU.
+    kernel : float, array or path
+        The smoothing for detection: a Gaussian's FWHM in pixels, or the kernel itself.
+    skyscale : float, optional
+        The sky varies over no fewer pixels than this. By default, the image decides.
+    scalesigma : float
+        The significance, in sigma, that confirms a detection at any scale.
+    detgrowquant : float
+        Detections grow down to this quantile of the smoothed sky.
+    segquant : float
+        A clump is true above this quantile of the blank sky's clumps.
+    clumpcontrast : float
+        A clump's summit must also stand this share of its height above the way to a higher one.
+    objbordersn : float
+        Grown clumps are one object if the river between them has a higher S/N.
+    gain : float, optional
+        Electrons for each unit of the image, for the sources' own noise. By default, the header's, if that is sound.
+    saturation : float, optional
+        Pixels at this level, in the image's units, are flagged.
+    seeing : float or angle, optional
+        The PSF's FWHM, in pixels or as an angle. By default, it is measured from the stars.
+    psf : path or array, optional
+        A PSF to use in place of the stars' own: an image, or PSFEx's .psf file.
+    apertures : list of float or of angles
+        The radii of circular apertures, in pixels or as angles.
+    sourcesigma : float
+        The significance, in sigma, that a source needs under its matched filter.
     threads, device : int, optional
         The number of CPU threads (by default, every core), and the GPU to use.
     max_memory : int or str, optional
-        Such as ``"2GB"``. An image that needs more, or more than is free, is done in parts, with the same result.
+        Such as ``"2GB"``. An image that needs more, or more than is free, is done in strips, with the same result.
     scratch : path, optional
-        The folder for those parts' work files. By default, the system's temporary one.
+        The folder for those strips' work files. By default, the system's temporary one.
     workers, scheduler, client : optional
-        A Dask cluster for the parts, as for `run_many`.
+        A Dask cluster for the strips, as for `run_many`.
     progress : bool
-        Whether work in parts is reported on standard error.
+        Whether work in strips is reported on standard error.
     keep_steps : bool
         Keep the intermediate images, for ``result.steps`` and ``result.plot_steps()``.
-    **parameters
-        Any field of `Params`, such as ``qthresh=0.4`` or ``strict=True``.
+    **options
+        Any other field of `Params`, such as ``qthresh=0.4`` or ``strict=True``.
 
     Raises
     ------
     ChiselError
         If the input or an option cannot be used.
     """
-    return result_of(pipeline.from_image(image, Options.parse(options), "measure"))
+    return Result(pipeline.from_image(image, Options.parse(given_options(locals(), "image")), "measure"))
 
 
-def detect(image: Any, **options: Any) -> Detection:
+def detect(
+    image: ImageLike,
+    *,
+    hdu: HduName | None = DEFAULT,
+    mask: ImageLike | None = DEFAULT,
+    weight: ImageLike | None = DEFAULT,
+    zeropoint: float | None = DEFAULT,
+    preset: Preset = DEFAULT,
+    backend: BackendName = DEFAULT,
+    kernel: KernelLike = DEFAULT,
+    skyscale: float | None = DEFAULT,
+    scalesigma: float = DEFAULT,
+    detgrowquant: float = DEFAULT,
+    **options: Unpack[DetectKeywords],
+) -> Detection:
     """Find the detections and the sky. The arguments are those of `run`."""
-    return result_of(pipeline.from_image(image, Options.parse(options), "detect"))
+    return Detection(pipeline.from_image(image, Options.parse(given_options(locals(), "image")), "detect"))
 
 
-def segment(detection: Detection | str | os.PathLike[str], **options: Any) -> Segmentation:
+def segment(
+    detection: Detection | FileName,
+    *,
+    preset: Preset = DEFAULT,
+    backend: BackendName = DEFAULT,
+    segquant: float = DEFAULT,
+    clumpcontrast: float = DEFAULT,
+    objbordersn: float = DEFAULT,
+    **options: Unpack[SegmentKeywords],
+) -> Segmentation:
     """Split detections into clumps and objects, without detecting again.
 
     Parameters
@@ -79,14 +170,34 @@ def segment(detection: Detection | str | os.PathLike[str], **options: Any) -> Se
     detection : Detection or path
         An earlier result, or a file from ``gpuchisel detect`` or Gnuastro's NoiseChisel.
     **options
-        ``preset``, ``backend``, ``threads``, ``device``, ``keep_steps``, and the parameters of segmentation.
+        As for `run`: ``preset``, ``backend``, ``threads``, ``device``, ``keep_steps``, and those of segmentation.
         The rest are as the detection had them.
     """
-    return result_of(pipeline.from_earlier(findings_of(detection), options, "segment"))
+    given = given_options(locals(), "detection")
+    return Segmentation(pipeline.from_earlier(findings_of(detection), given, "segment"))
 
 
 def measure(
-    segmentation: Any, image: Any = None, *, clumps: bool = False, table: str | None = None, **options: Any
+    segmentation: Detection | ImageLike,
+    image: PerBand[ImageLike] | None = None,
+    *,
+    clumps: bool = False,
+    table: TableName | None = None,
+    hdu: PerBand[HduName | None] = DEFAULT,
+    mask: PerBand[ImageLike | None] = DEFAULT,
+    weight: PerBand[ImageLike | None] = DEFAULT,
+    zeropoint: PerBand[float | None] = DEFAULT,
+    variance: PerBand[ImageLike | None] = DEFAULT,
+    rms: PerBand[ImageLike | None] = DEFAULT,
+    preset: Preset = DEFAULT,
+    backend: BackendName = DEFAULT,
+    gain: PerBand[float | None] = DEFAULT,
+    saturation: PerBand[float | None] = DEFAULT,
+    seeing: PerBand[Size | None] = DEFAULT,
+    psf: PerBand[ImageLike | None] = DEFAULT,
+    apertures: PerBand[Size | Sequence[Size]] = DEFAULT,
+    sourcesigma: PerBand[float] = DEFAULT,
+    **options: Unpack[MeasureKeywords],
 ) -> Table:
     """Measure labelled sources on their own image, or on another band with its own sky.
 
@@ -104,21 +215,21 @@ def measure(
     **options
         As for `run`. With several bands, each may be a dictionary by band.
     """
-    table = checks.checked("table", checks.one_of(*TABLES), table or ("clumps" if clumps else "objects"))
-    if clumps and table != "clumps":
-        raise UsageError(f"clumps=True and table={table!r} ask for different tables.")
-    if isinstance(image, Mapping):
-        return measure_bands(findings_of(segmentation), image, table, options)[0]
+    given = given_options(locals(), "segmentation", "image", "clumps", "table")
+    which = checks.checked("table", checks.one_of(*TABLES), table or ("clumps" if clumps else "objects"))
+    if clumps and which != "clumps":
+        raise UsageError(f"clumps=True and table={which!r} ask for different tables.")
     if image is None:
-        options = options | ({"sources": True} if table == "sources" else {})
-        findings = pipeline.from_earlier(findings_of(segmentation), options, "measure")
-    else:
-        labels = pipeline.labels_of(findings_of(segmentation), table, options)
-        findings = pipeline.from_labels(labels, image, Options.parse(options, labels.params))
-    return findings.tables[TABLES[table]]
+        given |= {"sources": True} if which == "sources" else {}
+        return pipeline.from_earlier(findings_of(segmentation), given, "measure").tables[TABLES[which]]
+    reference = findings_of(segmentation, with_sources=which == "sources")
+    if isinstance(image, Mapping):
+        return measure_bands(reference, image, which, given)[0]
+    labels = labels_of(reference, which, given)
+    return pipeline.from_labels(labels, image, Options.parse(given, labels.params)).tables[TABLES[which]]
 
 
-def load(path: str | os.PathLike[str], *, image: Any = None) -> Any:
+def load(path: FileName, *, image: ImageLike | None = None) -> Detection | Segmentation | Result:
     """Read a `Detection`, a `Segmentation` or a `Result`, whichever the file holds.
 
     Parameters

@@ -14,15 +14,17 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuchisel.host.apertures import Apertures, ApertureSums
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.tiles import Grid, Shape, TileMap
+from gpuchisel.arrays.types import Shape
+from gpuchisel.geometry.apertures import Apertures, ApertureSums
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.tiles import Grid, TileMap
 
 LARGEST_VALUE = 1e24  # leaves room in float32 to divide by a small weight and a small deviation
 ABOVE_EVERYTHING, BELOW_EVERYTHING = 1e37, -1e37  # levels must be finite
 SMALLEST_VALUE = 1e-20
 LEAST_FILL_WEIGHT = 0.05
+OVERSHOT = 2**31 - 1  # the distance of a mirror that lies well above the mode: the paper's constant C
 CLIMB_COST = 8
 ANNULI = 24
 NEIGHBOUR_ERROR = 0.015  # of a neighbour's light: about how well a fitted model matches a pixel
@@ -254,8 +256,13 @@ class Operations(Protocol[I, M, L, S]):
         over: float | TileMap | I = 1.0,
         times: float = 1.0,
         within: M | None = None,
+        lasting: bool = False,
     ) -> I:
-        """(image - times * minus) / over. If only the pixels `within` are wanted, the rest may hold anything."""
+        """Returns (image - times * minus) / over.
+
+        If only the pixels `within` are wanted, the rest may hold anything. A `lasting` image is to be read many
+        times, so a backend that would work it out for each reading stores it.
+        """
 
     def only(self, image: I, keep: M) -> I:
         """The image, blank outside `keep`."""

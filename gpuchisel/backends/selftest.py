@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask, Probes, StarProbes
-from gpuchisel.host.apertures import SHARP, Apertures
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.stars import PATTERNS, PsfTables
-from gpuchisel.host.tiles import Grid, Shape
+from gpuchisel.geometry.apertures import SHARP, Apertures
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.stars import PATTERNS, PsfTables
+from gpuchisel.geometry.tiles import Grid
 
 SHORT, FULL = (70, 101), (1021, 1013)
 MANY_BLOCKS = (1100, 2000)

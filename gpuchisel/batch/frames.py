@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import decodings, printable, read_lines
-from gpuchisel.host.kernel import MEASURED
+from gpuchisel.geometry.kernel import MEASURED
 from gpuchisel.inputs.fitsfile import Address, HduKey, ends_early, open_fits, science_images
 from gpuchisel.outputs.origin import origin_of
 from gpuchisel.settings.options import NOISE_KINDS, Options

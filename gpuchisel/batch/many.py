@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from astropy.table import Table
 
@@ -23,6 +23,18 @@ from gpuchisel.common.text import printable
 from gpuchisel.outputs.merged import check_mergeable, is_merged, write_merged
 from gpuchisel.outputs.table_files import check_table_target
 from gpuchisel.outputs.write import WriteOptions
+from gpuchisel.settings.keywords import (
+    DEFAULT,
+    BackendName,
+    BatchKeywords,
+    HduName,
+    ImageLike,
+    KernelLike,
+    Preset,
+    Size,
+    TableName,
+    given_options,
+)
 from gpuchisel.settings.options import Options
 
 
@@ -35,12 +47,31 @@ def run_many(
     compact: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
-    client: Any = None,
+    client: object = None,
     progress: bool = True,
-    table: str | None = None,
+    table: TableName | None = None,
     merged: Name | None = None,
     sync: bool = False,
-    **options: Any,
+    hdu: HduName | None = DEFAULT,
+    mask: ImageLike | None = DEFAULT,
+    weight: ImageLike | None = DEFAULT,
+    zeropoint: float | None = DEFAULT,
+    preset: Preset = DEFAULT,
+    backend: BackendName = DEFAULT,
+    kernel: KernelLike = DEFAULT,
+    skyscale: float | None = DEFAULT,
+    scalesigma: float = DEFAULT,
+    detgrowquant: float = DEFAULT,
+    segquant: float = DEFAULT,
+    clumpcontrast: float = DEFAULT,
+    objbordersn: float = DEFAULT,
+    gain: float | None = DEFAULT,
+    saturation: float | None = DEFAULT,
+    seeing: Size | None = DEFAULT,
+    psf: ImageLike | None = DEFAULT,
+    apertures: Size | Sequence[Size] = DEFAULT,
+    sourcesigma: float = DEFAULT,
+    **options: Unpack[BatchKeywords],
 ) -> Table:
     """Run many images, writing ``NAME_chisel.fits`` for each and ``chisel_summary.ecsv`` for all.
 
@@ -79,8 +110,8 @@ def run_many(
     astropy.table.Table
         One row a frame, in the order given.
     """
-    options |= {"workers": workers, "scheduler": scheduler, "client": client, "progress": progress}
-    parsed = Options.parse(options | ({"sources": True} if table == "sources" else {}))
+    given = given_options(locals(), "inputs", "output", "overwrite", "resume", "compact", "table", "merged", "sync")
+    parsed = Options.parse(given | ({"sources": True} if table == "sources" else {}))
     writing = WriteOptions(overwrite, compact, steps=parsed.keep_steps, table=table, sync=sync)
     batch = BatchOptions(parsed, writing, resume=resume, merged=None if merged is None else Path(merged).expanduser())
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from gpuchisel.arrays.devices import on_host
 from gpuchisel.batch.frames import Frame
 from gpuchisel.batch.options import BatchOptions
 from gpuchisel.common.errors import ChiselError, collected_warnings
 from gpuchisel.common.text import printable, to_card
 from gpuchisel.common.version import __version__
-from gpuchisel.host.arrays import on_host
 from gpuchisel.inputs.celestial import sky_positions
 from gpuchisel.inputs.fitsfile import Address, is_image
 from gpuchisel.inputs.header import cards_of

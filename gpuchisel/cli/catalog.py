@@ -12,6 +12,7 @@ from typing import Any
 from gpuchisel.api import pipeline
 from gpuchisel.api.bands import measure_bands
 from gpuchisel.api.given_labels import opened
+from gpuchisel.api.reference import labels_of
 from gpuchisel.batch.frames import FITS_ENDING, expand, with_outputs
 from gpuchisel.batch.many import process_frames
 from gpuchisel.batch.options import BatchOptions
@@ -42,7 +43,7 @@ def catalog(args: Namespace, options: dict[str, Any]) -> int:
         return _joined(args, options, output, names_a_file)
 
     unwanted = "objects" if options.get("sources") is False else None
-    labels = pipeline.labels_of(args.file, "sources" if sources else args.table or unwanted, options)
+    labels = labels_of(args.file, "sources" if sources else args.table or unwanted, options)
     writing = replace(writing, sources=labels.sources is not None)
     batch = BatchOptions(Options.parse(options, labels.params), writing, labels=labels)
     if len(args.images) == 1:

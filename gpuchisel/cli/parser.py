@@ -187,8 +187,8 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
             _option(group, command, name, text)
     group = parser.add_argument_group("large images, and many")
     if command != "completeness":
-        _option(group, command, "max_memory", "a larger image is done in parts that fit, as in 2GB")
-        _option(group, command, "scratch", "the folder for those parts; by default, the output's")
+        _option(group, command, "max_memory", "a larger image is done in strips that fit, as in 2GB")
+        _option(group, command, "scratch", "the folder for those strips; by default, the output's")
         group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
         group.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
     if command in ("run", "detect", "sky"):

@@ -11,6 +11,8 @@ from typing import Any
 MOVED = {
     "errors": {name: f"common.errors.{name}" for name in ("ChiselError", "ChiselWarning", "UsageError")},
     "exposure": {"Calibration": "inputs.exposure.Calibration"},
+    "host": {},
+    "host.tiles": {name: f"geometry.tiles.{name}" for name in ("Blend", "TileMap")},
     "io": {},
     "io.compact": {"SkyGrids": "products.sky_grids.SkyGrids"},
     "maps": {"Maps": "products.maps.Maps"},
@@ -19,7 +21,9 @@ MOVED = {
     "pipeline": {name: f"api.steps.{name}" for name in ("run", "detect", "segment", "measure")},
     "results": {name: f"api.results.{name}" for name in ("Detection", "Segmentation", "Result")}
     | {"Facts": "common.moved.Fields"},
-    "stages.field": {"StdRange": "stages.subtracted.StdRange"},
+    "stages.field": {"StdRange": "stages.state.subtracted.StdRange"},
+    "stages.job": {"Units": "stages.state.job.Units"},
+    "stages.subtracted": {"StdRange": "stages.state.subtracted.StdRange"},
 }
 
 

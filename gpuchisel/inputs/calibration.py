@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from gpuchisel.host.tiles import Shape
+from gpuchisel.arrays.types import Shape
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.header import UNREADABLE, Cards, observation_of, text
 from gpuchisel.inputs.units import is_logarithmic, parse_unit, zero_point

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpuchisel.host.tiles import Shape
+from gpuchisel.arrays.types import Shape
 
 if TYPE_CHECKING:
     from astropy.units import UnitBase

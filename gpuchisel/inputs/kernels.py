@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.kernel import MEASURED, Kernel
+from gpuchisel.geometry.kernel import MEASURED, Kernel
 from gpuchisel.inputs.fitsfile import Address, HduKey
 from gpuchisel.inputs.planes import read_plane
 from gpuchisel.settings.checks import UNSAVED_ARRAY

@@ -1,4 +1,4 @@
-"""Telling, from its shape alone, whether an image fits in memory, can be done in parts, or is too large."""
+"""Telling, from its shape alone, whether an image fits in memory, can be done in strips, or is too large."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def fits_in_memory(shape: tuple[int, ...], budget: int | None = None, resident: 
 
 
 def check_sides(name: str, shape: tuple[int, ...]) -> None:
-    """For an image that is to be done in parts."""
+    """For an image that is to be done in strips."""
     if max(shape) > LONGEST_SIDE:
         raise ChiselError(f"{name} is too large: it has {_size(shape)} pixels, and no side may be over {LONGEST_SIDE}.")
 
@@ -42,7 +42,7 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
         raise ChiselError(
             f"{name} is too large to read whole: {_size(shape)} pixels need about"
             f" {math.prod(shape) * BYTES_A_PIXEL / 1e9:.1f} GB. As a plain or tile-compressed FITS file, it can be done"
-            " in parts."
+            " in strips."
         )
 
 

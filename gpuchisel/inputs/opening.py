@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.arrays.devices import is_on_device, on_host
+from gpuchisel.arrays.sections import Sections, sectionwise
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable
-from gpuchisel.host.arrays import is_on_device, on_host
-from gpuchisel.host.sections import Sections, sectionwise
 from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import UNNAMED, Exposure, NoiseMap
 from gpuchisel.inputs.fitsfile import Address, find_image, open_fits
@@ -74,7 +74,7 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
 
 
 def is_a_mosaic(path: Path, options: Options) -> bool:
-    """Whether a file's image would be done in parts, by its header."""
+    """Whether a file's image would be done in strips, by its header."""
     try:
         with open_fits(path) as hdus:
             shape = hdus[find_image(hdus, printable(path), options.hdu, options.plane is not None)].shape
@@ -87,7 +87,7 @@ def _as_floats(values: Any, allocate: Allocator) -> tuple[Any, float]:
     """The narrower float type that holds every value, and what had to be subtracted for one to do so."""
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     if isinstance(values, Sections):
-        return sectionwise(lambda part: np.require(part, dtype, ["C", "A"]), values), 0.0
+        return sectionwise(lambda strip: np.require(strip, dtype, ["C", "A"]), values), 0.0
     if is_on_device(values):
         with on_card(values.device.id):
             return values.astype(dtype, order="C", copy=False), 0.0
@@ -113,8 +113,8 @@ def _bad_pixels(mask: Plane, bits: int | None) -> Any:
         if values.dtype.kind not in "iu":
             raise ChiselError(f"{mask.name} must hold integers for mask_bits to apply, not {values.dtype}.")
         width = 8 * values.dtype.itemsize
-        values = sectionwise(lambda part: part.astype(f"u{width // 8}") & bits % 2**width, values)
-    return _either(sectionwise(lambda part: part != 0, values), mask.masked)
+        values = sectionwise(lambda strip: strip.astype(f"u{width // 8}") & bits % 2**width, values)
+    return _either(sectionwise(lambda strip: strip != 0, values), mask.masked)
 
 
 def _either(first: Any, second: Any) -> Any:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.io import fits
 
+from gpuchisel.arrays.devices import is_on_device
+from gpuchisel.arrays.sections import Sections, as_sections, is_dask, sectionwise, strips
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable
-from gpuchisel.host.arrays import is_on_device
-from gpuchisel.host.sections import Sections, as_sections, is_dask, sectionwise, strips
 from gpuchisel.inputs.fitsfile import Address, HduKey, card, describe, ends_early, find_image, is_image, open_fits
 from gpuchisel.inputs.header import Cards, cards_of, with_inherited
 from gpuchisel.inputs.limits import BUDGETED_BYTES, check_sides, fits_in_memory
@@ -45,7 +45,7 @@ class _Wanted(NamedTuple):
     budget: int | None
     path: Path | None = None
 
-    def in_parts(self, name: str, shape: tuple[int, ...], resident: bool = False) -> bool:
+    def in_strips(self, name: str, shape: tuple[int, ...], resident: bool = False) -> bool:
         if self.beside is not None:
             return isinstance(self.beside.values, Sections)
         if fits_in_memory(shape, self.budget, resident):
@@ -115,7 +115,7 @@ def _from_hdus(hdus: fits.HDUList, name: str, wanted: _Wanted, raw: bool) -> Pla
 def _from_hdu(hdu: Any, name: str, wanted: _Wanted, hdus: fits.HDUList | None, raw: bool) -> Plane:
     index, axes = _plane_index(hdu.shape, name, wanted.plane)
     shape = hdu.shape[-axes[1]], hdu.shape[-axes[0]]
-    in_parts = wanted.in_parts(name, shape)
+    in_strips = wanted.in_strips(name, shape)
     header = cards_of(hdu.header)
     if hdus is not None and hdu is not hdus[0]:
         header = with_inherited(header, cards_of(hdus[0].header))
@@ -124,17 +124,17 @@ def _from_hdu(hdu: Any, name: str, wanted: _Wanted, hdus: fits.HDUList | None, r
     astrometry = from_header(header, axes, shape, name, hdus) if wanted.beside is None else Astrometry()
     values: Any
     notes, warnings = [], []
-    if in_parts and wanted.path and hdus and not is_packed(wanted.path):
+    if in_strips and wanted.path and hdus and not is_packed(wanted.path):
         values, masked = sections_of(wanted.path, hdus.index(hdu), hdu, name, index, shape)
     else:
         pixels = pixels_of(hdu, name, index, raw)
         values, masked = np.asarray(pixels), np.ma.getmaskarray(pixels) if np.ma.is_masked(pixels) else None
-        if in_parts and wanted.path:
+        if in_strips and wanted.path:
             warnings.append(f"{name} is compressed as a whole, so all of it is held in memory, beyond max_memory.")
-    values = wanted.sections(values) if in_parts else values
+    values = wanted.sections(values) if in_strips else values
     if scale := asinh_scale(header):
         values = values if masked is None else sectionwise(lambda blank, rest: np.where(blank, 0, rest), masked, values)
-        stored = all(could_be_asinh(part) for _, part in strips(values))
+        stored = all(could_be_asinh(strip) for _, strip in strips(values))
         values = sectionwise(partial(linear, softening=scale[0], offset=scale[1]), values) if stored else values
         done = "were made linear" if stored else "are too large to be on that scale, and were taken as linear"
         notes.append(f"{name} has an asinh scale (BSOFTEN and BOFFSET); its pixels {done}.")
@@ -168,7 +168,7 @@ def _from_array(source: Any, name: str, wanted: _Wanted) -> Plane:
     masked = None if masked is None else np.broadcast_to(masked, values.shape)[index].astype(bool, copy=False)
     values = values if values.ndim == 2 else values[index]
     is_lazy = is_dask(values) or isinstance(values, np.memmap | Sections)
-    if wanted.in_parts(name, values.shape, resident=not is_lazy) and not (
+    if wanted.in_strips(name, values.shape, resident=not is_lazy) and not (
         is_on_device(values) and wanted.budget is None
     ):
         values = wanted.sections(values)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.arrays.sections import Reader, Sections
+from gpuchisel.arrays.types import Shape
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import reason
-from gpuchisel.host.sections import Reader, Sections
-from gpuchisel.host.tiles import Shape
 from gpuchisel.inputs.fitsfile import card, open_fits
 from gpuchisel.inputs.header import Cards, number, positive
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.io import fits
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.common.errors import ChiselError, UsageError, collected_warnings
 from gpuchisel.common.text import printable, read_lines, reason
-from gpuchisel.host.tiles import Shape
 from gpuchisel.inputs.celestial import misalignment, pixel_matrix, sky_positions
 from gpuchisel.inputs.fitsfile import Address, find_image, open_fits, quietly
 from gpuchisel.inputs.header import Cards, cards_of, with_inherited

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuchisel.host.tiles import Shape
+from gpuchisel.arrays.types import Shape
 from gpuchisel.inputs.celestial import sky_positions
 from gpuchisel.inputs.header import Cards
 

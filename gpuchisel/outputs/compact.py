@@ -5,24 +5,24 @@ from __future__ import annotations
 from typing import IO, Any
 
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.tiles import Blend, TileMap
+from gpuchisel.geometry.tiles import Blend, TileMap
 from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.outputs.fits_tables import FORMATS
 from gpuchisel.outputs.hdus import extension_header
 from gpuchisel.products.sky_grids import SkyGrids
-from gpuchisel.stages.job import Units
+from gpuchisel.stages.state.job import Units
 
 GRID_HDUS = {"sky": "SKY_GRID", "sky_std": "SKY_STD_GRID", "sky_err": "SKY_ERR_GRID"}
-PARTS = ("values", *(f"{axis}_{part}" for axis in ("row", "column") for part in Blend._fields))
+COLUMNS = ("values", *(f"{axis}_{column}" for axis in ("row", "column") for column in Blend._fields))
 
 
 def write_grid(file: IO[bytes], grids: SkyGrids, name: str, more: list[tuple[Any, ...]]) -> None:
     """A table of one row."""
     tile_map = grids.maps[name]
     arrays = tile_map.values.ravel(), *tile_map.rows, *tile_map.columns
-    cards: list[tuple[Any, ...]] = [("TFIELDS", len(PARTS))]
-    for number, (part, array) in enumerate(zip(PARTS, arrays, strict=True), 1):
-        cards += [(f"TTYPE{number}", part), (f"TFORM{number}", f"{len(array)}{FORMATS[array.dtype.str[1:]]}")]
+    cards: list[tuple[Any, ...]] = [("TFIELDS", len(COLUMNS))]
+    for number, (column, array) in enumerate(zip(COLUMNS, arrays, strict=True), 1):
+        cards += [(f"TTYPE{number}", column), (f"TFORM{number}", f"{len(array)}{FORMATS[array.dtype.str[1:]]}")]
     cards += [
         ("EXTNAME", GRID_HDUS[name]),
         ("NTILES1", tile_map.values.shape[1], "Tiles in a row of values"),
@@ -43,7 +43,7 @@ def read_grids(hdus: dict[str, Any]) -> SkyGrids | None:
 
 
 def _tile_map(hdu: Any) -> TileMap:
-    values, *axes = (hdu.data[part].astype(hdu.data[part].dtype.newbyteorder("=")).ravel() for part in PARTS)
+    values, *axes = (hdu.data[column].astype(hdu.data[column].dtype.newbyteorder("=")).ravel() for column in COLUMNS)
     tile_map = TileMap(values.reshape(-1, hdu.header["NTILES1"]), Blend(*axes[:3]), Blend(*axes[3:]))
     for blend, tiles in zip((tile_map.rows, tile_map.columns), tile_map.values.shape, strict=True):
         if min(blend.low.min(), blend.high.min()) < 0 or max(blend.low.max(), blend.high.max()) >= tiles:

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 
-from gpuchisel.host.sections import Sections, rows_at_once, strips
+from gpuchisel.arrays.sections import Sections, rows_at_once, strips
 from gpuchisel.inputs.structure import BLOCK
 
 LONGEST_HIERARCH, CONTINUED = 75, 67
@@ -27,9 +27,9 @@ def write_image(file: IO[bytes], array: Any, cards: list[tuple[Any, ...]]) -> No
     swapped = np.empty(PIXELS_AT_ONCE, array.dtype.newbyteorder(">"))
     for pixels in (strip.ravel() for _, strip in strips(array)):
         for start in range(0, len(pixels), PIXELS_AT_ONCE):
-            part = swapped[: len(pixels) - start]
-            part[:] = pixels[start : start + PIXELS_AT_ONCE]
-            file.write(part.view(np.uint8).data)
+            chunk = swapped[: len(pixels) - start]
+            chunk[:] = pixels[start : start + PIXELS_AT_ONCE]
+            file.write(chunk.view(np.uint8).data)
     file.write(bytes(-array.size * array.dtype.itemsize % BLOCK))
 
 
@@ -82,9 +82,11 @@ def _card_text(*card: Any) -> str:
     if keyword.startswith("HIERARCH ") and isinstance(value, str) and len(keyword) + len(value) > LONGEST_HIERARCH:
         # Older versions of astropy cut such a card short, though they read one that is continued.
         first = LONGEST_HIERARCH - len(keyword) - 1
-        parts = [value[:first], *(value[at : at + CONTINUED] for at in range(first, len(value), CONTINUED))]
-        starts, ends = [f"{keyword} = ", *["CONTINUE  "] * (len(parts) - 1)], [*["&"] * (len(parts) - 1), ""]
-        return "".join(f"{start}'{part}{end}'".ljust(80) for start, part, end in zip(starts, parts, ends, strict=True))
+        chunks = [value[:first], *(value[at : at + CONTINUED] for at in range(first, len(value), CONTINUED))]
+        starts, ends = [f"{keyword} = ", *["CONTINUE  "] * (len(chunks) - 1)], [*["&"] * (len(chunks) - 1), ""]
+        return "".join(
+            f"{start}'{chunk}{end}'".ljust(80) for start, chunk, end in zip(starts, chunks, ends, strict=True)
+        )
     return fits.Card(*card).image
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuchisel.host.arrays import rank_within
-from gpuchisel.host.nested_labels import renumbered, with_owners
-from gpuchisel.host.sections import Sections, as_sections, sectionwise, strips
+from gpuchisel.arrays.indexing import rank_within
+from gpuchisel.arrays.sections import Sections, as_sections, sectionwise, strips
+from gpuchisel.outputs.nested_labels import renumbered, with_owners
 from gpuchisel.products.source_model import SOURCE_TABLES
 
 MAP_HDUS = {
@@ -64,7 +64,7 @@ def clumps_over_the_image(clumps: Any, objects: Any, table: Any = None, count: i
 
 
 def _strips_of_both(clumps: Any, objects: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    return ((part, as_sections(objects).reader(top, top + len(part))()) for top, part in strips(clumps))
+    return ((strip, as_sections(objects).reader(top, top + len(strip))()) for top, strip in strips(clumps))
 
 
 def _pairs(clumps: np.ndarray, objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,16 +26,16 @@ def write_ldac(file: IO[bytes], findings: Findings) -> None:
     rows = table[table["primary"] & (table["flux"] > 0) & np.isfinite(table["x_err"])]
     side = max(round(SIDE_IN_FWHMS * cutter.model.psf.fwhm) | 1, LEAST_SIDE)
 
-    def part(chosen: Table) -> Table:
+    def chunk(chosen: Table) -> Table:
         squares = np.nan_to_num(cutter.squares(np.asarray(chosen["id"]) - 1, side), nan=MISSING)
         return Table([*_columns(chosen), Column(squares, "VIGNET", "f4")], copy=False)
 
     file.write(header_bytes(primary_cards(findings, {})))
     _write_image_header(file, findings)
-    file.write(table_header("LDAC_OBJECTS", part(rows[:0]), len(rows)))
+    file.write(table_header("LDAC_OBJECTS", chunk(rows[:0]), len(rows)))
     step, written = max(PIXELS_AT_ONCE // side**2, 1), 0
     for first in range(0, len(rows), step):
-        written += file.write(table_rows(part(rows[first : first + step])).tobytes())
+        written += file.write(table_rows(chunk(rows[first : first + step])).tobytes())
     file.write(bytes(-written % BLOCK))
 
 

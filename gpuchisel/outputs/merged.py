@@ -59,29 +59,31 @@ def write_merged(outputs: dict[str, Path], table: str, path: Path, overwrite: bo
     frames = {frame: to_card(frame).encode() if kind == "fits" else frame for frame in outputs}
     dtype = np.array(list(frames.values())).dtype
 
-    def parts() -> Iterator[Table]:
+    def chunks() -> Iterator[Table]:
         uncollected = 0
         for frame, output in outputs.items():
             with open_fits(output) as hdus:
-                part = read_table(hdus[name])
-            part.add_column(Column(np.full(len(part), frames[frame], dtype), "frame", description=FRAME_DESCRIPTION), 0)
-            part.meta = {FORMAT_KEYWORD: FORMAT_VERSION}
+                chunk = read_table(hdus[name])
+            chunk.add_column(
+                Column(np.full(len(chunk), frames[frame], dtype), "frame", description=FRAME_DESCRIPTION), 0
+            )
+            chunk.meta = {FORMAT_KEYWORD: FORMAT_VERSION}
             for column in unlike:
-                part[column].unit = None
-            yield part
-            uncollected += len(part)
+                chunk[column].unit = None
+            yield chunk
+            uncollected += len(chunk)
             if uncollected > UNCOLLECTED_ROWS:  # astropy's objects refer to each other, so they wait for the collector
                 uncollected = 0
                 gc.collect()
 
     with writing(path, overwrite) as file:
         if kind == "fits":
-            _write_fits(file, parts(), name, length)
+            _write_fits(file, chunks(), name, length)
         elif kind == "parquet":
-            _write_parquet(file, parts())
+            _write_parquet(file, chunks())
         else:
-            for number, part in enumerate(parts()):
-                file.write(encoded(part, kind)[len(encoded(part[:0], kind)) if number else 0 :])
+            for number, chunk in enumerate(chunks()):
+                file.write(encoded(chunk, kind)[len(encoded(chunk[:0], kind)) if number else 0 :])
 
 
 def _survey(paths: list[Path], name: str) -> tuple[int, list[str]]:
@@ -101,17 +103,17 @@ def _survey(paths: list[Path], name: str) -> tuple[int, list[str]]:
     return length, list(unlike)
 
 
-def _write_fits(file: IO[bytes], parts: Iterator[Table], name: str, length: int) -> None:
-    first = next(parts)
+def _write_fits(file: IO[bytes], chunks: Iterator[Table], name: str, length: int) -> None:
+    first = next(chunks)
     file.write(header_bytes(FIRST_CARDS) + table_header(name, first, length))
-    written = sum(file.write(table_rows(part).tobytes()) for part in chain([first], parts))
+    written = sum(file.write(table_rows(chunk).tobytes()) for chunk in chain([first], chunks))
     file.write(bytes(-written % BLOCK))
 
 
-def _write_parquet(file: IO[bytes], parts: Iterator[Table]) -> None:
-    """Each part goes through astropy, whose schema keeps the units and descriptions."""
+def _write_parquet(file: IO[bytes], chunks: Iterator[Table]) -> None:
+    """Each chunk goes through astropy, whose schema keeps the units and descriptions."""
     arrow, parquet = (optional_module(name, "Parquet", "pyarrow") for name in ("pyarrow", "pyarrow.parquet"))
-    groups = (parquet.read_table(arrow.BufferReader(encoded(part, "parquet"))) for part in parts)
+    groups = (parquet.read_table(arrow.BufferReader(encoded(chunk, "parquet"))) for chunk in chunks)
     first = next(groups)
     with parquet.ParquetWriter(file, first.schema) as writer:
         for group in chain([first], groups):

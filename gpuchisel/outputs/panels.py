@@ -23,20 +23,20 @@ GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class View:
-    """A part of the image, thinned to about what a screen can show."""
+    """A region of the image, thinned to about what a screen can show."""
 
     def __init__(self, findings: Findings, rows: slice = slice(None), columns: slice = slice(None)) -> None:
         (top, bottom, _), (left, right, _) = (
             s.indices(n) for s, n in zip((rows, columns), findings.shape, strict=True)
         )
-        self.part, self.std = (rows, columns), findings.std_range.median
+        self.region, self.std = (rows, columns), findings.std_range.median
         self.step = math.ceil(max(bottom - top, right - left) / MOST_PIXELS_A_SIDE)
         self.aspect = (bottom - top) / (right - left)
         extent = left - 0.5, right - 0.5, top - 0.5, bottom - 0.5
         self.placement: dict[str, Any] = {"origin": "lower", "extent": extent, "interpolation_stage": "rgba"}
 
     def thinned(self, array: np.ndarray) -> np.ndarray:
-        return array[tuple(slice(each.start, each.stop, self.step) for each in self.part)]
+        return array[tuple(slice(each.start, each.stop, self.step) for each in self.region)]
 
     def image(self, ax: Axes, values: np.ndarray, noise: float = 1.0, like: Axes | None = None) -> None:
         """Linear through the noise and logarithmic above it; on the scale of another panel, if one is given."""

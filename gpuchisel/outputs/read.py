@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from gpuchisel.arrays.devices import on_host
+from gpuchisel.arrays.sections import Sections, distinct_labels, highest, sectionwise
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends import cpu_backend
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import from_card, printable
 from gpuchisel.common.version import FORMAT_VERSION
-from gpuchisel.host.arrays import on_host
-from gpuchisel.host.sections import Sections, distinct_labels, highest, sectionwise
-from gpuchisel.host.tiles import Grid, Shape
+from gpuchisel.geometry.tiles import Grid
 from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits
@@ -42,7 +43,7 @@ from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.settings.params import make_params
-from gpuchisel.stages.subtracted import StdRange
+from gpuchisel.stages.state.subtracted import StdRange
 
 
 def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int | None = None) -> Findings:
@@ -67,11 +68,12 @@ def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int |
     _standardise_labels(maps, ours, tables.get("clump_catalog"), findings.counts.get("clumps"))
 
     if image is not None:
-        findings.files += _add_image(maps, image)
+        findings = replace(findings, files=findings.files + _add_image(maps, image))
     if np.isnan(findings.std_range).any():
-        findings.std_range = StdRange(*np.quantile(_finite_sample(maps.get("sky_std"), np.nan), [0, 0.5, 1]).tolist())
+        deviations = _finite_sample(maps.get("sky_std"), np.nan)
+        findings = replace(findings, std_range=StdRange(*np.quantile(deviations, [0, 0.5, 1]).tolist()))
     if math.isnan(findings.sky_level):
-        findings.sky_level = float(np.median(_finite_sample(maps.get("sky"), 0)))
+        findings = replace(findings, sky_level=float(np.median(_finite_sample(maps.get("sky"), 0))))
     by_sections = any(isinstance(each, Sections) for each in maps.values())
     stated = findings.counts if by_sections else {}
     measured = {"catalog", "clump_catalog"} <= tables.keys()
@@ -85,7 +87,7 @@ def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int |
         },
         maps=Maps({}, made=maps),
         sky_grids=grids,
-        parts=max(header.get("NPARTS", 2), 2) if by_sections else 1,
+        strips=max(header.get("NPARTS", 2), 2) if by_sections else 1,
         tables=Tables(made=tables if measured else None),
     )
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuchisel.arrays.sections import highest, sectionwise, strips
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.boxes import boxes_around
-from gpuchisel.host.sections import highest, sectionwise, strips
+from gpuchisel.geometry.boxes import boxes_around
 from gpuchisel.outputs.panels import View, new_figure, share_axes
 from gpuchisel.products.findings import Findings
 from gpuchisel.products.source_model import residual, source_maps, source_model
@@ -27,8 +27,8 @@ def one_object(findings: Findings, number: int, profile_of: Callable[[int], Tabl
     """The profile is that of its brightest source."""
     maps = findings.maps
     objects = maps.on_host("objects")
-    own_pixels = sectionwise(lambda part: part == number, objects)
-    seen = [(part.any(1), part.any(0)) for _, part in strips(own_pixels)]
+    own_pixels = sectionwise(lambda strip: strip == number, objects)
+    seen = [(strip.any(1), strip.any(0)) for _, strip in strips(own_pixels)]
     rows, columns = (
         np.flatnonzero(np.hstack([each[0] for each in seen])),
         np.flatnonzero(np.any([each[1] for each in seen], 0)),

@@ -12,12 +12,14 @@ from gpuchisel.products.findings import Findings
 
 def counts(findings: Findings) -> str:
     found = findings.counts
-    parts = [f"{found[n]} {n if found[n] != 1 else n[:-1]}" for n in ("detections", "objects", "clumps") if n in found]
+    phrases = [
+        f"{found[n]} {n if found[n] != 1 else n[:-1]}" for n in ("detections", "objects", "clumps") if n in found
+    ]
     if (sources := findings.primary_sources) is not None:
-        parts.insert(0, f"{sources} source{'s' * (sources != 1)}")
+        phrases.insert(0, f"{sources} source{'s' * (sources != 1)}")
     if patches := found.get("diffuse"):
-        parts.append(f"{patches} diffuse {'patch' if patches == 1 else 'patches'}")
-    return ", ".join(parts)
+        phrases.append(f"{patches} diffuse {'patch' if patches == 1 else 'patches'}")
+    return ", ".join(phrases)
 
 
 def named(findings: Findings, text: str) -> str:

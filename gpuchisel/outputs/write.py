@@ -13,12 +13,12 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuchisel.arrays.sections import as_sections, highest, sectionwise
 from gpuchisel.backends.numpy.buffers import recycling
 from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.background import submit
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
-from gpuchisel.host.sections import as_sections, highest, sectionwise
 from gpuchisel.inputs.wcs import lookup_tables
 from gpuchisel.outputs import catalogs, plots
 from gpuchisel.outputs.compact import write_grid
@@ -164,6 +164,6 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
         array, objects = (as_sections(each, PIXELS_AT_ONCE) for each in (array, maps.on_host("objects")))
         array = clumps_within_objects(array, objects if numbered_within else sectionwise(np.sign, objects))
     elif name in ("diffuse", "erased") and highest(array) < 2**8:
-        array = sectionwise(lambda part: part.astype(np.uint8), array)
+        array = sectionwise(lambda strip: strip.astype(np.uint8), array)
     write = partial(write_compressed_image, folder=folder) if compact else write_image
     return partial(write, array=array, cards=[("EXTNAME", MAP_HDUS[name]), *cards])

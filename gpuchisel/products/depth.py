@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from astropy import units
 
-from gpuchisel.host.statistics import robust_deviation
+from gpuchisel.arrays.statistics import robust_deviation
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.products.columns import INPUT, Descriptions
 from gpuchisel.products.tables import described_table

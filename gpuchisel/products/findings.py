@@ -1,23 +1,27 @@
-"""The record of what a run found. Writers, plots and summaries take this; the result classes are faces over it."""
+"""The record of what a run found. Writers, plots and summaries take this; the result classes are faces over it.
+
+A record is never changed: a further step or an edit gives a new one. Its images and tables are costly, so `Maps` and
+`Tables` make each when it is first read. Making one may add to the notes and the timings.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.settings.params import Params
-from gpuchisel.stages.backend_maps import BackendMaps
 from gpuchisel.stages.sources.psf.shape import Psf
-from gpuchisel.stages.subtracted import StdRange
+from gpuchisel.stages.state.subtracted import StdRange
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -60,14 +64,22 @@ class Tables:
     def get(self, name: str) -> Table | None:
         return self[name] if name in self else None  # noqa: SIM401
 
+    @property
+    def names(self) -> list[str]:
+        return list({**self.makers, **self.made})
+
+    def including(self, made: dict[str, Table]) -> Tables:
+        """Returns these tables and some more."""
+        return Tables(self.makers, self.made | made, self.superseded)
+
     def make_all(self) -> dict[str, Table]:
-        return {name: self[name] for name in {**self.makers, **self.made}}
+        return {name: self[name] for name in self.names}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tables, (None, self.make_all())
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Findings:
     last_step: Step
     name: str
@@ -94,16 +106,12 @@ class Findings:
     maps: Maps
     sky_grids: SkyGrids | None = None
     tables: Tables = field(default_factory=Tables)
-    source_maps: Maps | None = None
-    """Drawn from the tables, on first use."""
     given_psf: Psf | None = None
     """A PSF from an earlier step or run, which then needs neither the file nor the array of `params.psf`."""
-    on_backend: BackendMaps | None = None
-    """Where the last step left the maps, so that the next need not import them again."""
-    parts: int = 1
-    """That it was done in. With several, its maps are read by sections."""
-    may_fall_back: bool = False
-    """Whether `auto` chose the GPU, so that later steps may leave it too."""
+    strips: int = 1
+    """The number of strips that the image was done in. With several, its maps are read by sections."""
+    drawn: dict[str, Maps] = field(default_factory=dict, init=False)
+    """What has been drawn from the tables. A new record starts without it, so it is never out of date."""
 
     @property
     def kind(self) -> str:
@@ -111,9 +119,9 @@ class Findings:
         return {"detect": "Detection", "segment": "Segmentation", "measure": "Result"}[self.last_step]
 
     @property
-    def held(self) -> BackendMaps:
-        assert self.on_backend is not None  # every step leaves one for the next
-        return self.on_backend
+    def backend_at_hand(self) -> Backend | None:
+        """The backend that still holds the maps, if any does."""
+        return None
 
     @property
     def primary_sources(self) -> int | None:
@@ -125,6 +133,14 @@ class Findings:
     def main_labels(self) -> str:
         return "objects" if "objects" in self.maps else "detections"
 
+    def recorded(self) -> dict[str, Any]:
+        """Returns the arguments from which a plain `Findings` like this one is made."""
+        return {each.name: getattr(self, each.name) for each in fields(Findings) if each.init}
+
     def __getstate__(self) -> dict[str, Any]:
         self.tables.make_all()  # first, since measuring adds to the timings and the notes
-        return self.__dict__ | {"on_backend": None, "source_maps": None, "given_psf": None, "parts": 1}
+        return self.recorded() | {"given_psf": None, "strips": 1}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        known = {each.name for each in fields(Findings)}  # version 0.2 had others, which it left empty
+        vars(self).update({name: state[name] for name in state.keys() & known}, drawn={})

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.devices import card_of, is_on_device, on_host
+from gpuchisel.arrays.sections import Sections
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.arrays import card_of, is_on_device, on_host
-from gpuchisel.host.sections import Sections
 
 Maker = Callable[[str, bool], Any]
 """Takes a map's name, and whether it is wanted on the host."""

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.sections import Sections
 from gpuchisel.backends import cpu_backend
-from gpuchisel.host.sections import Sections
-from gpuchisel.host.tiles import TileMap
-from gpuchisel.stages.job import Units
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.geometry.tiles import TileMap
+from gpuchisel.stages.state.job import Units
+from gpuchisel.stages.state.subtracted import Subtracted
 
 
 class SkyGrids(NamedTuple):

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from gpuchisel.arrays.sections import Sections, sectionwise
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.sections import Sections, sectionwise
-from gpuchisel.host.stars import FIRST_WEIGHT, FLUX
-from gpuchisel.host.tiles import Shape
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX
 from gpuchisel.products.findings import Findings
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.psf_tables import psf_from_tables, psf_tables
@@ -95,14 +95,14 @@ def source_index(findings: Findings, number: Any) -> int:
 
 
 def source_maps(findings: Findings) -> Maps:
-    """`model` and `source_map`."""
-    if findings.source_maps is None:
+    """Returns the maps `model` and `source_map`, which are drawn from the tables."""
+    if "sources" not in findings.drawn:
         model, scale = source_model(findings.tables, findings.shape)
-        profiles, in_parts = model.profiles, findings.parts > 1  # `make` must not hold the findings in a cycle
-        backend = findings.on_backend.job.backend if findings.on_backend else cpu_backend()
+        profiles, in_strips = model.profiles, findings.strips > 1  # `make` must not hold the findings in a cycle
+        backend = findings.backend_at_hand or cpu_backend()
 
         def make(name: str, to_host: bool) -> Any:
-            if in_parts:
+            if in_strips:
                 dtype = np.float32 if name == "model" else np.int32
                 return Sections(
                     profiles.shape, dtype, lambda *span: partial(_drawn_rows, *profiles.window(*span), scale, name)
@@ -112,8 +112,8 @@ def source_maps(findings: Findings) -> Maps:
             except GpuError:  # the CPU draws the very same
                 return _drawn(cpu_backend(), profiles, scale, name, to_host)
 
-        findings.source_maps = Maps({"model": make, "source_map": make}, findings.maps.device)
-    return findings.source_maps
+        findings.drawn["sources"] = Maps({"model": make, "source_map": make}, findings.maps.device)
+    return findings.drawn["sources"]
 
 
 def residual(findings: Findings) -> Any:

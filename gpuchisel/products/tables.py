@@ -8,8 +8,8 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
+from gpuchisel.arrays.indexing import rank_within
 from gpuchisel.common.version import FORMAT_VERSION
-from gpuchisel.host.arrays import rank_within
 from gpuchisel.inputs.celestial import ellipses_on_the_sky, sky_positions
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.products.columns import COLUMNS, INPUT, PROFILE_COLUMNS, Descriptions

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from operator import or_
@@ -120,6 +121,6 @@ _TILING = {
 OPTION_NAMES = [field.name for field in fields(Options)][1:]
 
 
-def budget_in(given: dict[str, Any]) -> int | None:
+def budget_in(given: Mapping[str, object]) -> int | None:
     """`max_memory`, for reading a file whose own parameters are needed to parse the rest."""
     return checks.checked("max_memory", _RULES["max_memory"], given.get("max_memory"))

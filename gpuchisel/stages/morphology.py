@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.backends.protocol import Backend, Boxes, Labels, Mask
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 CORE_SIGMAS = 30.0
 

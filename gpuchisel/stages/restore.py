@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.arrays.devices import on_host
+from gpuchisel.arrays.indexing import numbering
+from gpuchisel.arrays.sections import Sections, distinct_labels, highest, sectionwise
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Labels
-from gpuchisel.host.arrays import numbering, on_host
-from gpuchisel.host.sampling import sample_statistics
-from gpuchisel.host.sections import Sections, distinct_labels, highest, sectionwise
 from gpuchisel.settings.params import Params
-from gpuchisel.stages.job import Job, Units
-from gpuchisel.stages.run_log import RunLog
-from gpuchisel.stages.subtracted import StdRange, Subtracted
+from gpuchisel.stages.noise.sampling import sample_statistics
+from gpuchisel.stages.state.job import Job, Units
+from gpuchisel.stages.state.run_log import RunLog
+from gpuchisel.stages.state.subtracted import StdRange, Subtracted
 
 MOST_IDS = 50_000_000
 

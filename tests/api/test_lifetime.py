@@ -32,7 +32,7 @@ def written(result, folder):
 @pytest.mark.parametrize("use", [with_everything, edited, written])
 def test_a_dropped_result_frees_its_images(image, use, tmp_path, no_collector):
     result = gpuchisel.run(image, backend="numpy")
-    images = [weakref.ref(each) for each in (result.subtracted, result._findings.held.subtracted.image)]
+    images = [weakref.ref(each) for each in (result.subtracted, result._findings.resident.subtracted.image)]
     use(result, tmp_path)
     del result
     assert [each() is None for each in images] == [True, True]

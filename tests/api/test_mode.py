@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpuchisel
-from gpuchisel.host.mode_search import mirror_modes
+from gpuchisel.stages.detect.mode_search import mirror_modes
 
 
 @pytest.mark.parametrize("seed", range(5))

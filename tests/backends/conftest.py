@@ -5,11 +5,11 @@ import pytest
 from scipy import ndimage
 
 from gpuchisel.backends.numpy import NumpyBackend, buffers, flood, scratch, threads
-from gpuchisel.backends.parts import PartsBackend, floods
-from gpuchisel.backends.parts.calls import Place
-from gpuchisel.backends.parts.runner import Runner
-from gpuchisel.backends.parts.scratch import Scratch
-from gpuchisel.host.tiles import Grid
+from gpuchisel.backends.strips import StripsBackend, floods
+from gpuchisel.backends.strips.calls import Place
+from gpuchisel.backends.strips.runner import Runner
+from gpuchisel.backends.strips.scratch import Scratch
+from gpuchisel.geometry.tiles import Grid
 from tests.conftest import ON_CUDA
 
 SHAPES = [(1, 1), (1, 70), (67, 1), (2, 3), (33, 64), (37, 65), (20, 131), (70, 45)]
@@ -59,7 +59,7 @@ class Case:
         return self.label_array(self.backend.label(mask, 8)) > 0
 
 
-@pytest.fixture(params=["numpy", "threaded", "parts", *ON_CUDA])
+@pytest.fixture(params=["numpy", "threaded", "strips", *ON_CUDA])
 def backend(request, monkeypatch, tmp_path):
     if request.param in ("emulated", "gpu"):
         chosen = request.getfixturevalue(f"{request.param}_backend")
@@ -69,9 +69,9 @@ def backend(request, monkeypatch, tmp_path):
         monkeypatch.setattr(flood, "BATCH", 0)
         monkeypatch.setattr(buffers, "LEAST_RECYCLED_BYTES", 0)  # so that new arrays hold old values
         chosen = NumpyBackend(3)
-    elif request.param == "parts":  # of a few rows, but with margins that let a flood see all
+    elif request.param == "strips":  # of a few rows, but with margins that let a flood see all
         monkeypatch.setattr(floods, "LEAST_MARGIN", 1000)
-        chosen = PartsBackend(Runner(Place("numpy", None, 1), 450, Scratch.temporary(tmp_path)), "numpy")
+        chosen = StripsBackend(Runner(Place("numpy", None, 1), 450, Scratch.temporary(tmp_path)), "numpy")
     else:
         chosen = NumpyBackend(1)
     with chosen.active():

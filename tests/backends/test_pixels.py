@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpuchisel.backends.protocol import BELOW_EVERYTHING
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import Grid
 from tests.backends.conftest import Case
 from tests.reference import pixels as reference
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from gpuchisel.backends.protocol import Probes, StarProbes
-from gpuchisel.host.apertures import SHARP, Apertures
-from gpuchisel.host.boxes import boxes_around
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.stars import PsfTables
+from gpuchisel.geometry.apertures import SHARP, Apertures
+from gpuchisel.geometry.boxes import boxes_around
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.stars import PsfTables
 from tests.backends.conftest import SHAPES, Case
 from tests.reference import profiles as reference
 

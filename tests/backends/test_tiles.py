@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.tiles import Grid
 from tests.backends.conftest import Case
 from tests.reference import tiles as reference
 

@@ -176,7 +176,7 @@ def test_a_disk_that_fills(result):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
-def test_an_image_too_large_for_the_memory_is_done_in_parts(folder):
+def test_an_image_too_large_for_the_memory_is_done_in_strips(folder):
     with (folder / "big.fits").open("wb") as file:
         file.write(
             fits.Header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", 28_800), ("NAXIS2", 10_000)])

@@ -104,7 +104,9 @@ print(asked)
 
 def test_no_loop_calls_a_cached_one_which_keeps_nothing_to_link_to():
     names = [each.name for each in pkgutil.walk_packages(gpuchisel.__path__, "gpuchisel.")]
-    modules = [import_module(name) for name in names if name.startswith(("gpuchisel.host", "gpuchisel.backends.numpy"))]
+    modules = [
+        import_module(name) for name in names if not name.startswith(("gpuchisel.backends.cupy", "gpuchisel.__"))
+    ]
     functions = {each.py_func for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
     called = [function.__globals__.get(name) for function in functions for name in function.__code__.co_names]
     assert len(functions) > 50

@@ -3,7 +3,7 @@ import pytest
 from astropy.io import fits
 
 import gpuchisel
-from gpuchisel.api.mosaics import BYTES_A_PART_PIXEL
+from gpuchisel.api.mosaics import BYTES_A_STRIP_PIXEL
 from gpuchisel.stages.sources.flags import Flags
 from tests.conftest import assert_same_labels, tan
 
@@ -18,15 +18,15 @@ def folder(tmp_path, monkeypatch, image):
 
 
 def in_strips(rows, width=420):
-    """The options that cut an image into parts of that many rows."""
-    return {"max_memory": rows * width * BYTES_A_PART_PIXEL, "scratch": "scratch", "progress": False}
+    """The options that cut an image into strips of that many rows."""
+    return {"max_memory": rows * width * BYTES_A_STRIP_PIXEL, "scratch": "scratch", "progress": False}
 
 
 def both(image, rows, **options):
     options = {"backend": "numpy"} | options
-    parts = gpuchisel.run(image, **in_strips(rows, image.shape[1]), **options)
-    assert not isinstance(parts.objects, np.ndarray)
-    return parts, gpuchisel.run(image, **options)
+    strips = gpuchisel.run(image, **in_strips(rows, image.shape[1]), **options)
+    assert not isinstance(strips.objects, np.ndarray)
+    return strips, gpuchisel.run(image, **options)
 
 
 def assert_same_rows(found, expected):

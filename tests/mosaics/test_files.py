@@ -13,13 +13,13 @@ from astropy.io import fits
 
 import gpuchisel
 from gpuchisel import mock
-from gpuchisel.backends.parts.scratch import Scratch
+from gpuchisel.backends.strips.scratch import Scratch
 from gpuchisel.cli import main
 from gpuchisel.outputs.hdus import header_bytes
 from tests.conftest import assert_same_labels
 from tests.mosaics.conftest import assert_same_rows, in_strips
 
-PARTS = in_strips(100) | {"backend": "numpy"}
+STRIPS = in_strips(100) | {"backend": "numpy"}
 
 
 def as_fits(array, name):
@@ -44,22 +44,22 @@ def test_each_kind_of_input_with_its_mask_and_weights(image, stored):
     arrays = {"image": image.clip(0, 60_000).astype(np.uint16), "weight": np.ones(image.shape, np.int16)}
     arrays["weight"][:, 300:], arrays["mask"] = 2, (arrays["image"] % 97 == 0).astype(np.uint8)
     expected = gpuchisel.detect(**arrays, backend="numpy")
-    found = gpuchisel.detect(**{name: stored(array, name) for name, array in arrays.items()}, **PARTS)
+    found = gpuchisel.detect(**{name: stored(array, name) for name, array in arrays.items()}, **STRIPS)
     for name in "detections", "subtracted", "sky_std":
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
 
 
 @pytest.mark.parametrize("form", [{}, {"compact": True}, {"rawoutput": True}])
 def test_the_output_is_the_usual_file(form):
-    gpuchisel.run("in.fits", **PARTS).write("parts.fits", **form)
+    gpuchisel.run("in.fits", **STRIPS).write("strips.fits", **form)
     gpuchisel.run("in.fits", backend="numpy").write("whole.fits", **form)
-    with fits.open("parts.fits") as parts, fits.open("whole.fits") as whole:
-        assert [hdu.name for hdu in parts] == [hdu.name for hdu in whole]
-        for mine, theirs in zip(parts[1:], whole[1:], strict=True):
+    with fits.open("strips.fits") as strips, fits.open("whole.fits") as whole:
+        assert [hdu.name for hdu in strips] == [hdu.name for hdu in whole]
+        for mine, theirs in zip(strips[1:], whole[1:], strict=True):
             if theirs.is_image:
                 np.testing.assert_array_equal(mine.data, theirs.data, err_msg=theirs.name)
 
-    found, expected = gpuchisel.load("parts.fits"), gpuchisel.load("whole.fits")
+    found, expected = gpuchisel.load("strips.fits"), gpuchisel.load("whole.fits")
     assert_same_rows(found.sources, expected.sources)
     for name in "objects", "sky", "model":
         mine, theirs = getattr(found, name), getattr(expected, name)
@@ -69,16 +69,16 @@ def test_the_output_is_the_usual_file(form):
 
 
 def test_plots_pickles_and_later_steps_from_its_file(result):
-    gpuchisel.detect("in.fits", **PARTS).write("found.fits")
-    assert_same_labels(gpuchisel.segment("found.fits", **PARTS), result)
-    parts = gpuchisel.run("in.fits", **PARTS)
-    parts.write("parts.fits")
-    for each in parts, gpuchisel.load("parts.fits"):
+    gpuchisel.detect("in.fits", **STRIPS).write("found.fits")
+    assert_same_labels(gpuchisel.segment("found.fits", **STRIPS), result)
+    strips = gpuchisel.run("in.fits", **STRIPS)
+    strips.write("strips.fits")
+    for each in strips, gpuchisel.load("strips.fits"):
         assert len(each.plot().axes) == len(result.plot().axes)
         assert len(each.plot_object(1).axes) == len(result.plot_object(1).axes)
         assert_same_labels(pickle.loads(pickle.dumps(each)), result)
     with pytest.raises(gpuchisel.ChiselError, match="cannot be edited"):
-        parts.detections[0, 0] = 0
+        strips.detections[0, 0] = 0
 
 
 def test_no_array_of_the_images_size_is_ever_held():
@@ -96,9 +96,9 @@ def test_no_array_of_the_images_size_is_ever_held():
 
 
 def test_scratch_files_last_as_long_as_the_result():
-    parts = gpuchisel.run("in.fits", **PARTS)
+    strips = gpuchisel.run("in.fits", **STRIPS)
     assert any(Path("scratch").iterdir())
-    del parts
+    del strips
     gc.collect()
     assert not any(Path("scratch").iterdir())
 
@@ -112,9 +112,9 @@ def test_the_scratch_space_is_stated_and_suffices(capsys, monkeypatch):
 
     monkeypatch.setattr(Scratch, "next_step", measuring)
     for options in {}, {"weight": np.ones((400, 420), np.float32)}:
-        gpuchisel.run("in.fits", **PARTS | options | {"progress": True})
+        gpuchisel.run("in.fits", **STRIPS | options | {"progress": True})
         said = capsys.readouterr().err
-        assert "in 4 parts" in said
+        assert "in 4 strips" in said
         assert "sources" in said
         assert 0.5 < max(sizes) / (1e9 * float(said.split("up to ")[1].split()[0])) <= 1
 
@@ -123,7 +123,7 @@ def test_too_little_scratch_space(monkeypatch):
     usage = shutil.disk_usage(".")._replace(free=10**6)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
     with pytest.raises(gpuchisel.ChiselError, match="of scratch space"):
-        gpuchisel.run("in.fits", **PARTS)
+        gpuchisel.run("in.fits", **STRIPS)
     assert not any(Path("scratch").iterdir())
 
 
@@ -131,9 +131,9 @@ def test_too_little_scratch_space(monkeypatch):
     ("options", "words"),
     [({"max_memory": "1kB"}, "raise max_memory"), ({"keep_steps": True}, "steps"), ({"scratch": "no"}, "scratch")],
 )
-def test_what_cannot_be_done_in_parts(options, words):
+def test_what_cannot_be_done_in_strips(options, words):
     with pytest.raises(gpuchisel.ChiselError, match=words):
-        gpuchisel.run("in.fits", **PARTS | options)
+        gpuchisel.run("in.fits", **STRIPS | options)
 
 
 def test_the_size_limit_is_told_from_the_header():

@@ -1,4 +1,4 @@
-"""An image in parts gives what it gives whole."""
+"""An image in strips gives what it gives whole."""
 
 import numpy as np
 import pytest
@@ -13,11 +13,11 @@ from tests.mosaics.conftest import assert_same_result, assert_same_rows, both, i
 
 @pytest.mark.parametrize("preset", ["default", "paper", "gnuastro"])
 def test_a_field(image, preset):
-    parts, whole = both(image, 100, preset=preset, upnum=20, apertures=[3, 8], gain=1)
-    assert_same_result(parts, whole)
-    assert parts.notes == whole.notes
-    np.testing.assert_allclose(parts.model, whole.model, 1e-3, 0.1)
-    assert np.mean(parts.source_map != whole.source_map) < 1e-4
+    strips, whole = both(image, 100, preset=preset, upnum=20, apertures=[3, 8], gain=1)
+    assert_same_result(strips, whole)
+    assert strips.notes == whole.notes
+    np.testing.assert_allclose(strips.model, whole.model, 1e-3, 0.1)
+    assert np.mean(strips.source_map != whole.source_map) < 1e-4
 
 
 def test_blanks_padding_saturation_and_channels():
@@ -40,20 +40,20 @@ def test_a_giant_and_a_trail_that_cross_every_seam():
     light = mock.render([mock.Sersic(300, 350, 2e7, 70, 1, 0.5, 80)], shape)
     light += mock.render(mock.field(shape, seed=2)[1][9:], shape)
     light[:, 60:64] += 300
-    parts, whole = both(mock.observe(light, seed=2), 40)
+    strips, whole = both(mock.observe(light, seed=2), 40)
     assert np.any(whole.detections[5, 62] == whole.detections[-5, 58:66])
-    np.testing.assert_array_equal(parts.detections, whole.detections)
-    np.testing.assert_array_equal(parts.sky, whole.sky)
+    np.testing.assert_array_equal(strips.detections, whole.detections)
+    np.testing.assert_array_equal(strips.sky, whole.sky)
 
-    giant = [each.sources[np.argmax(each.sources["flux"])] for each in (parts, whole)]
+    giant = [each.sources[np.argmax(each.sources["flux"])] for each in (strips, whole)]
     assert giant[0]["flux"] == pytest.approx(giant[1]["flux"], abs=0.1 * giant[1]["flux_err"])
-    assert len(parts.sources) == len(whole.sources)
+    assert len(strips.sources) == len(whole.sources)
 
-    flagged = (parts.catalog["flags"] & Flags.INEXACT) > 0
+    flagged = (strips.catalog["flags"] & Flags.INEXACT) > 0
     assert 0 < flagged.sum() < len(flagged) / 2
     assert not (whole.catalog["flags"] & Flags.INEXACT).any()
-    objects = np.asarray(parts.objects)
-    for number in parts.catalog["id"][~flagged]:
+    objects = np.asarray(strips.objects)
+    for number in strips.catalog["id"][~flagged]:
         mine = objects == number
         np.testing.assert_array_equal(mine, whole.objects == whole.objects[mine][0])
 
@@ -68,10 +68,10 @@ def test_later_steps(image, result):
 
 
 def test_a_profile_and_the_psf(image):
-    parts, whole = both(image, 100)
+    strips, whole = both(image, 100)
     brightest = whole.sources["id"][np.argmax(whole.sources["flux"])]
-    assert_same_rows(parts.profile(brightest), whole.profile(brightest))
-    np.testing.assert_allclose(parts.psf, whole.psf, atol=1e-5)
+    assert_same_rows(strips.profile(brightest), whole.profile(brightest))
+    np.testing.assert_allclose(strips.psf, whole.psf, atol=1e-5)
 
 
 def test_parts_on_a_gpu(cuda, image):

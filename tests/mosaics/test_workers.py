@@ -11,7 +11,7 @@ from astropy.io import fits
 
 import gpuchisel
 from gpuchisel.api import cluster
-from gpuchisel.backends.parts import runner
+from gpuchisel.backends.strips import runner
 from gpuchisel.cli import main
 from gpuchisel.settings.options import Options
 from tests.mosaics.conftest import assert_same_result, in_strips

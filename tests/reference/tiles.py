@@ -1,6 +1,6 @@
 import numpy as np
 
-from gpuchisel.host.mode_search import OVERSHOT
+from gpuchisel.backends.protocol import OVERSHOT
 
 
 def sort_tiles(image, keep, grid, step):

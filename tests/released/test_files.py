@@ -152,16 +152,16 @@ def test_todays_pickles_name_only_these_classes(result):
     named = {name for operation, name, _ in operations if operation.name == "GLOBAL" and name.startswith("gpuchisel")}
     assert {name.removeprefix("gpuchisel.") for name in named} == {
         "api.results Result",
-        "host.tiles Blend",
-        "host.tiles TileMap",
+        "geometry.tiles Blend",
+        "geometry.tiles TileMap",
         "inputs.exposure Calibration",
         "products.findings Findings",
         "products.findings Tables",
         "products.maps Maps",
         "products.sky_grids SkyGrids",
         "settings.params Params",
-        "stages.job Units",
-        "stages.subtracted StdRange",
+        "stages.state.job Units",
+        "stages.state.subtracted StdRange",
     }
 
 

@@ -27,7 +27,7 @@ from gpuchisel.common.errors import GpuError, NoGpu
 from gpuchisel.common.text import reason
 
 STUB_DRIVER, UNFIT_DRIVER, NO_CARD = 34, 35, 100
-MOST_PINNED = 1 << 29  # bytes; a larger image may be done in parts, and would pin its memory in vain
+MOST_PINNED = 1 << 29  # bytes; a larger image may be done in strips, and would pin its memory in vain
 
 
 class CupyBackend(

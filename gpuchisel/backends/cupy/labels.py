@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.cupy.downloads import before_next_wait, wait, with_next_wait
 from gpuchisel.backends.cupy.launch import BLOCK, launch, padded
 from gpuchisel.backends.cupy.masks import DeviceMask
 from gpuchisel.backends.cupy.memory import Array, empty, zeros
 from gpuchisel.backends.protocol import Boxes
 from gpuchisel.common.errors import GpuError
-from gpuchisel.host.tiles import Shape
 
 NODES_A_WORD = 16
 MOST_INT = 2**31 - 1

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.cupy.launch import WARP, launch
 from gpuchisel.backends.cupy.memory import Array, empty
-from gpuchisel.host.tiles import Shape
 
 MOST_OPERANDS = 3
 ITSELF = 0b10101010

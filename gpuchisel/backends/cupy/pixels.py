@@ -6,14 +6,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.cupy.downloads import download
 from gpuchisel.backends.cupy.labels import DeviceLabels
 from gpuchisel.backends.cupy.launch import BLOCK, launch, padded
 from gpuchisel.backends.cupy.masks import DeviceMask
 from gpuchisel.backends.cupy.memory import Array, empty
 from gpuchisel.backends.cupy.uploads import Table, Uploads, upload, upload_image
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.tiles import Grid, Shape, TileMap, joins
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import Grid, TileMap, joins
 
 Level: TypeAlias = Any
 IMAGE, CONSTANT = 0, -1
@@ -36,7 +37,13 @@ class PixelOperations:
         return download(out) if to_host else out
 
     def standardize(
-        self, image: Level, minus: Level, over: Level = 1.0, times: float = 1.0, within: DeviceMask | None = None
+        self,
+        image: Level,
+        minus: Level,
+        over: Level = 1.0,
+        times: float = 1.0,
+        within: DeviceMask | None = None,
+        lasting: bool = False,
     ) -> Array:
         out = empty(image.shape, "f4")
         levels = *self._level(image), *self._level(minus), *self._level(over)

@@ -12,9 +12,9 @@ from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch
 from gpuchisel.backends.cupy.memory import Array, empty, zeros
 from gpuchisel.backends.cupy.uploads import Table, Uploads, upload_all
 from gpuchisel.backends.protocol import Probes, RingSums, SourceSums, StarProbes, StarSums
-from gpuchisel.host.apertures import Apertures, ApertureSums
-from gpuchisel.host.boxes import added_by_box, pieces_of
-from gpuchisel.host.profiles import Profiles
+from gpuchisel.geometry.apertures import Apertures, ApertureSums
+from gpuchisel.geometry.boxes import added_by_box, pieces_of
+from gpuchisel.geometry.profiles import Profiles
 
 
 class ProfileOperations:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.cupy.downloads import download
 from gpuchisel.backends.cupy.labels import MOST_INT, DeviceLabels, Numbering, Regions
 from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch, padded
@@ -16,7 +17,6 @@ from gpuchisel.backends.cupy.sums import device_areas
 from gpuchisel.backends.cupy.uploads import upload, upload_image
 from gpuchisel.backends.protocol import Operations
 from gpuchisel.common.errors import GpuError
-from gpuchisel.host.tiles import Shape
 
 Outcome = TypeVar("Outcome")
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import nearest_pixels
 from gpuchisel.backends.cupy.downloads import fetched, together
 from gpuchisel.backends.cupy.labels import MOST_INT, DeviceLabels
 from gpuchisel.backends.cupy.launch import launch, padded
@@ -15,8 +16,7 @@ from gpuchisel.backends.cupy.memory import Array, empty, zeros
 from gpuchisel.backends.cupy.uploads import upload
 from gpuchisel.backends.protocol import ANNULI, Borders, Boxes, Moments, Statistic
 from gpuchisel.common.errors import GpuError
-from gpuchisel.host.arrays import nearest_pixels
-from gpuchisel.host.tiles import TileMap
+from gpuchisel.geometry.tiles import TileMap
 
 SIGN_BIT = np.uint32(2**31)
 SLOTS_A_LABEL = 8  # connected labels make at most four pairs each, on average

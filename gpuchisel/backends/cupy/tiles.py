@@ -10,7 +10,7 @@ from gpuchisel.backends.cupy.masks import DeviceMask
 from gpuchisel.backends.cupy.memory import Array, empty, zeros
 from gpuchisel.backends.cupy.uploads import Table, Uploads, upload
 from gpuchisel.backends.protocol import Clipped
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.tiles import Grid
 
 ROWS_A_WARP = 32
 

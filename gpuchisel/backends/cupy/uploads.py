@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 import cupy
 import numpy as np
 
+from gpuchisel.arrays.devices import card_of, on_host
 from gpuchisel.backends.cupy.downloads import keep_until_done, pinned
 from gpuchisel.backends.cupy.memory import Array, empty
-from gpuchisel.host.arrays import card_of, on_host
 
 ALIGNMENT = 16
 MOST_KEPT = 64

@@ -9,6 +9,9 @@ from typing import Any
 import numba
 import numpy as np
 
+from gpuchisel.arrays.devices import on_host
+from gpuchisel.arrays.indexing import nearest_pixels, numbering
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy import (
     bits,
     buffers,
@@ -47,11 +50,10 @@ from gpuchisel.backends.protocol import (
     StarSums,
     Statistic,
 )
-from gpuchisel.host.apertures import Apertures, ApertureSums
-from gpuchisel.host.arrays import nearest_pixels, numbering, on_host
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.tiles import Grid, Shape, TileMap
+from gpuchisel.geometry.apertures import Apertures, ApertureSums
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.tiles import Grid, TileMap
 
 Array = np.ndarray
 
@@ -88,7 +90,13 @@ class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
         return runs.to_pixels(self.threads, labels)
 
     def standardize(
-        self, image: TileMap | Array, minus: Level, over: Level = 1.0, times: float = 1.0, within: BitMask | None = None
+        self,
+        image: TileMap | Array,
+        minus: Level,
+        over: Level = 1.0,
+        times: float = 1.0,
+        within: BitMask | None = None,
+        lasting: bool = False,
     ) -> Array:
         return pixels.standardize(self.threads, image, minus, over, times, within)
 

@@ -34,13 +34,13 @@ from gpuchisel.backends.numpy.profiles import (
     columns_from,
     light_at,
 )
-from gpuchisel.backends.numpy.psf_rows import PsfStrips, placed, starlight_from, strips_of
+from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, placed, starlight_from
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.apertures import Apertures, ApertureSums
-from gpuchisel.host.boxes import CELL, added_by_box, pieces_of
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.stars import REACH
+from gpuchisel.geometry.apertures import Apertures, ApertureSums
+from gpuchisel.geometry.boxes import CELL, added_by_box, pieces_of
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.stars import REACH
 
 SIDES = 4
 
@@ -56,7 +56,7 @@ def aperture_sums(
 
     def some(first: int, last: int) -> None:
         work = np.empty((CELL, CELL), F), np.empty((CELL * CELL, 2), np.int64), np.empty((4, SIDES))
-        sources = arrays_of(profiles), strips_of(profiles.psf), profiles.stars
+        sources = arrays_of(profiles), dealt_psf(profiles.psf), profiles.stars
         _sums(first, last, image, model, *sources, *tables, *work, sums)
 
     threads.run(some, spans)
@@ -70,7 +70,7 @@ def _sums(
     image: np.ndarray,
     model: np.ndarray,
     profiles: Arrays,
-    psf: PsfStrips,
+    psf: DealtPsf,
     stars: np.ndarray,
     sources: np.ndarray,
     apertures: np.ndarray,

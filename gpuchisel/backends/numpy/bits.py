@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, lowest_bit, prefetch
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.tiles import Grid, Shape, joins
+from gpuchisel.geometry.tiles import Grid, joins
 
 ZERO, ONE, TOP_BIT, ALL = np.uint64(0), np.uint64(1), np.uint64(63), ~np.uint64(0)
 EVERYWHERE = np.empty((0, 0), np.uint64)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import MOST_CLIP_ROUNDS
 from gpuchisel.backends.numpy.bits import first_bits, word_at
 from gpuchisel.backends.numpy.lanes import (
     SOME,
@@ -24,8 +25,7 @@ from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.numpy.tiles import count_up_to, gather, sums_about
 from gpuchisel.backends.protocol import Clipped
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.statistics import MOST_CLIP_ROUNDS
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.tiles import Grid
 
 SAFETY = 1 + 1e-6
 PIXELS_AT_ONCE = 100_000  # few enough to stay in cache from the copy to the sums

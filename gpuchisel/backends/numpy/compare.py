@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import rank_within
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.lanes import (
     COPIES,
@@ -40,8 +41,7 @@ from gpuchisel.backends.numpy.profiles import (
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import Probes, RingSums, SourceSums
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.arrays import rank_within
-from gpuchisel.host.profiles import Profiles
+from gpuchisel.geometry.profiles import Profiles
 
 SOURCE_SUMS = len(SourceSums._fields)
 BATCH = 400  # pixels, which stay in the nearest cache

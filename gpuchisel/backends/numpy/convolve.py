@@ -10,8 +10,8 @@ from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, load, repeate
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LEAST_FILL_WEIGHT
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import Grid
 
 NOTHING, WHOLE = np.float32(0), np.float32(1)
 STAGGER = 16  # rows a power of two apart would evict each other from the cache

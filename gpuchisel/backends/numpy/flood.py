@@ -11,6 +11,7 @@ from threading import get_ident
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import numbering
 from gpuchisel.backends.numpy.bits import ONE, BitMask, bits_around
 from gpuchisel.backends.numpy.label import mask_runs
 from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, lowest_bit, prefetch, where
@@ -18,7 +19,6 @@ from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pi
 from gpuchisel.backends.numpy.scratch import canvas, resuming
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.arrays import numbering
 
 # Any other fate is a clump's: one more than the index of its peak.
 UNSETTLED, RIVER = np.int32(-1), np.int32(0)

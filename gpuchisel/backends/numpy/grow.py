@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import numbering
 from gpuchisel.backends.numpy.bits import ONE, BitMask
 from gpuchisel.backends.numpy.label import label
 from gpuchisel.backends.numpy.lanes import ALL_AROUND, NEIGHBOURS, SIDES, around, lowest_bit, smallest, where
@@ -24,7 +25,6 @@ from gpuchisel.backends.numpy.scratch import canvas
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import CLIMB_COST
 from gpuchisel.common.compilation import compiled
-from gpuchisel.host.arrays import numbering
 
 LABEL_BITS = 32  # a key is a cost, and then a label
 LEVEL, CLIMB = 1 << LABEL_BITS, CLIMB_COST << LABEL_BITS

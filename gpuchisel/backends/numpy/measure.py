@@ -26,7 +26,7 @@ from gpuchisel.backends.numpy.surfaces import Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import ANNULI, Boxes, Moments, Statistic
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.tiles import TileMap
+from gpuchisel.geometry.tiles import TileMap
 
 RUNS_AHEAD = 8
 

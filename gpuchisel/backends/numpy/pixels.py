@@ -25,7 +25,7 @@ from gpuchisel.backends.numpy.surfaces import Level, Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LARGEST_VALUE, SMALLEST_VALUE
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.tiles import TileMap
+from gpuchisel.geometry.tiles import TileMap
 
 NOTHING = np.float32(0)
 

@@ -19,12 +19,12 @@ from gpuchisel.backends.numpy.lanes import (
     truncated,
     where,
 )
-from gpuchisel.backends.numpy.psf_rows import PsfStrips, placed, starlight_from, strips_of
+from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, placed, starlight_from
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.boxes import CELL
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.stars import REACH
+from gpuchisel.geometry.boxes import CELL
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.stars import REACH
 
 Arrays: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.float32]
 F, D = np.float32, np.float64
@@ -51,8 +51,8 @@ def _bands(profiles: Profiles) -> list[tuple[int, int]]:
     return [(top, min(top + ROWS_A_TASK, profiles.shape[0])) for top in range(0, profiles.shape[0], ROWS_A_TASK)]
 
 
-def _stars_and_boxes(profiles: Profiles) -> tuple[PsfStrips, np.ndarray, np.ndarray]:
-    return strips_of(profiles.psf), profiles.stars, profiles.boxes
+def _stars_and_boxes(profiles: Profiles) -> tuple[DealtPsf, np.ndarray, np.ndarray]:
+    return dealt_psf(profiles.psf), profiles.stars, profiles.boxes
 
 
 def arrays_of(profiles: Profiles) -> Arrays:
@@ -103,7 +103,7 @@ def _draw(
     top: int,
     bottom: int,
     profiles: Arrays,
-    psf: PsfStrips,
+    psf: DealtPsf,
     stars: np.ndarray,
     boxes: np.ndarray,
     wanted: np.ndarray,
@@ -128,7 +128,7 @@ def _draw(
 
 
 @helper
-def _draw_star(top: int, bottom: int, psf: PsfStrips, star: np.ndarray, ellipse: np.ndarray, light: np.ndarray) -> None:
+def _draw_star(top: int, bottom: int, psf: DealtPsf, star: np.ndarray, ellipse: np.ndarray, light: np.ndarray) -> None:
     places = placed(psf, ellipse)
     for y in range(top, bottom):
         dy, row = F(y) - ellipse[1], light[y]
@@ -143,7 +143,7 @@ def _brightest(
     top: int,
     bottom: int,
     profiles: Arrays,
-    psf: PsfStrips,
+    psf: DealtPsf,
     stars: np.ndarray,
     boxes: np.ndarray,
     light: np.ndarray,

@@ -1,7 +1,7 @@
 """Reading the PSF for several pixels of a row at once.
 
 A star's pixels all lie alike between the table's samples, and so many samples apart as there are to a pixel. Each row
-of a table is therefore dealt into that many strips, and neighbouring pixels then read neighbouring values of a strip.
+of a table is therefore dealt into that many piles, and neighbouring pixels then read neighbouring values of a strip.
 """
 
 from __future__ import annotations
@@ -13,36 +13,36 @@ import numpy as np
 
 from gpuchisel.backends.numpy.lanes import FEW, at, repeated, where
 from gpuchisel.common.compilation import helper
-from gpuchisel.host.stars import FIRST_WEIGHT, FLUX, LIGHT, PATTERNS, REACH, PsfTables, first_sample
+from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX, LIGHT, PATTERNS, REACH, PsfTables, first_sample
 
 F = np.float32
 EVERY_LANE = np.uint64(2**FEW - 1)
-Strips: TypeAlias = tuple[np.ndarray, int, int]
-"""A table's strips, padded with FEW zeros at each end; its side; and its samples to a pixel."""
-PsfStrips: TypeAlias = tuple[Strips, Strips]
+DealtTable: TypeAlias = tuple[np.ndarray, int, int]
+"""A table's piles, padded with FEW zeros at each end; its side; and its samples to a pixel."""
+DealtPsf: TypeAlias = tuple[DealtTable, DealtTable]
 """The core's and the wings'."""
 
-_STRIPS: WeakKeyDictionary[PsfTables, PsfStrips] = WeakKeyDictionary()
+_DEALT: WeakKeyDictionary[PsfTables, DealtPsf] = WeakKeyDictionary()
 
 
-def strips_of(psf: PsfTables) -> PsfStrips:
-    if (strips := _STRIPS.get(psf)) is None:
-        strips = _STRIPS[psf] = _dealt(psf.core, psf.samples_a_pixel), _dealt(psf.wings, 1)
-    return strips
+def dealt_psf(psf: PsfTables) -> DealtPsf:
+    if (piles := _DEALT.get(psf)) is None:
+        piles = _DEALT[psf] = _dealt(psf.core, psf.samples_a_pixel), _dealt(psf.wings, 1)
+    return piles
 
 
-def _dealt(table: np.ndarray, samples: int) -> Strips:
-    """Orders the strips by term, by pattern, by the table's row, and by their first sample."""
+def _dealt(table: np.ndarray, samples: int) -> DealtTable:
+    """Orders the piles by term, by pattern, by the table's row, and by their first sample."""
     terms, side = table.shape[:2]
-    strips = np.zeros((terms, PATTERNS, side, samples, side // samples + 2 + 2 * FEW), F)
+    piles = np.zeros((terms, PATTERNS, side, samples, side // samples + 2 + 2 * FEW), F)
     for first in range(samples):
         values = np.moveaxis(table[:, :, first::samples], -1, 1)
-        strips[:, :, :, first, FEW : FEW + values.shape[-1]] = values
-    return strips.reshape(-1, strips.shape[-1]), int(side), int(samples)
+        piles[:, :, :, first, FEW : FEW + values.shape[-1]] = values
+    return piles.reshape(-1, piles.shape[-1]), int(side), int(samples)
 
 
 @helper
-def _placed(table: Strips, ellipse: np.ndarray) -> tuple[Any, ...]:
+def _placed(table: DealtTable, ellipse: np.ndarray) -> tuple[Any, ...]:
     """Works out, once for a star, where its pixels lie in one table."""
     _, side, samples = table
     (column, across), (row, down) = first_sample(ellipse[0], samples, side), first_sample(ellipse[1], samples, side)
@@ -51,12 +51,12 @@ def _placed(table: Strips, ellipse: np.ndarray) -> tuple[Any, ...]:
 
 
 @helper
-def placed(psf: PsfStrips, ellipse: np.ndarray) -> tuple[Any, Any]:
+def placed(psf: DealtPsf, ellipse: np.ndarray) -> tuple[Any, Any]:
     return _placed(psf[0], ellipse), _placed(psf[1], ellipse)
 
 
 @helper
-def _reached(table: Strips, place: Any, y: int, x: int) -> np.uint64:
+def _reached(table: DealtTable, place: Any, y: int, x: int) -> np.uint64:
     """Marks the pixels from (y, x) on that the table reaches."""
     if not 0 <= y * table[2] + place[0] < table[1] - 1:
         return np.uint64(0)
@@ -65,19 +65,19 @@ def _reached(table: Strips, place: Any, y: int, x: int) -> np.uint64:
 
 
 @helper
-def _read(table: Strips, place: Any, plane: int, y: int, x: int) -> Any:
+def _read(table: DealtTable, place: Any, plane: int, y: int, x: int) -> Any:
     """Interpolates one pattern of one term. The table must reach one of the pixels."""
-    (strips, side, samples), (row, down, across, left, right) = table, place[:5]
+    (piles, side, samples), (row, down, across, left, right) = table, place[:5]
     upper = (plane * side + y * samples + row) * samples
     lower = upper + samples
-    above, below = at(strips, upper + left[0], x + left[1]), at(strips, lower + left[0], x + left[1])
-    above = above + across * (at(strips, upper + right[0], x + right[1]) - above)
-    below = below + across * (at(strips, lower + right[0], x + right[1]) - below)
+    above, below = at(piles, upper + left[0], x + left[1]), at(piles, lower + left[0], x + left[1])
+    above = above + across * (at(piles, upper + right[0], x + right[1]) - above)
+    below = below + across * (at(piles, lower + right[0], x + right[1]) - below)
     return above + down * (below - above)
 
 
 @helper
-def pattern_from(psf: PsfStrips, places: Any, star: np.ndarray, pattern: int, y: int, x: int) -> Any:
+def pattern_from(psf: DealtPsf, places: Any, star: np.ndarray, pattern: int, y: int, x: int) -> Any:
     """Gives one pattern of a star of unit flux, for FEW pixels from (y, x) on."""
     found, in_core = repeated(F(0), FEW), _reached(psf[0], places[0], y, x)
     if in_core == EVERY_LANE and len(star) == FIRST_WEIGHT + 1:
@@ -91,7 +91,7 @@ def pattern_from(psf: PsfStrips, places: Any, star: np.ndarray, pattern: int, y:
 
 
 @helper
-def starlight_from(psf: PsfStrips, places: Any, star: np.ndarray, squared: Any, y: int, x: int) -> Any:
+def starlight_from(psf: DealtPsf, places: Any, star: np.ndarray, squared: Any, y: int, x: int) -> Any:
     """Gives the light that is drawn for a star on FEW pixels, which lie at those squared distances from it."""
     drawn = squared < star[REACH] * star[REACH]
     return where(drawn, star[FLUX] * pattern_from(psf, places, star, LIGHT, y, x), 0) if drawn else repeated(F(0), FEW)

@@ -12,11 +12,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled
-from gpuchisel.host.tiles import Shape
 
 ROW, START, STOP, LABEL = range(4)
 Groups: TypeAlias = tuple[np.ndarray, np.ndarray]

@@ -16,12 +16,12 @@ from gpuchisel.backends.numpy.profiles import (
     columns_in_circle,
     light_at,
 )
-from gpuchisel.backends.numpy.psf_rows import PsfStrips, pattern_from, placed, strips_of
+from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, pattern_from, placed
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, STAR_TERMS, StarProbes, StarSums
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.stars import FLUX, LIGHT, PATTERNS, REACH
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.stars import FLUX, LIGHT, PATTERNS, REACH
 
 COST_A_PIXEL = 16  # against a plain pass over an image
 BATCH = 256  # pixels, which stay in the nearest cache
@@ -36,7 +36,7 @@ def compare_stars(
     boxes, sums = profiles.boxes_of_circles(probes.radius), np.zeros((len(profiles), StarSums.WIDTH))
     costs = np.append(0, np.cumsum((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) + 1))
     drawn, alone = image if model is None else model, model is None
-    rings, psf, asked = arrays_of(profiles), strips_of(profiles.psf), np.column_stack(probes).astype(F)
+    rings, psf, asked = arrays_of(profiles), dealt_psf(profiles.psf), np.column_stack(probes).astype(F)
 
     def some(first: int, last: int) -> None:
         batch = np.empty((FIELDS, BATCH + 2 * FEW), F)
@@ -54,7 +54,7 @@ def _compare(
     model: np.ndarray,
     alone: bool,
     profiles: Arrays,
-    psf: PsfStrips,
+    psf: DealtPsf,
     stars: np.ndarray,
     boxes: np.ndarray,
     probes: np.ndarray,

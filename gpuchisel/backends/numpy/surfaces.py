@@ -11,7 +11,7 @@ import numpy as np
 from gpuchisel.backends.numpy.lanes import load
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.tiles import Blend, TileMap
+from gpuchisel.geometry.tiles import Blend, TileMap
 
 Level: TypeAlias = float | TileMap | np.ndarray
 Surface: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

@@ -61,7 +61,7 @@ class Threads:
         return outcomes
 
     def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
-        """range(length) in parts, for a loop that costs about as much as visiting `pixels`."""
+        """Cuts range(length) into spans, for a loop that costs about as much as visiting `pixels`."""
         return list(pairwise(sorted({0, length, *self._cuts(length, pixels)})))
 
     def weighted_spans(self, cumulative: np.ndarray, pixels: int) -> list[tuple[int, int]]:
@@ -78,6 +78,6 @@ class Threads:
         self.run(loop, self.spans(shape[0], shape[0] * shape[1]), *arguments)
 
     def _cuts(self, length: int, pixels: int) -> list[int]:
-        """Later parts are shorter, so that no thread waits long for the last one."""
-        parts = 1 if self.count == 1 else min(self.count * TASKS_A_THREAD, pixels // LEAST_PIXELS_A_TASK)
-        return [length - length * left**2 // parts**2 for left in range(1, parts)]
+        """Later spans are shorter, so that no thread waits long for the last one."""
+        spans = 1 if self.count == 1 else min(self.count * TASKS_A_THREAD, pixels // LEAST_PIXELS_A_TASK)
+        return [length - length * left**2 // spans**2 for left in range(1, spans)]

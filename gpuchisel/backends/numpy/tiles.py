@@ -23,9 +23,9 @@ from gpuchisel.backends.numpy.lanes import (
     widened,
 )
 from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.backends.protocol import OVERSHOT
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.host.mode_search import OVERSHOT
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.tiles import Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, Labels, Level, Mask
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.patches import Patches
-from gpuchisel.stages.detect.amplifiers import with_channels
+from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.stages.detect.confirm import signal_to_noise, true_pseudo_detections, with_wings
-from gpuchisel.stages.detect.diffuse import diffuse_light, name_doubts
 from gpuchisel.stages.detect.scales import confirmed_at_scales, sharp_peaks
-from gpuchisel.stages.detect.sky import Sky, measure_sky
+from gpuchisel.stages.detect.sky.amplifiers import with_channels
+from gpuchisel.stages.detect.sky.diffuse import diffuse_light, name_doubts
+from gpuchisel.stages.detect.sky.levels import Sky, measure_sky
+from gpuchisel.stages.detect.sky.patches import Patches
 from gpuchisel.stages.detect.threshold import Thresholds, initial_detections, quantile_thresholds
-from gpuchisel.stages.job import Job
 from gpuchisel.stages.morphology import bridged, in_reading_order
-from gpuchisel.stages.run_log import RunLog
-from gpuchisel.stages.significance import Threshold
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.noise.significance import Threshold
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.run_log import RunLog
+from gpuchisel.stages.state.subtracted import Subtracted
 
 CROWDED = 0.85
 
@@ -121,7 +121,7 @@ def _subtract_sky(
             "the sky includes signal and fluxes are too low",
             "use a larger image",
         )
-    subtracted = Subtracted(backend.standardize(image, sky.level), sky.level, std, sky.std_range)
+    subtracted = Subtracted(backend.standardize(image, sky.level, lasting=True), sky.level, std, sky.std_range)
     if sky.trend is None:
         return subtracted
     name_doubts(job, sky.trend, sky.std_range.median)

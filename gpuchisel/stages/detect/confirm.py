@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import numbering
 from gpuchisel.backends.protocol import Image, Labels, Mask
-from gpuchisel.host.arrays import numbering
-from gpuchisel.stages.detect.sky import Sky
-from gpuchisel.stages.job import Job
+from gpuchisel.stages.detect.sky.levels import Sky
 from gpuchisel.stages.morphology import filled
-from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, calibrate
+from gpuchisel.stages.noise.significance import NoiseModel, Threshold, ThresholdRule, calibrate
+from gpuchisel.stages.state.job import Job
 
 # In white noise, the 0.99 quantile of S/N is about that of a pseudo-detection of this area and height (in sigma).
 WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 60, 0.69

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, Labels, Mask
-from gpuchisel.host.tiles import Grid
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.tiles import Grid
+from gpuchisel.stages.state.job import Job
 
 DITHER = 0.3  # in sigma: lossy compression scatters a constant by less than this
 CORE_EROSIONS = 2

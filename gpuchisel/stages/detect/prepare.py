@@ -10,12 +10,12 @@ import numpy as np
 
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, LARGEST_VALUE, Backend, Image, Mask
 from gpuchisel.common.errors import ChiselError
-from gpuchisel.host.sampling import SampleStatistics, noise_scale, sample_statistics
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.detect.padding import find_padding, pixels_near
-from gpuchisel.stages.job import Job, Units
-from gpuchisel.stages.run_log import RunLog
+from gpuchisel.stages.noise.sampling import SampleStatistics, noise_scale, sample_statistics
+from gpuchisel.stages.state.job import Job, Units
+from gpuchisel.stages.state.run_log import RunLog
 
 MOSTLY = 0.5
 FLOAT32_RANGE = 1e37

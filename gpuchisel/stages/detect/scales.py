@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels, Mask
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.tiles import Grid
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.morphology import without
-from gpuchisel.stages.wide_noise import REACH, dark_side, smoothed_at
+from gpuchisel.stages.noise.wide import REACH, dark_side, smoothed_at
+from gpuchisel.stages.state.job import Job
 
 MARGIN = 2
 PEAK_BINNING, SURROUNDINGS_FWHM = 2, 8.0

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask, SortedTiles
-from gpuchisel.host.interpolate import fill_tiles
-from gpuchisel.host.mode_search import GOOD_SYMMETRICITY, mirror_modes
-from gpuchisel.host.outliers import outlying_tiles
-from gpuchisel.host.patches import Patches
-from gpuchisel.host.statistics import ONE_SIGMA_BELOW
-from gpuchisel.host.tiles import TileMap
-from gpuchisel.stages.detect.trend import LEAST_STD, follow_trend, is_steep
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.tiles import TileMap
+from gpuchisel.stages.detect.mode_search import GOOD_SYMMETRICITY, mirror_modes
+from gpuchisel.stages.detect.outliers import outlying_tiles
+from gpuchisel.stages.detect.sky.patches import Patches
+from gpuchisel.stages.detect.sky.trend import LEAST_STD, follow_trend, is_steep
+from gpuchisel.stages.smoothing.interpolate import fill_tiles
+from gpuchisel.stages.state.job import Job
 
 EMPTIEST_FRACTION = 0.25
 
@@ -131,9 +131,9 @@ def _topped_up(job: Job, accepted: np.ndarray, tiles: SortedTiles) -> np.ndarray
     )
     low, high = job.backend.quantiles(tiles, (0.1, 0.9)).reshape(2, *job.tiles.shape)
     spread = np.where(job.well_filled_tiles & (high > low), high - low, np.inf)
-    for part in short:
-        present = job.valid_in_tiles[part] > 0
+    for channel in short:
+        present = job.valid_in_tiles[channel] > 0
         wanted = min(params.numnearest, int(np.ceil(EMPTIEST_FRACTION * present.sum())))
-        order = np.lexsort((spread[part].ravel(), ~present.ravel()))
-        accepted[part][np.unravel_index(order[:wanted], present.shape)] = True
+        order = np.lexsort((spread[channel].ravel(), ~present.ravel()))
+        accepted[channel][np.unravel_index(order[:wanted], present.shape)] = True
     return accepted

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
-from gpuchisel.stages.job import Job
 from gpuchisel.stages.measure.placements import empirical_errors
-from gpuchisel.stages.saturation import find_saturation
-from gpuchisel.stages.source_noise import for_footprints
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.noise.error_maps import for_footprints
+from gpuchisel.stages.noise.saturation import find_saturation
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 Columns = dict[str, np.ndarray]
 
-TOUCHES_EDGE, TOUCHES_BLANKS, SHARES_DETECTION, NON_POSITIVE_FLUX, SATURATED, INEXACT = 1, 2, 4, 8, 256, 1024
+TOUCHES_EDGE = 1  # a bit of the flags
+TOUCHES_BLANKS = 2  # a bit of the flags
+SHARES_DETECTION = 4  # a bit of the flags
+NON_POSITIVE_FLUX = 8  # a bit of the flags
+SATURATED = 256  # a bit of the flags, the same as in the sources'
+INEXACT = 1024  # a bit of the flags, likewise
 
 
 class Survey(NamedTuple):
@@ -28,45 +35,69 @@ class Survey(NamedTuple):
     sky_error: np.ndarray | None
 
 
-def object_columns(job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels) -> Columns:
-    backend, job = job.backend, for_footprints(job, subtracted, detections)
-    with backend.together():
-        detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
-        survey = _survey(job, subtracted, objects)
-    columns = _measure(job, subtracted, objects, survey, _not_sky(job, subtracted, detections, objects))
-    columns["flags"] |= _inherited_flags(job, objects, detection)
-    return columns | {"detection_id": detection, "n_clumps": np.bincount(host, minlength=objects.count + 1)[1:]}
+@dataclass(frozen=True)
+class Catalogues:
+    """Measures the objects and the clumps of one image. What both tables need is found once, for the first."""
 
+    given: Job
+    subtracted: Subtracted
+    detections: Labels
+    objects: Labels
+    clumps: Labels
 
-def clump_columns(job: Job, subtracted: Subtracted, detections: Labels, objects: Labels, clumps: Labels) -> Columns:
-    backend, job = job.backend, for_footprints(job, subtracted, detections)
-    with backend.together():
-        detection, host = backend.hosts(objects, detections), backend.hosts(clumps, objects)
-        river, survey = backend.reduce_rim(clumps, subtracted.image, "mean"), _survey(job, subtracted, clumps)
-    columns = _measure(job, subtracted, clumps, survey, _not_sky(job, subtracted, detections, objects))
-    columns["flags"] |= np.append(0, _inherited_flags(job, objects, detection))[host]
-    level = river * np.float64(job.units.scale)
-    return columns | {
-        "object_id": host,
-        "river_level": level,
-        "flux_above_river": columns["flux"] - columns["area"] * level,
-    }
+    def of_objects(self) -> Columns:
+        detection, host, survey = self._hosts_and_survey
+        columns = _measure(self._job, self.subtracted, self.objects, survey, self._saturated, self._not_sky())
+        columns["flags"] |= self._inherited_flags
+        n_clumps = np.bincount(host, minlength=self.objects.count + 1)[1:]
+        return columns | {"detection_id": detection, "n_clumps": n_clumps}
 
+    def of_clumps(self) -> Columns:
+        job, host = self._job, self._hosts_and_survey[1]
+        with job.backend.together():
+            river = job.backend.reduce_rim(self.clumps, self.subtracted.image, "mean")
+            survey = _survey(job, self.subtracted, self.clumps)
+        columns = _measure(job, self.subtracted, self.clumps, survey, self._saturated, self._not_sky())
+        columns["flags"] |= np.append(0, self._inherited_flags)[host]
+        level = river * np.float64(job.units.scale)
+        above_river = columns["flux"] - columns["area"] * level
+        return columns | {"object_id": host, "river_level": level, "flux_above_river": above_river}
 
-def _not_sky(job: Job, subtracted: Subtracted, detections: Labels, objects: Labels) -> Mask | None:
-    """None unless there are to be random placements."""
-    if not job.params.upnum:
-        return None
-    detected = job.backend.select(detections) | job.backend.select(objects)
-    return detected if subtracted.diffuse is None else detected | subtracted.diffuse
+    @cached_property
+    def _job(self) -> Job:
+        return for_footprints(self.given, self.subtracted, self.detections)
 
+    @cached_property
+    def _hosts_and_survey(self) -> tuple[np.ndarray, np.ndarray, Survey]:
+        """Each object's detection, each clump's object, and the objects' survey, for which a GPU waits once."""
+        job, backend = self._job, self._job.backend
+        with backend.together():
+            detection, host = backend.hosts(self.objects, self.detections), backend.hosts(self.clumps, self.objects)
+            survey = _survey(job, self.subtracted, self.objects)
+        return detection, host, survey
 
-def _inherited_flags(job: Job, objects: Labels, detection: np.ndarray) -> np.ndarray:
-    """Those of each object that its clumps get too."""
-    flags = SHARES_DETECTION * ((np.bincount(detection)[detection] > 1) & (detection > 0))
-    if (inexact := job.backend.inexact()) is not None:
-        flags |= INEXACT * job.backend.touching(objects, inexact)
-    return flags
+    @cached_property
+    def _saturated(self) -> Mask | None:
+        survey = self._hosts_and_survey[2]
+        highest = float(np.nanmax(survey.peak)) if _may_be_clipped(self._job, survey) else None
+        return find_saturation(self._job, self.subtracted, highest).pixels
+
+    @cached_property
+    def _inherited_flags(self) -> np.ndarray:
+        """The flags of each object that its clumps get too."""
+        backend, detection = self._job.backend, self._hosts_and_survey[0]
+        flags = SHARES_DETECTION * ((np.bincount(detection)[detection] > 1) & (detection > 0))
+        if (inexact := backend.inexact()) is not None:
+            flags |= INEXACT * backend.touching(self.objects, inexact)
+        return flags
+
+    def _not_sky(self) -> Mask | None:
+        """Marks where no random placement may fall; None if there are to be none."""
+        backend, diffuse = self._job.backend, self.subtracted.diffuse
+        if not self._job.params.upnum:
+            return None
+        detected = backend.select(self.detections) | backend.select(self.objects)
+        return detected if diffuse is None else detected | diffuse
 
 
 def _survey(job: Job, subtracted: Subtracted, labels: Labels) -> Survey:
@@ -82,8 +113,10 @@ def _survey(job: Job, subtracted: Subtracted, labels: Labels) -> Survey:
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a bad object gets NaN and a flag
-def _measure(job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, detected: Mask | None) -> Columns:
-    """Empirical errors are measured if `detected` says where the sky is not."""
+def _measure(
+    job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, saturated: Mask | None, detected: Mask | None
+) -> Columns:
+    """Makes the columns that both tables have; and empirical errors, if `detected` says where the sky is not."""
     per_count, (offset, scale), (boxes, sums, peak, sky, sky_error) = job.variance_a_count, job.units, survey
     flux = np.where(sums.area > 0, sums.flux * scale, np.nan)
     columns = {
@@ -101,8 +134,7 @@ def _measure(job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, d
         **_shape(sums, boxes, per_count),
     }
     columns["half_light_radius"] = _half_light_radius(*_annuli(job, subtracted, labels, columns))
-    highest = float(np.nanmax(peak)) if _may_be_clipped(columns["peak"] + columns["sky"], columns["sky_std"]) else None
-    if (saturated := find_saturation(job, subtracted, highest).pixels) is not None:
+    if saturated is not None:
         columns["flags"] |= SATURATED * job.backend.touching(labels, saturated)
     if sky_error is not None:
         columns["sky_err"] = sky_error * np.float64(scale)
@@ -112,8 +144,12 @@ def _measure(job: Job, subtracted: Subtracted, labels: Labels, survey: Survey, d
     return columns
 
 
-def _may_be_clipped(tops: np.ndarray, std: np.ndarray) -> bool:
+@np.errstate(divide="ignore", invalid="ignore")
+def _may_be_clipped(job: Job, survey: Survey) -> bool:
     """Says whether the highest peak, with its sky, is level with the next or with the largest 16-bit value."""
+    offset, scale = job.units
+    tops = (survey.peak.astype(np.float64) + survey.sky) * scale + offset
+    std = np.sqrt(survey.sums.variance / survey.sums.area) * scale
     order = np.argsort(-tops)[: np.count_nonzero(np.isfinite(tops))]
     return len(order) > 0 and np.abs(tops[order[0]] - [*tops[order[1:2]], 2**16 - 1]).min() < 2 * std[order[0]]
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import numbering
+from gpuchisel.arrays.statistics import clipped_rows
 from gpuchisel.backends.protocol import Boxes, Labels, Mask
-from gpuchisel.host.arrays import numbering
-from gpuchisel.host.statistics import clipped_rows
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 MOST_ROUNDS = 30
 LEAST_PLACEMENTS = 20

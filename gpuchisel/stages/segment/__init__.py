@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from gpuchisel.backends.protocol import Labels
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.stages.morphology import bridged, in_reading_order
+from gpuchisel.stages.noise.significance import NoiseModel, Threshold
 from gpuchisel.stages.segment.clumps import clump_threshold, smoothed_for_clumps, true_clumps
 from gpuchisel.stages.segment.objects import covering, grown_as_clumps, grown_clumps, joined_clumps
-from gpuchisel.stages.significance import NoiseModel, Threshold
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 
 def segment(job: Job, subtracted: Subtracted, detections: Labels, kernel: Kernel) -> tuple[Labels, Labels, Threshold]:

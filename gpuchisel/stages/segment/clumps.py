@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import numbering
 from gpuchisel.backends.protocol import ABOVE_EVERYTHING, BELOW_EVERYTHING, Image, Labels, Mask
-from gpuchisel.host.arrays import numbering
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.tiles import TileMap
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.significance import NoiseModel, Threshold, ThresholdRule, calibrate
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import TileMap
+from gpuchisel.stages.noise.significance import NoiseModel, Threshold, ThresholdRule, calibrate
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 SATURATED_HEIGHT, SATURATED_FLATNESS = 10.0, 0.1  # in sigma
 # In white noise, the 0.99 quantile is about that of a clump of this area and height (in sigma) over its river,

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import linked_groups, numbering
 from gpuchisel.backends.protocol import Image, Labels, Mask
-from gpuchisel.host.arrays import numbering
-from gpuchisel.host.groups import linked_groups
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.significance import NoiseModel
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.noise.significance import NoiseModel
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 
 def grown_clumps(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, clumps: Labels) -> Labels:

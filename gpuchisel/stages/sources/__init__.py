@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 
 from gpuchisel.backends.protocol import Labels, Mask
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.source_noise import for_models
-from gpuchisel.stages.sources.columns import described
+from gpuchisel.stages.noise.error_maps import for_models
+from gpuchisel.stages.sources.columns import measured_sources
+from gpuchisel.stages.sources.context import context_for
 from gpuchisel.stages.sources.fit import CLIP, around_the_moving, refit, with_neighbours_woken, with_stars
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
@@ -24,10 +24,10 @@ from gpuchisel.stages.sources.pruning import needless, starlight_on
 from gpuchisel.stages.sources.psf import Stated
 from gpuchisel.stages.sources.search import WIDE_FILTERS, calibrated, point_seeds, unexplained, wide_seeds
 from gpuchisel.stages.sources.seeds import Seeds, clump_seeds
-from gpuchisel.stages.sources.setting import setting_for
 from gpuchisel.stages.sources.stars import crowding, fit_psf, odds_of_a_star
-from gpuchisel.stages.sources.state import Fit, Setting, first_fit
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.sources.state import Fit, FitContext, first_fit
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 DIFFUSE_FILTER = 40.0  # over the width for a point: about a tile of the sky, which takes what is wider
 WIDE_EXTRA_SIGMAS = 0.7  # for a wide filter, under which the sky's own errors have longer tails than noise
@@ -52,53 +52,53 @@ def find_sources(
         subtracted = subtracted._replace(image=job.backend.only(subtracted.image, job.valid))
     job, subtracted = for_models(job, subtracted, detections)
     backend, (seeds, blobs) = job.backend, clump_seeds(job, subtracted, detections, clumps)
-    setting = setting_for(job, subtracted, seeds, blobs, detections, stated)
-    setting, fit = _seeded(job, subtracted, calibrated(job, subtracted, setting, detections), seeds)
-    fit = _searched(job, subtracted, setting, fit)
+    context = context_for(job, subtracted, seeds, blobs, detections, stated)
+    context, fit = _seeded(job, subtracted, calibrated(job, subtracted, context, detections), seeds)
+    fit = _searched(job, subtracted, context, fit)
 
     if erased is not None:
         fit = fit.taken(backend.labels_at(backend.label(erased, 8), fit.centre.real, fit.centre.imag) == 0)
     fit = fit.taken(np.lexsort((fit.centre.real, np.rint(fit.centre.imag))))
-    model, columns = described(job, subtracted, setting, fit, detections, objects, circles)
+    model, columns = measured_sources(job, subtracted, context, fit, detections, objects, circles)
     if (inexact := backend.inexact()) is not None:
         columns["flags"] |= Flags.INEXACT * np.append(False, backend.touching(objects, inexact))[columns["object_id"]]
     return model, columns
 
 
-def _seeded(job: Job, subtracted: Subtracted, setting: Setting, seeds: Seeds) -> tuple[Setting, Fit]:
+def _seeded(job: Job, subtracted: Subtracted, context: FitContext, seeds: Seeds) -> tuple[FitContext, Fit]:
     """Starts a fit from the seeds. Its stars are drawn at once, so that their rings and spikes seed nothing."""
-    if not setting.psf.has_one_peak:
+    if not context.psf.has_one_peak:
         in_sigmas = job.backend.standardize(subtracted.image, 0.0, subtracted.std)
-        seeds = point_seeds(job, subtracted, setting, in_sigmas, job.params.sourcesigma)
-    fit = first_fit(seeds, job.shape, setting)
-    if not setting.psf.draws_stars:
-        return setting, fit
-    found = fit_psf(setting, None, fit)
-    setting = setting._replace(star_odds=odds_of_a_star(found), crowding=crowding(setting, fit))
-    fit = with_stars(setting, fit, found)
+        seeds = point_seeds(job, subtracted, context, in_sigmas, job.params.sourcesigma)
+    fit = first_fit(seeds, job.shape, context)
+    if not context.psf.draws_stars:
+        return context, fit
+    found = fit_psf(context, None, fit)
+    context = context._replace(star_odds=odds_of_a_star(found), crowding=crowding(context, fit))
+    fit = with_stars(context, fit, found)
     if fit.lost_core.any():  # saturated stars are fitted again, further out
-        fit = with_stars(setting, fit, fit_psf(setting, None, fit))
-    starlight, doubt = starlight_on(setting, fit)
-    return setting, fit.taken(seeds.height + seeds.floor > 2 * (starlight + doubt))
+        fit = with_stars(context, fit, fit_psf(context, None, fit))
+    starlight, doubt = starlight_on(context, fit)
+    return context, fit.taken(seeds.height + seeds.floor > 2 * (starlight + doubt))
 
 
-def _searched(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit) -> Fit:
+def _searched(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -> Fit:
     """Fits the seeds, adds what each filter finds in turn, and goes on until the sources have settled."""
     sigmas = job.params.sourcesigma
 
     def with_new(fit: Fit, seeds: Seeds) -> Fit:
-        return fit.joined(first_fit(seeds, job.shape, setting))
+        return fit.joined(first_fit(seeds, job.shape, context))
 
-    refined = partial(_refined, setting)
+    refined = partial(_refined, context)
 
     # The bar rises as the model improves, so that a poor first guess costs no source its row.
     fit = refined(fit, least_sn=-np.inf, clip=np.inf)
     fit = refined(fit, least_sn=1.0, clip=np.inf)
-    points = point_seeds(job, subtracted, setting, unexplained(job, subtracted, setting, fit)[0], sigmas)
+    points = point_seeds(job, subtracted, context, unexplained(job, subtracted, context, fit)[0], sigmas)
     fit = refined(with_new(fit, points), least_sn=2.0, clip=2 * CLIP)
     widest = WIDE_FILTERS[1:] if subtracted.diffuse is None else (*WIDE_FILTERS[1:], DIFFUSE_FILTER)
     for filters in WIDE_FILTERS[:1], widest:  # the first finds many, whose sum would stand out under the others
-        wide = wide_seeds(job, subtracted, setting, fit, filters, sigmas + WIDE_EXTRA_SIGMAS)
+        wide = wide_seeds(job, subtracted, context, fit, filters, sigmas + WIDE_EXTRA_SIGMAS)
         fit = refined(with_new(fit, wide), least_sn=3.0)
     fit = refined(fit, least_sn=3.0)
     # A change in its neighbours that is too small to move a faint row may yet decide whether it is there.
@@ -111,14 +111,14 @@ def _searched(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit) -> F
     return fit
 
 
-def _refined(setting: Setting, fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
+def _refined(context: FitContext, fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
     """Does one round where sources are moving, and drops the rows there that are too faint or not needed."""
     fit = replace(fit, moving=fit.moving | ~(fit.sn > least_sn))
-    around = around_the_moving(setting, fit)
-    local = refit(setting, fit.taken(around), clip)
-    dropped = ~(local.sn > least_sn) | needless(setting, local)
+    around = around_the_moving(context, fit)
+    local = refit(context, fit.taken(around), clip)
+    dropped = ~(local.sn > least_sn) | needless(context, local)
     if not dropped.any():
         return fit.updated(around, local)
     kept = np.ones(len(fit), bool)
     kept[around[dropped]] = False
-    return fit.updated(around, with_neighbours_woken(setting, local, local.flux * dropped)).taken(kept)
+    return fit.updated(around, with_neighbours_woken(context, local, local.flux * dropped)).taken(kept)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 AROUND = np.arange(-2, 3)
 OF_A_STAR = 0.5  # of the light that a star has beside its peak: its place in the pixel changes that by less

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS
+from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Flux, Photometer

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import Labels
-from gpuchisel.host.boxes import cross_the_edge
-from gpuchisel.host.profiles import Profiles, ring_radius
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.boxes import cross_the_edge
+from gpuchisel.geometry.profiles import Profiles, ring_radius
 from gpuchisel.stages.sources import flags
-from gpuchisel.stages.sources.family import OwnLight, kinship
+from gpuchisel.stages.sources.family import OwnLight, find_family
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import LEVEL, Photometer
@@ -20,9 +19,10 @@ from gpuchisel.stages.sources.photometry import Circle, Columns, artefact_flags,
 from gpuchisel.stages.sources.sharing import Shares, shares_of_the_rest
 from gpuchisel.stages.sources.sizes import growth_curves, kron_radius
 from gpuchisel.stages.sources.stars import PsfFit, as_rings, fit_psf, fit_radius
-from gpuchisel.stages.sources.state import Fit, Setting
+from gpuchisel.stages.sources.state import Fit, FitContext
 from gpuchisel.stages.sources.trails import find_trails
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 APERTURE_NOISE = 1.15  # over a fixed aperture's, since a profile's own end follows the noise
 BLEND_DOUBT = 0.06  # of the light that two sources' apertures have in common: real pairs' fluxes scatter by so much
@@ -43,10 +43,10 @@ class Shapes(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a bad source gets NaN and a flag
-def described(
+def measured_sources(
     job: Job,
     subtracted: Subtracted,
-    setting: Setting,
+    context: FitContext,
     fit: Fit,
     detections: Labels,
     objects: Labels,
@@ -56,15 +56,15 @@ def described(
     backend, centre, scale = job.backend, fit.centre, job.units.scale
     in_detection, in_object = (backend.labels_at(each, centre.real, centre.imag) for each in (detections, objects))
     drawn = backend.draw_profiles(fit.profiles)
-    as_stars, on_trails = fit_psf(setting, drawn, fit), find_trails(setting, fit)
-    shapes = _shapes(setting, fit, as_stars)
+    as_stars, on_trails = fit_psf(context, drawn, fit), find_trails(context, fit)
+    shapes = _shapes(context, fit, as_stars)
     floor = np.where(fit.is_star, as_stars.floor, fit.floor)
     own = OwnLight(fit.flux, shapes.half_light, shapes.concentration, in_detection, in_object)
-    family, family_variance = kinship(setting, drawn, fit, own, on_trails.stretches)
+    family, family_variance = find_family(context, drawn, fit, own, on_trails.stretches)
     model = SourceModel(
         profiles=fit.profiles,
-        psf=setting.psf,
-        correlation=setting.correlation,
+        psf=context.psf,
+        correlation=context.correlation,
         **family._asdict(),
         central=fit.central,
         floor=floor,
@@ -77,18 +77,18 @@ def described(
     )
     meter = Photometer(job, subtracted, model, drawn)
 
-    shares = shares_of_the_rest(setting, drawn, fit, shapes.half_light, detections, in_detection, on_trails.stretches)
-    own_flux, variance = _own_fluxes(setting, fit, as_stars, shapes, shares, meter.sky_error)
+    shares = shares_of_the_rest(context, drawn, fit, shapes.half_light, detections, in_detection, on_trails.stretches)
+    own_flux, variance = _own_fluxes(context, fit, as_stars, shapes, shares, meter.sky_error)
     flux, (others, blend) = family.with_parts(own_flux), blending(meter, fit.profiles.ellipses[:, 2:])
     sharing = shares.variance(family.with_parts(shares.fraction)) * ~fit.is_star
     variance = family.with_parts(variance) + family_variance + sharing
     variance += (BLEND_DOUBT * others * (1 - blend) * ~fit.is_star) ** 2
 
     growth, stars = growth_curves(model, own_flux), np.flatnonzero(fit.is_star)
-    outlines = fit.updated(stars, as_rings(setting, fit.taken(stars))).profiles
+    outlines = fit.updated(stars, as_rings(context, fit.taken(stars))).profiles
     model = replace(model, kron=kron_radius(meter, outlines), petrosian=growth.petrosian_radius())
     on_a_moving_one = (family.parent >= 0) & fit.moving[family.parent] & (blend > flags.BLENDED_SHARE)
-    raised = artefact_flags(meter, setting.saturation.pixels) | flags.combined(
+    raised = artefact_flags(meter, context.saturation.pixels) | flags.combined(
         core_flags(fit.blank_share, blend)
         | {
             Flags.EDGE: cross_the_edge(fit.profiles.ellipses, shapes.aperture, job.shape),
@@ -100,7 +100,7 @@ def described(
         }
     )
     stretch = np.exp(np.abs(shapes.shear))
-    only_a_hit = (raised & Flags.SHARP > 0) & (shapes.half_light / stretch < NARROW * _star_radius(setting))
+    only_a_hit = (raised & Flags.SHARP > 0) & (shapes.half_light / stretch < NARROW * _star_radius(context))
     return model, {
         **photometry(meter, model, circles, as_stars, raised),
         **_place_columns(centre, fit.place_variance),
@@ -127,40 +127,40 @@ def described(
     }
 
 
-def _star_radius(setting: Setting) -> float:
+def _star_radius(context: FitContext) -> float:
     """Gives a star's half-light radius as a profile would have it, which ends before the PSF's far wings."""
-    return min(setting.psf.half_light, 0.7 * setting.psf.fwhm)
+    return min(context.psf.half_light, 0.7 * context.psf.fwhm)
 
 
-def _shapes(setting: Setting, fit: Fit, as_stars: PsfFit) -> Shapes:
+def _shapes(context: FitContext, fit: Fit, as_stars: PsfFit) -> Shapes:
     """Takes a galaxy's from its rings, and a star's from the PSF at its place, widened by its own excess."""
-    psf, profiles = setting.psf, fit.profiles
+    psf, profiles = context.psf, fit.profiles
     half_light, most_light = (_radius_holding(profiles, share) for share in (0.5, 0.9))
     aperture = ring_radius(profiles.counts - 1.5, profiles.spacing)
     of_rings = Shapes(half_light, most_light / half_light, 2 * profiles.half_widths(), fit.shear, aperture)
     size, shear = psf.forms_at(fit.centre)
     size *= np.sqrt(1 + np.nan_to_num(as_stars.excess * (as_stars.lost < 0.1)).clip(-0.5, 1))
-    concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(setting, fit)
+    concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(context, fit)
     of_stars = Shapes(size * psf.half_light, np.full(len(fit), concentration), size * psf.fwhm, shear, aperture)
     return Shapes(*(np.where(fit.is_star, star, rings) for star, rings in zip(of_stars, of_rings, strict=True)))
 
 
 def _own_fluxes(
-    setting: Setting, fit: Fit, as_stars: PsfFit, shapes: Shapes, shares: Shares, sky_error: np.ndarray
+    context: FitContext, fit: Fit, as_stars: PsfFit, shapes: Shapes, shares: Shares, sky_error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gives each row's total flux without its parts, and its variance."""
     area = np.maximum(np.pi * shapes.aperture**2, shares.area)
     radius = np.sqrt(area / np.pi)
-    enclosed = setting.psf.enclosed(radius, shapes.half_light)
+    enclosed = context.psf.enclosed(radius, shapes.half_light)
     of_rings = (fit.ring_flux + shares.light) / enclosed
-    ring_variance = area * (APERTURE_NOISE * fit.noise * setting.correlation.within(radius)) ** 2
-    ring_variance += setting.per_count * np.maximum(of_rings, 0) + (area * sky_error) ** 2
+    ring_variance = area * (APERTURE_NOISE * fit.noise * context.correlation.within(radius)) ** 2
+    ring_variance += context.per_count * np.maximum(of_rings, 0) + (area * sky_error) ** 2
     ring_variance += (fit.flux_step * (1 - fit.pace) / 2) ** 2  # of a profile that could end at either of two radii
 
     host = fit.ring_flux * (fit.ring_flux > HOST_SHARE * fit.star_flux)
     # A faint row that passes for a star may be a small galaxy, of which the PSF's flux misses half its excess.
     unresolved = as_stars.flux * np.clip(np.nan_to_num(as_stars.excess), 0, 1) / 2
-    chance = (as_stars.lost < 0.1) / (1 + np.exp(setting.star_odds))
+    chance = (as_stars.lost < 0.1) / (1 + np.exp(context.star_odds))
     star_variance = as_stars.flux_error**2 + chance * unresolved**2 + (host / 2) ** 2
     # Much light around a star, that no other source can claim, may be its own after all.
     star_variance += (

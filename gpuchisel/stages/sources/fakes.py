@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuchisel.host.tiles import Shape
+from gpuchisel.arrays.types import Shape
 from gpuchisel.stages.sources.psf.resampling import middle_of, offsets
 from gpuchisel.stages.sources.psf.shape import Psf
 

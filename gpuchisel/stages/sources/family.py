@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import rank_within
 from gpuchisel.backends.protocol import Image
-from gpuchisel.host.arrays import rank_within
-from gpuchisel.host.profiles import Profiles, ellipses_of, rings_to
-from gpuchisel.stages.sources.state import Fit, Setting
+from gpuchisel.geometry.profiles import Profiles, ellipses_of, rings_to
+from gpuchisel.stages.sources.state import Fit, FitContext
 from gpuchisel.stages.sources.streaks import bleed_trails, spikes
 
 LEAST_SUPPORT = 0.2  # sigma a pixel: a source stands on another that gives it more light
@@ -78,19 +78,19 @@ class Family(NamedTuple):
         return values + np.bincount(wholes, np.nan_to_num(values[parts]), len(values))
 
 
-class Kinship(NamedTuple):
+class JudgedFamily(NamedTuple):
     family: Family
     variance: np.ndarray
     """Of each flux, from the rows that might as well have been its parts, or have been left out."""
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def kinship(setting: Setting, model: Image, fit: Fit, own: OwnLight, apart: np.ndarray) -> Kinship:
-    """Gives each row its parent, and says whether it is a part of it. The rows `apart` are nobody's kin."""
-    size, peak = own.half_light / setting.psf.half_light, fit.peak(setting.psf)
+def find_family(context: FitContext, model: Image, fit: Fit, own: OwnLight, apart: np.ndarray) -> JudgedFamily:
+    """Gives each row its parent, and says whether it is a part of it. The rows `apart` belong to no family."""
+    size, peak = own.half_light / context.psf.half_light, fit.peak(context.psf)
     flux, resolved = np.where(apart, -np.inf, own.flux), ~fit.is_star & (size > RESOLVED)
     under, support = fit.profiles.brightest_other(flux)
-    host, saddle = _highest_saddle(setting, model, fit, own, flux)
+    host, saddle = _highest_saddle(context, model, fit, own, flux)
 
     # The paper's objects have already told apart what only a faint river joins.
     needed = np.interp(np.log(np.minimum(size, size[host])), np.log([RESOLVED, LARGE]), [SMALL_DIP, LARGE_DIP])
@@ -109,16 +109,18 @@ def kinship(setting: Setting, model: Image, fit: Fit, own: OwnLight, apart: np.n
     concentric = np.abs(fit.centre - fit.centre[under]) < NUCLEUS * np.fmax(own.half_light, own.half_light[under])
     concentric &= (under >= 0) & ~apart & (resolved | resolved[under]) & (saddle > NO_DIP)
     is_part[concentric], parent[concentric] = True, under[concentric]
-    for marks, stars in spikes(setting, fit, flux, size, support), bleed_trails(setting, fit, flux, own.detection):
+    for marks, stars in spikes(context, fit, flux, size, support), bleed_trails(context, fit, flux, own.detection):
         is_part[marks], parent[marks] = ~apart[marks], stars
 
     chance = judged * (1 + np.tanh((saddle - np.nan_to_num(needed)) / DIP_DOUBT)) / 2
     variance = np.bincount(host + 1, chance * (1 - chance) * own.flux**2, len(fit) + 1)[1:]
-    return Kinship(Family(np.where(is_part | (support > LEAST_SUPPORT * fit.sky_noise), parent, -1), is_part), variance)
+    return JudgedFamily(
+        Family(np.where(is_part | (support > LEAST_SUPPORT * fit.sky_noise), parent, -1), is_part), variance
+    )
 
 
 def _highest_saddle(
-    setting: Setting, model: Image, fit: Fit, own: OwnLight, flux: np.ndarray
+    context: FitContext, model: Image, fit: Fit, own: OwnLight, flux: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Finds the brighter galaxy that each row is best joined to, or -1; and the saddle between them.
 
@@ -131,7 +133,7 @@ def _highest_saddle(
     row, other = np.append(inside, around), np.append(around, inside)
     row, other = (each[(flux[other] > flux[row]) & ~fit.is_star[other]] for each in (row, other))
     way = fit.centre[row, None] + (fit.centre[other] - fit.centre[row])[:, None] * np.linspace(0, 1, WAY_SAMPLES)
-    light = setting.backend.values_at(model, way.real.ravel(), way.imag.ravel()).reshape(way.shape)
+    light = context.backend.values_at(model, way.real.ravel(), way.imag.ravel()).reshape(way.shape)
     ratio = np.nan_to_num(light.min(axis=1, initial=np.inf) / np.minimum(light[:, 0], light[:, -1]), posinf=0)
     order = np.lexsort((flux[other], ratio))
     host, saddle = np.full(len(fit), -1), np.zeros(len(fit))

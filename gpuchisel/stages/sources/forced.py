@@ -8,11 +8,11 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.common.errors import collected_warnings, warn
-from gpuchisel.host.stars import FLUX
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.source_noise import for_models
+from gpuchisel.geometry.stars import FLUX
+from gpuchisel.stages.noise.error_maps import for_models
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.columns import blending, core_flags
+from gpuchisel.stages.sources.context import context_for
 from gpuchisel.stages.sources.fit import CLIP, refit
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
@@ -21,10 +21,10 @@ from gpuchisel.stages.sources.photometry import Circle, Columns, artefact_flags,
 from gpuchisel.stages.sources.psf import Stated
 from gpuchisel.stages.sources.search import calibrated
 from gpuchisel.stages.sources.seeds import clump_seeds
-from gpuchisel.stages.sources.setting import setting_for
 from gpuchisel.stages.sources.stars import fit_psf, star_reach
-from gpuchisel.stages.sources.state import Fit, Setting, with_psf
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.sources.state import Fit, FitContext, with_psf
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 CLIPS = (np.inf, np.inf, np.inf, 2 * CLIP, CLIP, 2 * CLIP)
 """Of each round: a band's first residuals are as large as its colours differ."""
@@ -47,21 +47,21 @@ def forced_sources(
     a plain sum in the reference's aperture. So the band's noise chooses nothing, and what is absent averages to zero.
     """
     job, subtracted = for_models(job, subtracted, detections)
-    setting = calibrated(job, subtracted, _setting(job, subtracted, detections, clumps, reference, stated), detections)
-    psf, fit = setting.psf, _start(job, subtracted, setting, reference)
+    context = calibrated(job, subtracted, _setting(job, subtracted, detections, clumps, reference, stated), detections)
+    psf, fit = context.psf, _start(job, subtracted, context, reference)
     for clip in CLIPS:
-        fit = refit(setting, fit, clip)
+        fit = refit(context, fit, clip)
 
     blur = psf.half_light**2 - reference.psf.half_light**2
     half_light = np.sqrt(np.fmax(reference.half_light**2 + blur, reference.half_light**2 / 4))
     aperture = reference.aperture * np.fmax(half_light / reference.half_light, 1)
     # Where a source is faint its profile ends early, and its floor would be its own wings.
-    beyond = refit(setting, replace(fit, moving=~fit.is_star, pace=np.ones(len(fit))), 2 * CLIP, least_reach=aperture)
+    beyond = refit(context, replace(fit, moving=~fit.is_star, pace=np.ones(len(fit))), 2 * CLIP, least_reach=aperture)
     model = replace(
         reference,
         profiles=fit.profiles,
         psf=psf,
-        correlation=setting.correlation,
+        correlation=context.correlation,
         floor=beyond.floor,
         noise=beyond.noise,
         half_light=half_light,
@@ -71,7 +71,7 @@ def forced_sources(
         Photometer(job, subtracted, model, job.backend.draw_profiles(fit.profiles)),
         reference.profiles.ellipses[:, 2:],
     )
-    as_stars = fit_psf(setting, meter.drawn, fit)
+    as_stars = fit_psf(context, meter.drawn, fit)
     summed = meter.flux(aperture, shapes, alone=True).over(psf.enclosed(aperture, half_light))
     value = np.where(fit.is_star, as_stars.flux, summed.value)
     variance = np.where(fit.is_star, as_stars.flux_error, summed.error) ** 2
@@ -82,7 +82,7 @@ def forced_sources(
         Flags.NOT_POSITIVE: ~(total.value > 0),
         Flags.PART: model.is_part,
     }
-    all_flags = flags.combined(raised) | artefact_flags(meter, setting.saturation.pixels)
+    all_flags = flags.combined(raised) | artefact_flags(meter, context.saturation.pixels)
     columns = photometry(meter, reference, circles, as_stars, all_flags) | flux_columns(meter, "flux", total)
     limit = job.params.upnsigma * columns["flux_err"]
     return model, columns | {"background": model.floor * job.units.scale, "upper_limit": limit}
@@ -90,31 +90,31 @@ def forced_sources(
 
 def _setting(
     job: Job, subtracted: Subtracted, detections: Labels, clumps: Labels, reference: SourceModel, stated: Stated
-) -> Setting:
+) -> FitContext:
     """Measures the band's PSF, or borrows the reference's if it has no stars."""
     with collected_warnings() as warnings:
-        setting = setting_for(job, subtracted, *clump_seeds(job, subtracted, detections, clumps), detections, stated)
-    if setting.psf.origin != "guessed":
+        context = context_for(job, subtracted, *clump_seeds(job, subtracted, detections, clumps), detections, stated)
+    if context.psf.origin != "guessed":
         for sentence in warnings:
             warn(sentence)
-        return setting._replace(forced=True)
+        return context._replace(forced=True)
     job.log.forget("Seeing", timings=())
     job.log.warn(
         "Seeing: the band has too few stars, so the reference's PSF was assumed, and fluxes and colours are not"
         " corrected for a difference; give psf or seeing."
     )
-    return setting._replace(psf=replace(reference.psf, origin="guessed"), forced=True)
+    return context._replace(psf=replace(reference.psf, origin="guessed"), forced=True)
 
 
-def _start(job: Job, subtracted: Subtracted, setting: Setting, reference: SourceModel) -> Fit:
+def _start(job: Job, subtracted: Subtracted, context: FitContext, reference: SourceModel) -> Fit:
     """Starts from the reference's model, scaled to the band and with the band's PSF."""
     noise = job.backend.values_at(subtracted.std, reference.x, reference.y).astype(np.float64)
     noise = np.where(noise > 0, noise, subtracted.std_range.median)
     factor, profiles = _brightening(job, subtracted, reference), reference.profiles
     flux = factor * profiles.stars[:, FLUX]
-    reach = star_reach(setting.psf, flux, noise) * reference.is_star
-    profiles = with_psf(profiles.with_values(profiles.values * factor), setting.psf, flux, reach)
-    window = np.maximum(reference.window, setting.point_window)
+    reach = star_reach(context.psf, flux, noise) * reference.is_star
+    profiles = with_psf(profiles.with_values(profiles.values * factor), context.psf, flux, reach)
+    window = np.maximum(reference.window, context.point_window)
     return Fit.starting(profiles, noise, window, reference.central, np.zeros(len(noise)))
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuchisel.host.profiles import Profiles
-from gpuchisel.host.stars import REACH
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.stars import REACH
 from gpuchisel.stages.sources.family import Family
 from gpuchisel.stages.sources.noise import Correlation
 from gpuchisel.stages.sources.psf.shape import Psf

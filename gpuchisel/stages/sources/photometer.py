@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Image
-from gpuchisel.host.apertures import SHARP, Apertures, ApertureSums
-from gpuchisel.host.boxes import boxes_around, cross_the_edge
-from gpuchisel.host.profiles import ROUND
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.apertures import SHARP, Apertures, ApertureSums
+from gpuchisel.geometry.boxes import boxes_around, cross_the_edge
+from gpuchisel.geometry.profiles import ROUND
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 LEAST_RADIUS = 1e-3  # pixels: stands in for a radius that is unknown, whose flux is then NaN
 LEVEL = np.ones(2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR
-from gpuchisel.host.apertures import ApertureSums
+from gpuchisel.geometry.apertures import ApertureSums
 from gpuchisel.stages.sources.photometer import Photometer
 from gpuchisel.stages.sources.photometry import Columns
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, Probes, SourceSums
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS
-from gpuchisel.host.profiles import Profiles, ring_radius, rings_to
-from gpuchisel.host.ring_fit import STEP, fit_rings, under_gaussians
+from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
+from gpuchisel.geometry.profiles import Profiles, ring_radius, rings_to
+from gpuchisel.stages.sources.ring_fit import STEP, fit_rings, under_gaussians
 from gpuchisel.stages.sources.seeds import WINDOW_RADIUS
-from gpuchisel.stages.sources.state import POINT_WINDOW, Fit, Setting
+from gpuchisel.stages.sources.state import POINT_WINDOW, Fit, FitContext
 
 LEAST_REACH = 1.25  # in FWHMs of the window: a star has 90% of its light within it
 GROWTH = 2.2  # of the search radius in a round, while a profile is still falling at its end
@@ -27,7 +27,7 @@ MOST_SHEAR_STEP = 0.3  # beyond it, the linear step overshoots
 
 
 def ring_step(
-    setting: Setting, model: Image, fit: Fit, clip: float, room: np.ndarray, widest: np.ndarray, least: np.ndarray
+    context: FitContext, model: Image, fit: Fit, clip: float, room: np.ndarray, widest: np.ndarray, least: np.ndarray
 ) -> Fit:
     """Fits each source's rings to what the model's other sources leave, and steps at its pace towards them.
 
@@ -37,16 +37,16 @@ def ring_step(
     everyone, spacing, is_star = np.arange(len(fit)), fit.profiles.spacing, fit.is_star
     probed, least = fit.profiles.taken(everyone, rings_to_probe(fit, least)), _first_end(fit, least)
     probes = Probes(fit.sky_noise, np.where(is_star, 0, fit.floor), WINDOW_RADIUS * fit.window)
-    rings, sums = setting.backend.compare_profiles(setting.image, model, probed, probes, clip)
+    rings, sums = context.backend.compare_profiles(context.image, model, probed, probes, clip)
     if is_star.any():  # the core is the star's alone, so a halo is level there
-        in_core = is_star[probed.owners] & (probed.radii < 2 * (setting.psf.fit_radius + fit.lost_core)[probed.owners])
+        in_core = is_star[probed.owners] & (probed.radii < 2 * (context.psf.fit_radius + fit.lost_core)[probed.owners])
         rings = rings._replace(weight=rings.weight * ~in_core, misfit=rings.misfit * ~in_core)
 
     others = np.maximum(sums.others, 0) / np.maximum(sums.window + sums.blank, 1e-30)
-    noise = setting.noise_under(others * ~is_star, fit.sky_noise)
+    noise = context.noise_under(others * ~is_star, fit.sky_noise)
     limits = np.column_stack([least, room, np.where(fit.central, PLATEAU * fit.sky_noise, np.inf)])
-    correlated = noise * setting.correlation.within(setting.psf.fwhm)
-    fitted = fit_rings(probed, rings, probes.floor, correlated, setting.unevenness * noise, limits)
+    correlated = noise * context.correlation.within(context.psf.fwhm)
+    fitted = fit_rings(probed, rings, probes.floor, correlated, context.unevenness * noise, limits)
 
     flux_step = probed.total(rings.area * (fitted.values - probed.values))
     values = probed.values + fit.pace[probed.owners] * (fitted.values - probed.values)
@@ -57,10 +57,10 @@ def ring_step(
     ring_flux = probed.total(rings.area * values)
     haloed = replace(fit, profiles=profiles, search=search, ring_flux=ring_flux)
 
-    sn, window = _best_window(setting, probed.with_values(fitted.light), rings.area, fitted.variances, noise, profiles)
+    sn, window = _best_window(context, probed.with_values(fitted.light), rings.area, fitted.variances, noise, profiles)
     area = probed.total(rings.area * (probed.rings < fitted.end[probed.owners]))
-    variance = area * (noise * setting.correlation.within(reach)) ** 2 + setting.per_count * ring_flux
-    place_step = limited(_centroid_step(sums, fit.window), fit.window) * (not setting.forced)
+    variance = area * (noise * context.correlation.within(reach)) ** 2 + context.per_count * ring_flux
+    place_step = limited(_centroid_step(sums, fit.window), fit.window) * (not context.forced)
     stepped = replace(
         haloed,
         floor=fit.floor + fit.pace * (fitted.floor - fit.floor),
@@ -68,13 +68,13 @@ def ring_step(
         noise=noise,
         sn=sn,
         flux_error=np.sqrt(variance),
-        place_variance=_place_variance(setting, sums, noise, fit.window),
+        place_variance=_place_variance(context, sums, noise, fit.window),
         blank_share=sums.blank / np.maximum(sums.blank + sums.window, 1e-30),
         cut_short=fitted.cut_short,
         flux_step=flux_step,
         place_step=place_step,
     )
-    shear = limited(fit.shear + fit.pace * _shear_step(setting, sums, fit.shear), MOST_SHEAR)
+    shear = limited(fit.shear + fit.pace * _shear_step(context, sums, fit.shear), MOST_SHEAR)
     stepped = stepped.moved_to(next_centre(fit, place_step), shear)
     return stepped.updated(stars := np.flatnonzero(is_star), haloed.taken(stars)) if is_star.any() else stepped
 
@@ -102,14 +102,14 @@ def limited(vectors: np.ndarray, length: np.ndarray | float) -> np.ndarray:
 
 
 def _best_window(
-    setting: Setting, seen: Profiles, areas: np.ndarray, variances: np.ndarray, noise: np.ndarray, fitted: Profiles
+    context: FitContext, seen: Profiles, areas: np.ndarray, variances: np.ndarray, noise: np.ndarray, fitted: Profiles
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gives the S/N under the Gaussian that suits each source best, and the narrowest one that places it well."""
-    widths = setting.point_window * WINDOW_STEP ** np.arange(WINDOW_STEPS)
+    widths = context.point_window * WINDOW_STEP ** np.arange(WINDOW_STEPS)
     suited = np.searchsorted(WINDOWS_IN_A_PROFILE * widths[1:], ring_radius(fitted.counts - 1, seen.spacing)) + 1
     widths = widths[: suited.max(initial=1)]
     sn = under_gaussians(seen, areas, variances, widths, suited)
-    sn /= noise * setting.correlation.under_gaussian(widths)[:, None]
+    sn /= noise * context.correlation.under_gaussian(widths)[:, None]
     sn -= WIDER_WINDOW_COST * np.arange(len(widths))[:, None]
     best = sn.max(axis=0)
     narrowest = widths[np.argmax(sn >= np.minimum(best, AMPLE_SN), axis=0)]
@@ -133,18 +133,18 @@ def _centroid_step(sums: SourceSums, window: np.ndarray) -> np.ndarray:
     return (along * mean.real + 1j * across * mean.imag) * axis
 
 
-def _place_variance(setting: Setting, sums: SourceSums, noise: np.ndarray, window: np.ndarray) -> np.ndarray:
+def _place_variance(context: FitContext, sums: SourceSums, noise: np.ndarray, window: np.ndarray) -> np.ndarray:
     """Gives the windowed centre's variance along x and y, and its covariance; NaN if there is no light."""
     lever = np.pi * (WINDOW_RADIUS * window) ** 4 / 180  # the sum of (window * dx) ** 2
-    photons = setting.per_count * np.maximum(sums.xx + sums.yy, 0) / 4
-    variance = (noise * setting.correlation.under_gaussian(window)) ** 2 * lever + photons
+    photons = context.per_count * np.maximum(sums.xx + sums.yy, 0) / 4
+    variance = (noise * context.correlation.under_gaussian(window)) ** 2 * lever + photons
     variance /= np.where(sums.light > 0, sums.light, np.nan) ** 2
     along, across, axis = _centroid_gains(sums, window, most=0.8)
     mean, stretch = variance * (along**2 + across**2) / 2, variance * (along**2 - across**2) / 2 * axis**2
     return np.column_stack([mean + stretch.real, mean - stretch.real, stretch.imag])
 
 
-def _shear_step(setting: Setting, sums: SourceSums, shear: np.ndarray) -> np.ndarray:
-    prior = (setting.correlation.within(setting.psf.fwhm) / USUAL_SHEAR) ** 2
+def _shear_step(context: FitContext, sums: SourceSums, shear: np.ndarray) -> np.ndarray:
+    prior = (context.correlation.within(context.psf.fwhm) / USUAL_SHEAR) ** 2
     step = (sums.stretch_cos + 1j * sums.stretch_sin - prior * shear) / (sums.stretch_weight + prior)
     return limited(step, MOST_SHEAR_STEP)

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, Labels, Mask
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
+from gpuchisel.stages.noise.wide import Smoothed, dark_side, smoothed_at
 from gpuchisel.stages.sources.seeds import Seeds, peaks_of
-from gpuchisel.stages.sources.state import Fit, Setting
-from gpuchisel.stages.subtracted import Subtracted
-from gpuchisel.stages.wide_noise import Smoothed, dark_side, smoothed_at
+from gpuchisel.stages.sources.state import Fit, FitContext
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 WIDE_FILTERS = (2.5, 6.0, 15.0)  # over the width for a point: a source between two loses under 10% of its S/N
 MODEL_DOUBT = 0.08  # a new source must stand above this share of the light that it lies on
@@ -22,34 +22,34 @@ MOST_CORRELATION = 30.0  # over white noise: more is structure, and not noise
 SIDE_LOBE = 0.7  # of a peak under the PSF's filter: a lower one counts only if the light between dips to this
 
 
-def unexplained(job: Job, subtracted: Subtracted, setting: Setting, fit: Fit) -> tuple[Image, Image]:
+def unexplained(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -> tuple[Image, Image]:
     """Gives what is left, in sigma a pixel, by the brightest model that the fit allows; and that model."""
-    profiles = replace(fit.profiles, psf=setting.psf.raised_tables) if fit.is_star.any() else fit.profiles
+    profiles = replace(fit.profiles, psf=context.psf.raised_tables) if fit.is_star.any() else fit.profiles
     model = job.backend.draw_profiles(profiles)
     return job.backend.standardize(subtracted.image, model, subtracted.std, times=1 + MODEL_DOUBT), model
 
 
-def calibrated(job: Job, subtracted: Subtracted, setting: Setting, detections: Labels) -> Setting:
+def calibrated(job: Job, subtracted: Subtracted, context: FitContext, detections: Labels) -> FitContext:
     """Measures the noise under each filter, where there is enough sky to do so."""
-    backend, correlation = job.backend, setting.correlation
+    backend, correlation = job.backend, context.correlation
     left, sky = backend.standardize(subtracted.image, 0.0, subtracted.std), job.valid - backend.select(detections)
-    for width in (each * setting.point_window for each in (1, *WIDE_FILTERS)):
+    for width in (each * context.point_window for each in (1, *WIDE_FILTERS)):
         smoothed = smoothed_at(backend, left, sky, FWHM_IN_SIGMAS * width)
         if (noise := dark_side(backend, smoothed.image, FWHM_IN_SIGMAS * width / smoothed.factor)) is not None:
             factor = float(np.clip(noise[1] / _white_noise(smoothed), 1, MOST_CORRELATION))
             correlation = correlation.with_width(width, factor)
-    return setting._replace(correlation=correlation)
+    return context._replace(correlation=correlation)
 
 
-def point_seeds(job: Job, subtracted: Subtracted, setting: Setting, left: Image, sigmas: float) -> Seeds:
+def point_seeds(job: Job, subtracted: Subtracted, context: FitContext, left: Image, sigmas: float) -> Seeds:
     """Finds what may be stars. A PSF with a hole or a trail is its own filter, so that each star gives one peak."""
-    backend, psf = job.backend, setting.psf
+    backend, psf = job.backend, context.psf
     if psf.has_one_peak:
-        return _matched_seeds(job, subtracted, setting, left, job.valid, setting.point_window, sigmas)
+        return _matched_seeds(job, subtracted, context, left, job.valid, context.point_window, sigmas)
     kernel = psf.matched_kernel
     matched = backend.convolve(left, kernel, job.whole, keep_noise=True)
     white = float(np.linalg.norm(kernel.down.T @ kernel.across))
-    level = (sigmas - SEED_MARGIN) * white * float(setting.correlation.under_gaussian(setting.point_window))
+    level = (sigmas - SEED_MARGIN) * white * float(context.correlation.under_gaussian(context.point_window))
     tops = backend.summits(matched, backend.standardize(matched, 0.0, 1 / SIDE_LOBE), backend.above(matched, level))
     regions = backend.label(tops, 8)
     seeds = peaks_of(job, regions, matched, SIDE_LOBE * backend.reduce(regions, matched, "max"))
@@ -59,17 +59,17 @@ def point_seeds(job: Job, subtracted: Subtracted, setting: Setting, left: Image,
 
 
 def wide_seeds(
-    job: Job, subtracted: Subtracted, setting: Setting, fit: Fit, filters: tuple[float, ...], sigmas: float
+    job: Job, subtracted: Subtracted, context: FitContext, fit: Fit, filters: tuple[float, ...], sigmas: float
 ) -> Seeds:
     """Finds what the fit leaves where its model is faint, under filters that are so many times wider than a point.
 
     What a narrower filter has found is not taken again from a wider one.
     """
-    left, model = unexplained(job, subtracted, setting, fit)
+    left, model = unexplained(job, subtracted, context, fit)
     trusted = job.valid - job.backend.above(model, subtracted.std, FAINT)
     seeds = Seeds.lone(*np.zeros((5, 0)))
     for times in filters:
-        more = _matched_seeds(job, subtracted, setting, left, trusted, times * setting.point_window, sigmas)
+        more = _matched_seeds(job, subtracted, context, left, trusted, times * context.point_window, sigmas)
         seeds = seeds.joined(more.taken(~_hold_a_centre(more, seeds)))
     return seeds
 
@@ -81,12 +81,12 @@ def _hold_a_centre(wide: Seeds, narrow: Seeds) -> np.ndarray:
 
 
 def _matched_seeds(
-    job: Job, subtracted: Subtracted, setting: Setting, left: Image, pixels: Mask, width: float, sigmas: float
+    job: Job, subtracted: Subtracted, context: FitContext, left: Image, pixels: Mask, width: float, sigmas: float
 ) -> Seeds:
     """Gives a seed to each patch that stands so many sigmas high under a Gaussian whose sigma is `width`."""
     backend = job.backend
     smoothed = smoothed_at(backend, left, pixels, FWHM_IN_SIGMAS * width)
-    level = (sigmas - SEED_MARGIN) * _white_noise(smoothed) * float(setting.correlation.under_gaussian(width))
+    level = (sigmas - SEED_MARGIN) * _white_noise(smoothed) * float(context.correlation.under_gaussian(width))
     regions = backend.label(backend.above(smoothed.image, level), 8)
     seeds = peaks_of(job, regions, smoothed.image, np.zeros(regions.count))
     x, y = ((each + 0.5) * smoothed.factor - 0.5 for each in (seeds.x, seeds.y))

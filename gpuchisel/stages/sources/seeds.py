@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import numbering
 from gpuchisel.backends.protocol import Image, Labels
-from gpuchisel.host.arrays import numbering
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 SMOOTHING_FWHM = 1.5  # pixels: steadies a peak's height, and blurs an undersampled star but little
 WINDOW_RADIUS = 3.2  # of the backends' window, in sigmas of the Gaussian that it resembles

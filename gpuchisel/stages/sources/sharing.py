@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, Labels
-from gpuchisel.stages.sources.state import Fit, Setting
+from gpuchisel.stages.sources.state import Fit, FitContext
 
 OUTLINE_SIGMAS = 3.0  # a detection's outline follows the high noise, which raises its sum by about this much
 SHARE_DOUBT = 1.0  # of the light that was shared with other sources, since any of them may own all of it
@@ -36,7 +36,7 @@ class Shares(NamedTuple):
 
 
 def shares_of_the_rest(
-    setting: Setting,
+    context: FitContext,
     model: Image,
     fit: Fit,
     half_light: np.ndarray,
@@ -45,16 +45,16 @@ def shares_of_the_rest(
     on_trails: np.ndarray,
 ) -> Shares:
     """Shares out each detection's residual. A trail's is nobody's."""
-    backend = setting.backend
-    residual = backend.standardize(setting.image, model, within=backend.select(detections))
-    if setting.saturation.pixels is not None:  # a star's model rises above them
-        detections = backend.restrict(detections, ~setting.saturation.pixels)
+    backend = context.backend
+    residual = backend.standardize(context.image, model, within=backend.select(detections))
+    if context.saturation.pixels is not None:  # a star's model rises above them
+        detections = backend.restrict(detections, ~context.saturation.pixels)
     left, pixels = np.vstack([np.zeros(2), np.nan_to_num(backend.reduce(detections, residual, "totals"))]).T
     left[in_detection[on_trails]] = 0
     claim = (np.maximum(fit.flux, 0) * np.nan_to_num(half_light)) ** 2
     fraction = claim / np.maximum(np.bincount(in_detection, claim, len(left)), 1e-30)[in_detection]
     left, pixels = left[in_detection], pixels[in_detection]
-    noise = fit.sky_noise * np.sqrt(pixels) * setting.correlation.within(np.sqrt(np.maximum(pixels, 1) / np.pi))
+    noise = fit.sky_noise * np.sqrt(pixels) * context.correlation.within(np.sqrt(np.maximum(pixels, 1) / np.pi))
     left = left - np.clip(left, -OUTLINE_SIGMAS * noise, OUTLINE_SIGMAS * noise)
     counted = np.abs(left) / np.maximum(np.abs(left) + OUTLINE_SIGMAS * noise, 1e-30)
     return Shares(fraction * left, fraction * pixels * counted, counted, fraction, left)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import Image, StarProbes
-from gpuchisel.host.profiles import Profiles, rings_to
-from gpuchisel.host.stars import ALONG_X, ALONG_Y, LIGHT, PATTERNS, WIDENING
+from gpuchisel.geometry.profiles import Profiles, rings_to
+from gpuchisel.geometry.stars import ALONG_X, ALONG_Y, LIGHT, PATTERNS, WIDENING
 from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.ring_step import limited, next_centre
-from gpuchisel.stages.sources.state import Fit, Setting, with_psf
+from gpuchisel.stages.sources.state import Fit, FitContext, with_psf
 
 CONSTANT, DATA = range(PATTERNS, PATTERNS + 2)
 """The terms of `StarSums.products` that follow the PSF's patterns."""
@@ -80,25 +80,25 @@ class PsfFit(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def fit_psf(setting: Setting, model: Image | None, fit: Fit) -> PsfFit:
+def fit_psf(context: FitContext, model: Image | None, fit: Fit) -> PsfFit:
     """Fits the PSF to what the model's other sources leave at each source."""
-    psf, centre, radius = setting.psf, fit.centre, fit_radius(setting, fit)
+    psf, centre, radius = context.psf, fit.centre, fit_radius(context, fit)
     # The PSF's error is taken to grow as photon noise does. A bright star's flux is then a plain sum of its pixels.
     brightness = np.clip(fit.peak(psf) / psf.peak, 0, None)
-    highest = np.minimum(psf.peak * brightness, ceilings := setting.saturation.ceilings(centre.real, centre.imag))
-    per_star = brightness * (setting.per_count + psf.error**2 * highest)
-    correlation = setting.correlation.within(np.sqrt(psf.effective_area / np.pi))
+    highest = np.minimum(psf.peak * brightness, ceilings := context.saturation.ceilings(centre.real, centre.imag))
+    per_star = brightness * (context.per_count + psf.error**2 * highest)
+    correlation = context.correlation.within(np.sqrt(psf.effective_area / np.pi))
     variance = (fit.sky_noise * correlation) ** 2
-    probes = StarProbes(radius, variance, per_star, np.full(len(fit), setting.per_count), ceilings)
-    sums = setting.backend.compare_stars(setting.image, model, fit.profiles, probes)
+    probes = StarProbes(radius, variance, per_star, np.full(len(fit), context.per_count), ceilings)
+    sums = context.backend.compare_stars(context.image, model, fit.profiles, probes)
 
     others = np.nan_to_num(np.maximum(sums.others, 0) / sums.products[LIGHT, CONSTANT], posinf=0).clip(0)
-    noise, matrix = setting.noise_under(others, fit.sky_noise), sums.products.copy()
-    for term in (LIGHT,) if setting.forced else (LIGHT, ALONG_X, ALONG_Y):
+    noise, matrix = context.noise_under(others, fit.sky_noise), sums.products.copy()
+    for term in (LIGHT,) if context.forced else (LIGHT, ALONG_X, ALONG_Y):
         _solve_for(matrix, term)
     # A free constant would let a galaxy's core pass for a star, so it is held to what there is reason to expect.
     pedestal = np.maximum(np.abs(fit.floor) - OWN_WINGS * fit.sky_noise, 0)
-    floor, floor_variance = _take_floor(matrix, setting.unevenness * noise + FLOOR_SHARE * others + pedestal)
+    floor, floor_variance = _take_floor(matrix, context.unevenness * noise + FLOOR_SHARE * others + pedestal)
 
     flux, flux_variance = matrix[LIGHT, DATA], matrix[LIGHT, CONSTANT] ** 2 * floor_variance - matrix[LIGHT, LIGHT]
     lit, lost = np.where(flux > 0, flux, np.nan), sums.blank + sums.clipped
@@ -123,9 +123,9 @@ def fit_psf(setting: Setting, model: Image | None, fit: Fit) -> PsfFit:
     )
 
 
-def fit_radius(setting: Setting, fit: Fit) -> np.ndarray:
+def fit_radius(context: FitContext, fit: Fit) -> np.ndarray:
     """Gives the radius within which the PSF is fitted: further out if the core is lost, to see as much again."""
-    return setting.psf.fit_radius + 1.5 * fit.lost_core
+    return context.psf.fit_radius + 1.5 * fit.lost_core
 
 
 def _take_floor(matrix: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,22 +159,22 @@ def odds_of_a_star(found: PsfFit) -> float:
     return float(odds)
 
 
-def crowding(setting: Setting, fit: Fit) -> float:
+def crowding(context: FitContext, fit: Fit) -> float:
     """Says, from 0 to 1, how often chance puts a neighbour into a typical source's core."""
-    side = CROWD_SIDE * setting.psf.fwhm
+    side = CROWD_SIDE * context.psf.fwhm
     squares = np.floor(fit.centre.real / side) + 1j * np.floor(fit.centre.imag / side)
     _, square, counts = np.unique(squares, return_inverse=True, return_counts=True)
     neighbours = np.pi * (1.5 / CROWD_SIDE) ** 2 * (np.median(counts[square]) - 1) if len(fit) else 0
     return float(np.interp(neighbours, [FEW_BLENDS, 2 * FEW_BLENDS], [0, 1]))
 
 
-def are_stars(setting: Setting, fit: Fit, found: PsfFit) -> np.ndarray:
+def are_stars(context: FitContext, fit: Fit, found: PsfFit) -> np.ndarray:
     """Says which sources are likelier stars than galaxies. One that is a star already stays so until it is clearly not.
 
     The border lies halfway to a small galaxy's excess. The less the data say, the more the image's own odds move it.
     """
-    border = BORDER + np.minimum(setting.star_odds * found.excess_error**2 / (2 * BORDER), 2 * found.excess_error)
-    border += (allowance := BLENDS * setting.crowding * np.clip(setting.star_odds / CLEAR_ODDS, 0, 1))
+    border = BORDER + np.minimum(context.star_odds * found.excess_error**2 / (2 * BORDER), 2 * found.excess_error)
+    border += (allowance := BLENDS * context.crowding * np.clip(context.star_odds / CLEAR_ODDS, 0, 1))
     narrow = (found.excess < border + STICKING * found.excess_error * fit.is_star) | (found.lost > 0.2)
     too_sharp = found.excess < -SHARPEST - RESOLVED_SIGMAS * found.excess_error
     return (
@@ -185,22 +185,22 @@ def are_stars(setting: Setting, fit: Fit, found: PsfFit) -> np.ndarray:
     )
 
 
-def star_step(setting: Setting, fit: Fit, found: PsfFit) -> Fit:
+def star_step(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
     """Makes these sources stars, and steps their fluxes and places at their pace. A new star takes the whole step."""
-    psf, pace = setting.psf, np.where(fit.is_star, fit.pace, 1)
+    psf, pace = context.psf, np.where(fit.is_star, fit.pace, 1)
     flux = fit.star_flux + pace * (found.flux - fit.star_flux)
     reach = star_reach(psf, flux, fit.sky_noise)
-    keeps_halo = fit.is_star & has_halo(setting, fit)
+    keeps_halo = fit.is_star & has_halo(context, fit)
     rings = fit.profiles.with_values(fit.profiles.values * keeps_halo[fit.profiles.owners])
     rings = rings.taken(np.arange(len(fit)), np.where(keeps_halo, rings.counts, 2))
-    step = limited(found.step, psf.fwhm / 3) * (not setting.forced)
+    step = limited(found.step, psf.fwhm / 3) * (not context.forced)
     moved = replace(fit, profiles=rings).moved_to(next_centre(fit, step), 0 * fit.shear)
     return replace(
         moved,
         profiles=with_psf(moved.profiles, psf, flux, reach),
         ring_flux=fit.ring_flux * keeps_halo,
         floor=fit.floor,
-        window=np.full(len(fit), setting.point_window),
+        window=np.full(len(fit), context.point_window),
         noise=found.noise,
         sn=found.sn,
         flux_error=found.flux_error,
@@ -217,17 +217,17 @@ def star_reach(psf: Psf, flux: np.ndarray, sky_noise: np.ndarray) -> np.ndarray:
     return psf.reach_above(FAINTEST_LIGHT * sky_noise / np.maximum(np.abs(flux), 1e-30))
 
 
-def has_halo(setting: Setting, fit: Fit) -> np.ndarray:
+def has_halo(context: FitContext, fit: Fit) -> np.ndarray:
     """Says which stars are so bright that their light may go on beyond the PSF's end."""
-    return fit.star_flux * setting.psf.at(HALO_SHARE * setting.psf.reach) > HALO_LIGHT * fit.sky_noise
+    return fit.star_flux * context.psf.at(HALO_SHARE * context.psf.reach) > HALO_LIGHT * fit.sky_noise
 
 
-def as_rings(setting: Setting, fit: Fit) -> Fit:
+def as_rings(context: FitContext, fit: Fit) -> Fit:
     """Turns stars back into round profiles, which the next rounds are free to widen."""
-    reach = np.full(len(fit), 2 * setting.psf.fit_radius) + 3 * fit.lost_core
+    reach = np.full(len(fit), 2 * context.psf.fit_radius) + 3 * fit.lost_core
     rings = Profiles.empty(
         fit.profiles.shape, fit.profiles.spacing, fit.profiles.ellipses, rings_to(reach, fit.profiles.spacing)
     )
-    light = np.maximum(setting.psf.at(rings.radii) - setting.psf.at(reach)[rings.owners], 0)
-    rings = with_psf(rings.with_values(light * np.maximum(fit.star_flux, 0)[rings.owners]), setting.psf)
+    light = np.maximum(context.psf.at(rings.radii) - context.psf.at(reach)[rings.owners], 0)
+    rings = with_psf(rings.with_values(light * np.maximum(fit.star_flux, 0)[rings.owners]), context.psf)
     return replace(fit, profiles=rings, ring_flux=rings.ring_totals(), search=1.5 * reach, flux_step=fit.star_flux)

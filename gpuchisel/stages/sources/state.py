@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Backend, Image
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS
-from gpuchisel.host.profiles import Profiles, ellipses_of, ring_radius, rings_to, shear_of
-from gpuchisel.host.ring_fit import STEP
-from gpuchisel.host.stars import FLUX, REACH
-from gpuchisel.host.tiles import Shape
-from gpuchisel.stages.saturation import Saturation
+from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
+from gpuchisel.geometry.profiles import Profiles, ellipses_of, ring_radius, rings_to, shear_of
+from gpuchisel.geometry.stars import FLUX, REACH
+from gpuchisel.stages.noise.saturation import Saturation
 from gpuchisel.stages.sources.noise import Correlation
 from gpuchisel.stages.sources.psf.shape import Psf, moffat_light
+from gpuchisel.stages.sources.ring_fit import STEP
 from gpuchisel.stages.sources.seeds import Seeds
 
 RING_SPACING = 0.2  # FWHMs between the innermost rings: straight lines then follow a star's core to 1%
@@ -26,7 +26,7 @@ POINT_WINDOW = 1.15  # in sigmas of the PSF, since most faint sources are a litt
 LEAST_SEEING = 1.6  # pixels: a narrower window would weigh one pixel alone
 
 
-class Setting(NamedTuple):
+class FitContext(NamedTuple):
     """The image, and what holds for all of its sources."""
 
     backend: Backend
@@ -184,9 +184,9 @@ class Fit:
 _PER_SOURCE = [each.name for each in fields(Fit) if each.name != "profiles"]
 
 
-def first_fit(seeds: Seeds, shape: Shape, setting: Setting) -> Fit:
+def first_fit(seeds: Seeds, shape: Shape, context: FitContext) -> Fit:
     """Gives each seed a round Moffat profile of its height and width."""
-    psf, centre = setting.psf, seeds.x + 1j * seeds.y
+    psf, centre = context.psf, seeds.x + 1j * seeds.y
     spacing = max(RING_SPACING * psf.fwhm, LEAST_RING_SPACING)
     half_width = np.maximum(seeds.half_width, 0.4 * psf.fwhm)
     reach = np.maximum(seeds.reach, 3 * half_width)
@@ -194,7 +194,7 @@ def first_fit(seeds: Seeds, shape: Shape, setting: Setting) -> Fit:
     of = profiles.owners
     light = moffat_light(profiles.radii, half_width[of], FIRST_BETA) - moffat_light(reach, half_width, FIRST_BETA)[of]
     profiles = profiles.with_values(seeds.height[of] * np.maximum(light, 0))
-    window = np.maximum(half_width * 2 / FWHM_IN_SIGMAS, setting.point_window)
+    window = np.maximum(half_width * 2 / FWHM_IN_SIGMAS, context.point_window)
     return Fit.starting(with_psf(profiles, psf), seeds.noise, window, seeds.central, seeds.floor * ~seeds.central)
 
 

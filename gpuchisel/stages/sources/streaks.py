@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.host.profiles import ring_at
-from gpuchisel.stages.sources.state import Fit, Setting, with_psf
+from gpuchisel.geometry.profiles import ring_at
+from gpuchisel.stages.sources.state import Fit, FitContext, with_psf
 
 SPIKY_PEAK = 200.0  # sigma: a fainter star's spikes are lost in the noise
 SPIKY_SIZE = 1.5  # half-light radii, over a star's: a saturated star may seem so much larger
@@ -25,34 +25,36 @@ ALONG_A_TRAIL = np.linspace(0.1, 0.95, 18)  # a trail is level, so nearly the wh
 
 
 def spikes(
-    setting: Setting, fit: Fit, flux: np.ndarray, size: np.ndarray, support: np.ndarray
+    context: FitContext, fit: Fit, flux: np.ndarray, size: np.ndarray, support: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Finds the rows that point at a bright star, and lie close to it or on a ridge from it; and those stars.
 
     The PSF has already explained what spikes it knows. These are a saturated star's, which reach further.
     """
-    peak = fit.peak(setting.psf)
+    peak = fit.peak(context.psf)
     embedded = support > np.maximum(fit.sky_noise, peak / 4)
     spiky = (size < SPIKY_SIZE) & (peak > SPIKY_PEAK * fit.sky_noise)
-    rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * setting.psf.fwhm, fit.profiles.spacing)), 2)
+    rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * context.psf.fwhm, fit.profiles.spacing)), 2)
     wings = fit.profiles.taken(np.arange(len(fit)), rings)
-    wings = with_psf(wings, setting.psf).with_values((spiky * peak)[wings.owners] / (1 + wings.radii) ** 3)
+    wings = with_psf(wings, context.psf).with_values((spiky * peak)[wings.owners] / (1 + wings.radii) ** 3)
     star = wings.brightest_other(flux)[0]
     way = fit.centre - fit.centre[star]
     outwards = (fit.shear * np.exp(-2j * np.angle(way))).real
     suspects = np.flatnonzero((star >= 0) & (flux < MOST_FLUX * flux[star]) & (outwards > SPIKE_SHEAR) & ~fit.is_star)
     aimed = (outwards > ROOT_AIM * np.abs(fit.shear)) & (peak < ROOT_PEAK * peak[star])
-    root = (aimed | embedded & (outwards > ROOT_SHEAR)) & (np.abs(way) < ROOT_LENGTH * setting.psf.fwhm)
-    marks = suspects[root[suspects] | _on_a_ridge(setting, fit, suspects, star[suspects])]
+    root = (aimed | embedded & (outwards > ROOT_SHEAR)) & (np.abs(way) < ROOT_LENGTH * context.psf.fwhm)
+    marks = suspects[root[suspects] | _on_a_ridge(context, fit, suspects, star[suspects])]
     return marks, star[marks]
 
 
-def bleed_trails(setting: Setting, fit: Fit, flux: np.ndarray, detections: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def bleed_trails(
+    context: FitContext, fit: Fit, flux: np.ndarray, detections: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The sources that a line as bright as they joins to their detection's brightest; and those stars."""
-    star, peak = _brightest_in_group(detections, flux), fit.peak(setting.psf)
-    far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * setting.psf.fwhm
+    star, peak = _brightest_in_group(detections, flux), fit.peak(context.psf)
+    far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * context.psf.fwhm
     suspects = np.flatnonzero(far & (flux < MOST_FLUX * flux[star]) & (peak > TRAIL_PEAK * fit.sky_noise))
-    line, left, right = _seen_at(setting, _on_the_way(fit, suspects, star[suspects], ALONG_A_TRAIL))
+    line, left, right = _seen_at(context, _on_the_way(fit, suspects, star[suspects], ALONG_A_TRAIL))
     lowest = line.min(axis=1)
     marks = suspects[(lowest > peak[suspects] / 2) & (np.median(np.fmax(left, right), axis=1) < lowest / 4)]
     return marks, star[marks]
@@ -71,19 +73,19 @@ def _on_the_way(fit: Fit, sources: np.ndarray, stars: np.ndarray, shares: np.nda
     return start + way * shares * np.exp(1j * np.radians([0, -ASIDE_DEGREES, ASIDE_DEGREES]))[:, None, None]
 
 
-def _seen_at(setting: Setting, places: np.ndarray) -> np.ndarray:
-    return setting.backend.values_at(setting.image, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
+def _seen_at(context: FitContext, places: np.ndarray) -> np.ndarray:
+    return context.backend.values_at(context.image, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
 
 
-def _on_a_ridge(setting: Setting, fit: Fit, sources: np.ndarray, stars: np.ndarray) -> np.ndarray:
+def _on_a_ridge(context: FitContext, fit: Fit, sources: np.ndarray, stars: np.ndarray) -> np.ndarray:
     """Whether a ridge of light runs from each source towards its star."""
     places, way = _on_the_way(fit, sources, stars, ALONG_A_SPIKE), fit.centre[sources] - fit.centre[stars]
     which = np.broadcast_to(stars[:, None], places.shape).ravel()
     expected = fit.profiles.light_of(which, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
     # A blank on the way itself is most likely the masked trail.
-    ridge, left, right = np.nan_to_num(_seen_at(setting, places) - expected, nan=1e30)
+    ridge, left, right = np.nan_to_num(_seen_at(context, places) - expected, nan=1e30)
     height = np.quantile(ridge - np.minimum(left, right), 0.25, axis=1)
     beside = np.median(ridge - np.maximum(left, right), axis=1)
-    clear = np.abs(way) * (1 - ALONG_A_SPIKE.mean()) > setting.psf.fwhm
-    least = np.maximum(SPIKE_HEIGHT * fit.peak(setting.psf)[sources], fit.sky_noise[sources])
+    clear = np.abs(way) * (1 - ALONG_A_SPIKE.mean()) > context.psf.fwhm
+    least = np.maximum(SPIKE_HEIGHT * fit.peak(context.psf)[sources], fit.sky_noise[sources])
     return clear & (np.minimum(height, beside) > least)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.stages.sources.state import Fit, Setting
+from gpuchisel.stages.sources.state import Fit, FitContext
 
 LEAST_SHEAR = 0.25  # an axis ratio of 0.6: a rounder row's direction means little
 MOST_PROPOSERS = 300  # the longest rows; comparing them takes the square of this
@@ -45,11 +45,11 @@ class Line(NamedTuple):
         return (places - self.start) / self.direction
 
 
-def find_trails(setting: Setting, fit: Fit) -> OnTrails:
-    found, peak = OnTrails(*np.zeros((2, len(fit)), bool)), fit.peak(setting.psf)
-    if not (lines := _proposed_lines(setting, fit)):
+def find_trails(context: FitContext, fit: Fit) -> OnTrails:
+    found, peak = OnTrails(*np.zeros((2, len(fit)), bool)), fit.peak(context.psf)
+    if not (lines := _proposed_lines(context, fit)):
         return found
-    for line, ridge in zip(lines, _ridges(setting, lines), strict=True):
+    for line, ridge in zip(lines, _ridges(context, lines), strict=True):
         heights = np.median(ridge, axis=1)
         error = np.sqrt(np.pi / 2 / SEGMENT_SAMPLES) * 1.4826 * np.median(np.abs(ridge - heights[:, None]))
         level = np.median(heights)
@@ -59,7 +59,7 @@ def find_trails(setting: Setting, fit: Fit) -> OnTrails:
         ):
             # A trail goes on beyond the last rows that happen to point along it.
             places = line.seen_from(fit.centre)
-            profile = _profile_across(setting, line)
+            profile = _profile_across(context, line)
             left, right = _edges(line, profile)
             height = np.minimum(np.interp(places.imag, line.width * ACROSS, profile), level)
             on_it = (left < places.imag) & (places.imag < right) & (np.abs(places.real - line.length / 2) < line.length)
@@ -70,11 +70,11 @@ def find_trails(setting: Setting, fit: Fit) -> OnTrails:
     return found
 
 
-def _profile_across(setting: Setting, line: Line) -> np.ndarray:
+def _profile_across(context: FitContext, line: Line) -> np.ndarray:
     """Gives the trail's median light above its surroundings, at each place ACROSS it."""
     along, across = np.linspace(0, line.length, SEGMENTS * SEGMENT_SAMPLES), line.width * ACROSS
     places = line.start + line.direction * (along + 1j * across[:, None])
-    light = setting.backend.values_at(setting.image, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
+    light = context.backend.values_at(context.image, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
     profile = np.median(np.nan_to_num(light), axis=1)
     return profile - np.quantile(profile, 0.25)
 
@@ -86,11 +86,11 @@ def _edges(line: Line, profile: np.ndarray) -> tuple[float, float]:
     return faint[faint <= -line.width].max(initial=across[0]), faint[faint >= line.width].min(initial=across[-1])
 
 
-def _proposed_lines(setting: Setting, fit: Fit) -> list[Line]:
+def _proposed_lines(context: FitContext, fit: Fit) -> list[Line]:
     long = np.flatnonzero(np.abs(fit.shear) > LEAST_SHEAR)
     long = long[np.argsort(-np.abs(fit.shear[long]), kind="stable")[:MOST_PROPOSERS]]
     centre, axis = fit.centre[long], fit.shear[long] / np.abs(fit.shear[long])
-    width = np.maximum(fit.widths(setting.psf)[long] * np.exp(-np.abs(fit.shear[long])), setting.psf.fwhm)
+    width = np.maximum(fit.widths(context.psf)[long] * np.exp(-np.abs(fit.shear[long])), context.psf.fwhm)
 
     first, second = np.triu_indices(len(long), 1)
     way = centre[second] - centre[first]
@@ -113,14 +113,14 @@ def _proposed_lines(setting: Setting, fit: Fit) -> list[Line]:
     return lines
 
 
-def _ridges(setting: Setting, lines: list[Line]) -> np.ndarray:
+def _ridges(context: FitContext, lines: list[Line]) -> np.ndarray:
     """Samples each line's light above the mean of its two sides, in the shape (lines, SEGMENTS, SEGMENT_SAMPLES).
 
     Rows place a line only roughly, so each segment is read where it is highest, of three places across it.
     """
     along, across = np.linspace(0, 1, SEGMENTS * SEGMENT_SAMPLES), 1j * np.array([[-2], [2], [-0.5], [0], [0.5]])
     places = np.array([line.start + line.direction * (line.length * along + line.width * across) for line in lines])
-    light = setting.backend.values_at(setting.image, places.real.ravel(), places.imag.ravel())
+    light = context.backend.values_at(context.image, places.real.ravel(), places.imag.ravel())
     light = light.reshape(len(lines), len(across), SEGMENTS, SEGMENT_SAMPLES)
     ridges = np.nan_to_num(light[:, 2:] - light[:, :2].mean(axis=1, keepdims=True))
     highest = np.median(ridges, axis=-1, keepdims=True).argmax(axis=1, keepdims=True)

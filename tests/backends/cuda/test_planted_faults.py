@@ -6,8 +6,8 @@ import pytest
 import gpuchisel
 from gpuchisel.backends import cpu_backend, gpu_backend, selftest
 from gpuchisel.cli import main
-from gpuchisel.host.kernel import Kernel
-from gpuchisel.host.tiles import Grid
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import Grid
 from tests.backends.conftest import Case
 from tests.rig.program import KernelFault
 

@@ -177,7 +177,7 @@ def test_a_patch_gives_no_noise_samples_and_takes_no_placements(with_a_disc, mon
     inside = disc(1, 130) > 0.4
     assert not with_a_disc.steps["sky_clumps"][with_a_disc.diffuse > 0].any()
     assert not with_a_disc.steps["noise_pseudo_detections"][inside].any()
-    seen, backend = [], type(with_a_disc._findings.on_backend.job.backend)
+    seen, backend = [], type(with_a_disc._findings.resident.job.backend)
     original = backend.shifted_sums
     monkeypatch.setattr(backend, "shifted_sums", lambda *given: seen.append(given[2]) or original(*given))
     gpuchisel.measure(with_a_disc)

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.host.statistics import ONE_SIGMA_BELOW
-from gpuchisel.stages.job import Job
-from gpuchisel.stages.saturation import Saturation
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
+from gpuchisel.stages.noise.saturation import Saturation
 from gpuchisel.stages.sources.psf.core import Core, NotAlike, Stamps, fit_stars, measure_core
 from gpuchisel.stages.sources.psf.resampling import cut_squares, distances, middle_of, offsets, phases, resampled
 from gpuchisel.stages.sources.psf.rings import Rings, significant
@@ -25,7 +24,8 @@ from gpuchisel.stages.sources.psf.selection import (
 from gpuchisel.stages.sources.psf.shape import Psf, core_reach
 from gpuchisel.stages.sources.psf.wings import VOTERS, Wings, measure_wings
 from gpuchisel.stages.sources.seeds import Seeds
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 USUAL_SEEING = 3.0  # pixels: instruments are built to sample the seeing about so
 WIDEST_GUESS = 10.0  # pixels: a few sources that are wider are likelier galaxies than a sign of the seeing

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS
+from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.stages.sources.psf.resampling import distances, interpolation, offsets, resampled, shifted
 from gpuchisel.stages.sources.psf.selection import LEAST_STARS
 from gpuchisel.stages.sources.psf.shape import finest_sigma

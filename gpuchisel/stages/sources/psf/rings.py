@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuchisel.host.windows import smoothed
+from gpuchisel.stages.smoothing.windows import smoothed
 from gpuchisel.stages.sources.psf.resampling import distances
 
 RING_WIDTH = 0.15  # of its radius, and at least one sample: a power law is nearly straight over it

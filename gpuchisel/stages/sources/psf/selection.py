@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import robust_deviation
 from gpuchisel.backends.protocol import Probes, SourceSums
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS
-from gpuchisel.host.profiles import Profiles, ellipses_of, rings_to
-from gpuchisel.host.statistics import robust_deviation
-from gpuchisel.stages.job import Job
+from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
+from gpuchisel.geometry.profiles import Profiles, ellipses_of, rings_to
 from gpuchisel.stages.sources.artefacts import sharpness
 from gpuchisel.stages.sources.psf.resampling import phases
 from gpuchisel.stages.sources.psf.variation import Variation
 from gpuchisel.stages.sources.seeds import WINDOW_RADIUS, Seeds
-from gpuchisel.stages.subtracted import Subtracted
+from gpuchisel.stages.state.job import Job
+from gpuchisel.stages.state.subtracted import Subtracted
 
 CLEAR_HEIGHT = 20.0  # sigma at the peak: such a source's size is known to about 2%
 ENOUGH_CLEAR = 20  # with fewer of those, the fainter candidates join them

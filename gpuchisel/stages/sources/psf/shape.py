@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuchisel.host.kernel import FWHM_IN_SIGMAS, WIDEST, Kernel
-from gpuchisel.host.stars import PsfTables
+from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS, WIDEST, Kernel
+from gpuchisel.geometry.stars import PsfTables
 from gpuchisel.stages.sources.psf.resampling import distances, envelope, interpolation, middle_of, offsets, resampled
 from gpuchisel.stages.sources.psf.variation import Variation
 

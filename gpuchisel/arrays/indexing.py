@@ -1,0 +1,37 @@
+"""Numbering, ranking and grouping the items of small arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For labels 1 to `count`, the number of each one's group, from 1, in the order of their lowest labels.
+
+    SciPy has this too, but takes half a run's time to import.
+    """
+    roots = np.arange(count + 1)
+    while (roots[first] != roots[second]).any():
+        ends = roots[first], roots[second]
+        np.minimum.at(roots, np.maximum(*ends), np.minimum(*ends))
+        while (roots != roots[roots]).any():
+            roots = roots[roots]
+    return np.unique(roots, return_inverse=True)[1][1:]
+
+
+def nearest_pixels(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns, within the image."""
+    return np.rint(y).clip(0, shape[0] - 1).astype(np.int64), np.rint(x).clip(0, shape[1] - 1).astype(np.int64)
+
+
+def numbering(chosen: np.ndarray) -> np.ndarray:
+    """A table that numbers the chosen labels from 1, and sends the rest to 0."""
+    return np.cumsum(chosen, dtype=np.int32) * chosen
+
+
+def rank_within(groups: np.ndarray) -> np.ndarray:
+    """Each item's number, from 1, among the items of the same group."""
+    order = np.argsort(groups, kind="stable")
+    ranks = np.empty(len(groups), np.int32)
+    ranks[order] = np.arange(1, len(groups) + 1) - np.searchsorted(groups[order], groups[order])
+    return ranks

@@ -1,0 +1,317 @@
+"""Sources as elliptical profiles: a value on each of a series of rings, joined by straight lines.
+
+Ring t has the radius spacing * t * (1 + t / 8), so rings are close in a core and wide apart in a halo, and a pixel's
+place among them takes only square roots, which every backend rounds alike. Radii are those of circles of equal area.
+A profile may also hold a star, which is a copy of the PSF at its centre. A star needs no rings, and a galaxy no star.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuchisel.arrays.indexing import nearest_pixels
+from gpuchisel.arrays.types import Shape
+from gpuchisel.common.compilation import compiled, helper
+from gpuchisel.geometry.boxes import CELL, boxes_around, by_cell
+from gpuchisel.geometry.stars import FIRST_WEIGHT, NO_PSF, REACH, PsfArrays, PsfTables, star_light
+
+ROUND = (1.0, 0.0, 1.0)
+"""The (a, b, c) of a circle."""
+
+
+def ring_radius(ring: np.ndarray | float, spacing: float) -> np.ndarray:
+    return spacing * np.asarray(ring) * (1 + np.asarray(ring) / 8)
+
+
+def ring_at(radius: np.ndarray | float, spacing: float) -> np.ndarray:
+    return np.sqrt(16 + 8 * np.asarray(radius) / spacing) - 4
+
+
+def rings_to(radius: np.ndarray, spacing: float) -> np.ndarray:
+    """Gives the number of rings that reach that radius."""
+    return np.maximum(np.ceil(ring_at(radius, spacing)).astype(np.int64) + 1, 4)
+
+
+def ellipses_of(centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
+    """Makes `Profiles.ellipses` from complex centres and shears.
+
+    A shear is half the log of the axis ratio, at twice the position angle. The matrix is its exponential.
+    """
+    round_part, stretch = np.cosh(np.abs(shear)), np.sinh(np.abs(shear)) * np.exp(1j * np.angle(shear))
+    columns = centre.real, centre.imag, round_part - stretch.real, -stretch.imag, round_part + stretch.real
+    return np.column_stack(columns).astype(np.float32)
+
+
+def shear_of(ellipses: np.ndarray) -> np.ndarray:
+    """Undoes `ellipses_of`."""
+    a, b, c = ellipses[:, 2:].T.astype(np.float64)
+    stretch = (c - a) / 2 - 1j * b
+    return np.arcsinh(np.abs(stretch)) * np.exp(1j * np.angle(stretch))
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    shape: Shape
+    spacing: float
+    ellipses: np.ndarray
+    """float32 rows of (x, y, a, b, c). A pixel's radius is the length of (a dx + b dy, b dx + c dy); ac - bb is 1."""
+    starts: np.ndarray
+    """Where each profile begins in `values`, and the last ends. Each has two rings or more, and stops at its last."""
+    values: np.ndarray
+    """float32."""
+    psf: PsfTables
+    stars: np.ndarray
+    """A row for each profile, as `host.stars` describes. One with no star has a flux and a reach of 0."""
+
+    @classmethod
+    def empty(cls, shape: Shape, spacing: float, ellipses: np.ndarray, counts: np.ndarray) -> Profiles:
+        starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        values, stars = np.zeros(starts[-1], np.float32), np.zeros((len(ellipses), FIRST_WEIGHT + 1), np.float32)
+        return cls(shape, spacing, np.ascontiguousarray(ellipses, np.float32), starts, values, NO_PSF, stars)
+
+    def __len__(self) -> int:
+        return len(self.ellipses)
+
+    @property
+    def rings_a_pixel(self) -> np.float32:
+        """The factor in `ring_at`, as backends use it."""
+        return np.float32(8 / self.spacing)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return self.starts[1:] - self.starts[:-1]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """For each of `values`, its profile."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @cached_property
+    def rings(self) -> np.ndarray:
+        return np.arange(len(self.values)) - np.repeat(self.starts[:-1], self.counts)
+
+    @cached_property
+    def ring_radii(self) -> np.ndarray:
+        """Of as many rings as any profile has."""
+        return ring_radius(np.arange(self.counts.max(initial=0)), self.spacing)
+
+    @cached_property
+    def radii(self) -> np.ndarray:
+        return self.ring_radii[self.rings]
+
+    def total(self, by_ring: np.ndarray) -> np.ndarray:
+        """The sum over each profile's rings."""
+        return np.bincount(self.owners, by_ring, len(self))
+
+    def ring_totals(self) -> np.ndarray:
+        """Gives the light of each profile's rings, on the image or not."""
+        inner, outer = (ring_radius(np.maximum(self.rings + side, 0), self.spacing) for side in (-0.5, 0.5))
+        return self.total(np.pi * self.values * (outer**2 - inner**2))
+
+    def with_values(self, values: np.ndarray) -> Profiles:
+        return replace(self, values=np.asarray(values, np.float32))
+
+    def with_stars(self, psf: PsfTables, stars: np.ndarray) -> Profiles:
+        return replace(self, psf=psf, stars=np.ascontiguousarray(stars, np.float32))
+
+    def taken(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> Profiles:
+        """Those at the given indices, cut to so many rings or padded with 0."""
+        new = Profiles.empty(
+            self.shape, self.spacing, self.ellipses[chosen], self.counts[chosen] if counts is None else counts
+        )
+        _copy_rings(self.starts, self.values, np.array(chosen, np.int64), new.starts, new.values)
+        return new.with_stars(self.psf, self.stars[chosen])
+
+    def kept(self, keep: np.ndarray) -> Profiles:
+        """Those for which it is True. They inherit the `overlaps`, if those are known."""
+        if "overlaps" not in vars(self):
+            return self.taken(np.flatnonzero(keep))
+        (lit, lighting, light), places = self.overlaps, keep.cumsum() - 1
+        new, both = self.taken(np.flatnonzero(keep)), keep[lit] & keep[lighting]
+        vars(new)["overlaps"] = places[lit[both]], places[lighting[both]], light[both]
+        return new
+
+    def reaching_into(self, boxes: np.ndarray) -> np.ndarray:
+        """Marks those that share a cell with any of the boxes."""
+        starts, members = self.cells
+        in_a_box = np.repeat(np.diff(by_cell(boxes, self.shape)[0]) > 0, np.diff(starts))
+        return np.bincount(members[in_a_box], minlength=len(self)) > 0
+
+    def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
+        """The chosen ones, or those that reach into those rows: their indices, and they themselves on those rows."""
+        chosen = np.flatnonzero((self.boxes[:, 0] < bottom) & (self.boxes[:, 1] > top)) if chosen is None else chosen
+        taken = self.taken(chosen)
+        moved = taken.ellipses - np.array([0, top, 0, 0, 0], np.float32)
+        return chosen, replace(taken, shape=(bottom - top, self.shape[1]), ellipses=moved)
+
+    def joined(self, other: Profiles) -> Profiles:
+        starts = np.concatenate([self.starts[:-1], self.starts[-1] + other.starts])
+        ellipses, values = np.concatenate([self.ellipses, other.ellipses]), np.concatenate([self.values, other.values])
+        stars = np.concatenate([self.stars, other.stars])
+        return Profiles(self.shape, self.spacing, ellipses, starts, values, self.psf, stars)
+
+    @cached_property
+    def ring_boxes(self) -> np.ndarray:
+        """int32 rows of (top, bottom, left, right), within the image. The ends are not included."""
+        return boxes_around(self.ellipses, ring_radius(self.counts - 1, self.spacing) + 0.01, self.shape)
+
+    @cached_property
+    def boxes(self) -> np.ndarray:
+        """As `ring_boxes`, around the stars too."""
+        if not self.stars[:, REACH].any():
+            return self.ring_boxes
+        around_stars = self.boxes_of_circles(self.stars[:, REACH])
+        begins = np.array([True, False, True, False])
+        return np.where(begins, np.minimum(self.ring_boxes, around_stars), np.maximum(self.ring_boxes, around_stars))
+
+    def boxes_of_circles(self, radii: np.ndarray) -> np.ndarray:
+        """Gives the boxes of circles about the centres."""
+        circles = self.ellipses.copy()
+        circles[:, 2:] = ROUND
+        return boxes_around(circles, np.asarray(radii) + 0.01, self.shape)
+
+    @cached_property
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the image's cells in reading order: where each one's list starts; and the profiles that reach into it."""
+        return by_cell(self.boxes, self.shape)
+
+    def light_of(self, which: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """What each of those profiles gives at each of those places."""
+        light = np.empty(len(which))
+        places = np.asarray(which, np.int64), np.array(x, np.float32), np.array(y, np.float32)
+        rings = self.ellipses, self.starts, self.values, self.rings_a_pixel
+        _light_of(*rings, self.psf.arrays, self.stars, *places, light)
+        return light
+
+    def half_widths(self) -> np.ndarray:
+        """The radius at which each profile has fallen to half."""
+        rings = np.empty(len(self))
+        _half_rings(self.starts, self.values, rings)
+        return ring_radius(rings, self.spacing)
+
+    def share_within(self, radii: np.ndarray) -> np.ndarray:
+        """For each profile, the share of its light within a row of rising radii."""
+        shares = np.array(radii, np.float64, order="C")
+        _to_shares(self.starts, self.values, self.ring_radii, np.empty_like(self.ring_radii), shares)
+        return shares
+
+    @cached_property
+    def overlaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each pair in which one's centre is lit by another: the first, the second, and that light."""
+        starts, members = self.cells
+        x, y = self.ellipses[:, 0], self.ellipses[:, 1]
+        row, column = nearest_pixels(self.shape, x, y)
+        cell = row // CELL * -(-self.shape[1] // CELL) + column // CELL
+        most = (starts[cell + 1] - starts[cell]).sum()
+        pairs = np.empty((2, most), np.int64)
+        lit, lighting = pairs[:, : _centres_in_boxes(row, column, self.boxes, cell, starts, members, pairs)]
+        light = self.light_of(lighting, x[lit], y[lit])
+        return lit[light > 0], lighting[light > 0], light[light > 0]
+
+    def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of those that rank higher, the one that gives each centre the most light, or -1; and that light."""
+        lit, lighting, light = self.overlaps
+        light = light * (rank[lighting] > rank[lit])
+        other, most = np.full(len(self), -1), np.zeros(len(self))
+        np.maximum.at(most, lit, light)
+        best = (light == most[lit]) & (light > 0)
+        other[lit[best]] = lighting[best]
+        return other, most
+
+
+@compiled
+def _light_of(
+    ellipses: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+    rings_a_pixel: np.float32,
+    psf: PsfArrays,
+    stars: np.ndarray,
+    which: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    light: np.ndarray,
+) -> None:
+    for i in range(len(which)):
+        n = which[i]
+        light[i] = light_from(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x[i], y[i])
+        light[i] += star_light(psf, stars[n], x[i] - ellipses[n, 0], y[i] - ellipses[n, 1])
+
+
+@helper
+def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float32, x: Any, y: Any) -> float:
+    """Gives the light of one profile's rings at that place."""
+    dx, dy = x - ellipse[0], y - ellipse[1]
+    u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
+    place = np.sqrt(np.float32(16) + np.sqrt(u * u + v * v) * rings_a_pixel) - np.float32(4)
+    ring = int(place)
+    if ring + 1 >= len(values):
+        return 0.0
+    return values[ring] + (place - np.float32(ring)) * (values[ring + 1] - values[ring])
+
+
+@compiled
+def _centres_in_boxes(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    boxes: np.ndarray,
+    cells: np.ndarray,
+    cell_starts: np.ndarray,
+    members: np.ndarray,
+    pairs: np.ndarray,
+) -> int:
+    """Lists each centre beside each other profile whose box holds it, and returns the number of such pairs."""
+    found = 0
+    for lit in range(len(cells)):
+        for n in members[cell_starts[cells[lit]] : cell_starts[cells[lit] + 1]]:
+            if n != lit and boxes[n, 0] <= rows[lit] < boxes[n, 1] and boxes[n, 2] <= columns[lit] < boxes[n, 3]:
+                pairs[0, found], pairs[1, found] = lit, n
+                found += 1
+    return found
+
+
+@compiled
+def _copy_rings(
+    starts: np.ndarray, values: np.ndarray, chosen: np.ndarray, new_starts: np.ndarray, new_values: np.ndarray
+) -> None:
+    for new, old in enumerate(chosen):
+        for ring in range(min(starts[old + 1] - starts[old], new_starts[new + 1] - new_starts[new])):
+            new_values[new_starts[new] + ring] = values[starts[old] + ring]
+
+
+@compiled
+def _half_rings(starts: np.ndarray, all_values: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(out)):
+        values, above = all_values[starts[n] : starts[n + 1]], 0
+        # Straight lines that fit a rounded top overshoot at its very centre.
+        half = (3 * np.float64(values[0]) + values[1]) / 8
+        for value in values:
+            above += value > half
+        above = min(max(above, 1), len(values) - 1)
+        high = np.float64(values[above - 1])
+        out[n] = above - 1 + (high - half) / max(high - values[above], 1e-30)
+
+
+@compiled
+def _to_shares(
+    starts: np.ndarray, all_values: np.ndarray, ring_radii: np.ndarray, enclosed: np.ndarray, radii: np.ndarray
+) -> None:
+    """In place. Between two rings, the light grows with the area."""
+    for n in range(len(radii)):
+        values, enclosed[0] = all_values[starts[n] : starts[n + 1]], 0.0
+        for ring in range(1, len(values)):
+            r0, r1 = ring_radii[ring - 1], ring_radii[ring]
+            enclosed[ring] = enclosed[ring - 1] + (r1 - r0) * (
+                values[ring - 1] * (2 * r0 + r1) + values[ring] * (r0 + 2 * r1)
+            )
+        ring, per_total = 1, 1 / max(enclosed[len(values) - 1], 1e-300)
+        for step, radius in enumerate(radii[n]):
+            while ring + 1 < len(values) and ring_radii[ring] < radius:
+                ring += 1
+            r0, r1 = ring_radii[ring - 1], ring_radii[ring]
+            way = 1.0 if radius >= r1 else (radius * radius - r0 * r0) / (r1 * r1 - r0 * r0)
+            radii[n, step] = (enclosed[ring - 1] + way * (enclosed[ring] - enclosed[ring - 1])) * per_total

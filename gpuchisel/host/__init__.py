@@ -1,1 +1,0 @@
-"""Work on per-tile and per-label arrays, which stays on the CPU whatever the backend."""

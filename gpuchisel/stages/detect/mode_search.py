@@ -1,0 +1,102 @@
+"""The golden-section search for the mirror mode (paper, appendix C), over all tiles in step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuchisel.backends.protocol import OVERSHOT
+from gpuchisel.common.compilation import compiled, helper
+
+LOWEST_QUANTILE, HIGHEST_QUANTILE = 0.01, 0.51
+GOLDEN_CUT = (3 - 5**0.5) / 2
+NARROWEST_BRACKET = 3
+TOLERANCE = 0.01
+GOOD_SYMMETRICITY = 0.2
+FINISHED = -1
+"""The mirror position sent for a tile whose search has ended."""
+UNKNOWN = -1
+
+
+def mirror_modes(
+    counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray], least_quantile: float = 0.0, at_once: int = 1
+) -> np.ndarray:
+    """The index of the mode among each tile's `counts` sorted values.
+
+    `distance` takes `at_once` rows of one mirror position a tile, and returns how far each mirrored distribution
+    strays. Those are the next that the search may need. It ends early once its mode lies below `least_quantile`.
+    """
+    low, high = (np.rint(q * np.maximum(counts - 1, 0)).astype(np.int64) for q in (LOWEST_QUANTILE, HIGHEST_QUANTILE))
+    brackets = np.column_stack([low, high, low, np.full_like(low, UNKNOWN)])
+    floors, futures = least_quantile * (counts - 1.0), np.empty((2 * at_once + 1, 3), np.int64)
+    distances = mirrors = np.full((at_once, len(counts)), FINISHED, np.int32)
+    while True:
+        tried, mirrors = mirrors, np.full_like(mirrors, FINISHED)
+        if not (rows := _advance(brackets, floors, tried, distances, futures, mirrors)):
+            return ((brackets[:, 0] + brackets[:, 1]) // 2).astype(np.int32)
+        distances = np.zeros_like(mirrors)
+        distances[:rows] = distance(mirrors[:rows])
+
+
+@helper
+def _cut(start: int, end: int) -> int:
+    return start + int(np.floor(np.float32(GOLDEN_CUT) * np.float32(end - start)))
+
+
+@helper
+def _trial(low: int, high: int, best: int, floor: float) -> int:
+    trial = _cut(best, high if high - best > best - low else low)
+    going = high - low > NARROWEST_BRACKET and high - low >= TOLERANCE * (best + trial) and high >= floor
+    return trial if going else FINISHED
+
+
+@helper
+def _narrowed(low: int, high: int, best: int, trial: int, better: bool) -> tuple[int, int, int]:
+    best, loser = (trial, best) if better else (best, trial)
+    return (loser, high, best) if loser < best else (low, loser, best)
+
+
+@compiled
+def _advance(
+    brackets: np.ndarray,
+    floors: np.ndarray,
+    tried: np.ndarray,
+    distances: np.ndarray,
+    futures: np.ndarray,
+    mirrors: np.ndarray,
+) -> int:
+    """Take each (low, high, best, its distance) as far as what was `tried` allows. Returns the rows to try next."""
+    rows = 0
+    for tile in range(len(brackets)):
+        low, high, best, least = brackets[tile, 0], brackets[tile, 1], brackets[tile, 2], brackets[tile, 3]
+        if least == UNKNOWN:
+            best = _cut(high, low)
+        for row in range(len(tried)):  # each comes after those that lead to it
+            mirror, distance = tried[row, tile], distances[row, tile]
+            if mirror == FINISHED:
+                break
+            if least == UNKNOWN:
+                least = distance
+            elif mirror == _trial(low, high, best, floors[tile]):
+                # If either mirror overshoots, the mode is taken to lie on the lower one's side.
+                higher = mirror > best
+                upward = max(distance, least) < OVERSHOT and (distance <= least if higher else least <= distance)
+                low, high, best = _narrowed(low, high, best, mirror, upward == higher)
+                least = distance if upward == higher else least
+        brackets[tile, 0], brackets[tile, 1], brackets[tile, 2], brackets[tile, 3] = low, high, best, least
+
+        asked, seen, known = 0, 0, 1
+        if least == UNKNOWN and _trial(low, high, best, floors[tile]) != FINISHED:
+            mirrors[0, tile], asked = best, 1
+        futures[0, 0], futures[0, 1], futures[0, 2] = low, high, best
+        while seen < known and asked < len(mirrors):
+            low, high, best = futures[seen, 0], futures[seen, 1], futures[seen, 2]
+            trial, seen = _trial(low, high, best, floors[tile]), seen + 1
+            if trial != FINISHED:
+                mirrors[asked, tile], asked = trial, asked + 1
+                for better in (True, False):
+                    futures[known, 0], futures[known, 1], futures[known, 2] = _narrowed(low, high, best, trial, better)
+                    known += 1
+        rows = max(rows, asked)
+    return rows

@@ -1,0 +1,229 @@
+"""Patches of tiles that stand above or below the sky, and the surface that passes under them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
+from gpuchisel.geometry.tiles import Grid
+from gpuchisel.stages.detect.sky.surface import Samples, Stage, Stiffness, fit_surface
+from gpuchisel.stages.detect.sky.tile_regions import highest_in, label_tiles, spread, with_holes_filled
+from gpuchisel.stages.smoothing.windows import smoothed
+
+NARROWEST, WIDEST = 0.7, 12.0  # Gaussian sigmas, in tiles
+SKY_OVER_PATCH = 2.8  # a patch is judged against the layers of sky that are this many times wider
+LEAST_INDEPENDENT = 4
+PEAK_SIGMAS, WING_SIGMAS, OUTLINE_SIGMAS = 4.0, 3.0, 2.0
+ECHO = 0.5
+MISFIT, MISFIT_REACH = 0.07, 16  # layers follow a departure from the trend to about this share of it
+GAP_CAUTION, GAP_REACH, UNEVENNESS_WIDTH = 0.5, 4.0, 2.0
+MARGIN_TILES, MARGIN_RADII = 1.0, 0.5
+LEAST_ISLAND = 6
+BAND_LENGTH, BAND_EVENNESS = 0.8, 0.3
+LEAST_SKY = 0.25
+MOST_ROUNDS = 6
+SETTLED = 0.1
+
+
+class Patches(NamedTuple):
+    bright: np.ndarray
+    dark: np.ndarray
+    cut: np.ndarray
+    """Both, with margins for the wings that are too faint to find."""
+    significance: np.ndarray
+    """Of the bright patch that each tile is in."""
+    unevenness: float = 0.0
+
+    @classmethod
+    def none(cls, shape: tuple[int, int]) -> Patches:
+        nothing = np.zeros(shape, bool)
+        return cls(nothing, nothing, nothing, np.zeros(shape))
+
+
+def surface_under_patches(
+    grid: Grid, samples: Samples, stiffness: Stiffness, known: Patches, widest: float, rounds: int = MOST_ROUNDS
+) -> tuple[list[Stage], Patches]:
+    """Fit and search in turn: each patch that is cut out lowers the surface, which shows more of its wings.
+
+    The patches that are `known` stay, and may grow.
+    """
+    patches = known._replace(cut=_with_margins(known.bright | known.dark, samples, known.unevenness))
+    stages = fit_surface(grid, samples.without(patches.cut), stiffness)
+    dead = _thin_and_dark(samples, stages[-1])
+
+    def fitted(cut: np.ndarray) -> list[Stage]:
+        alive = samples.without(cut | dead)
+        return fit_surface(grid, alive if alive.weights.any() else samples.without(cut), stiffness)
+
+    if (dead & ~patches.cut).any():
+        stages = fitted(patches.cut)
+    for _ in range(rounds):
+        before, patches = patches.cut, _find_patches(samples, stages, known, patches.cut, min(widest, WIDEST))
+        known = known._replace(bright=patches.bright)
+        changed = np.count_nonzero(before != patches.cut)
+        if changed:
+            stages = fitted(patches.cut)
+        if changed <= SETTLED * np.count_nonzero(patches.cut):
+            break
+    bands = _bands_along_a_side(patches.bright, samples, stages[-1])
+    if bands.any():
+        bright = patches.bright & ~bands
+        cut = _with_margins(bright | patches.dark, samples, patches.unevenness)
+        return fitted(cut), patches._replace(bright=bright, cut=cut, significance=patches.significance * bright)
+    return stages, patches
+
+
+def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np.ndarray, widest: float) -> Patches:
+    """From narrow to wide. What is found is left out of the wider searches, which would smear it."""
+    bright, dark, searched = known.bright, known.dark, samples
+    sky = (samples.weights > 0) & ~cut
+    # In a gap the sky may be as uneven as it is elsewhere. Without this doubt, a patch on the crest of a wavy sky
+    # would lower the surface, and so grow, without end.
+    unevenness = _unevenness(samples, stages[0])
+    doubt = GAP_CAUTION * unevenness * np.clip(spread(np.where(cut, GAP_REACH, 0)) / GAP_REACH, 0, 1)
+    width, noises = NARROWEST, {0.0: samples.noise}
+    while width <= widest and np.count_nonzero(sky) >= LEAST_INDEPENDENT * 4 * math.pi * width**2:
+        reference = [stage for stage in stages if stage.width >= SKY_OVER_PATCH * width][-1]
+        departure = np.abs(reference.level - stages[0].level) / samples.noise
+        misfit = MISFIT * samples.noise * _highest_near(departure, MISFIT_REACH, least=0.5)
+        sigmas, noises[width] = _in_sigmas(searched, reference, doubt**2 + misfit**2, width, sky)
+        # A patch that the surface has half followed leaves a weaker ring of the other sign.
+        echoes = [ECHO * _highest_near(side * sigmas, 8 * width, WING_SIGMAS / ECHO) for side in (-1, 1)]
+        bright = bright | _standing_out(sigmas, echoes[0], bright)
+        dark = (dark | _standing_out(-sigmas, echoes[1], dark)) & ~bright
+        searched = samples.without(bright | dark)
+        width *= 2
+    bright = _filled(bright, samples)
+    dark = _filled(_enclosed(dark & ~bright, samples.values - stages[0].level, samples.weights > 0), samples)
+    cut = _with_margins(bright | dark, samples, unevenness)
+    return Patches(bright, dark, cut, _significance(bright, samples, stages, noises), unevenness)
+
+
+def _in_sigmas(
+    samples: Samples, reference: Stage, sky_variance: np.ndarray, width: float, sky: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """And the noise at that width. It is measured below the median, so the sky's own structure counts as noise."""
+    excess, weight = _smoothed_excess(samples, reference.level, width)
+    median, below = _median_and_dark_spread(excess[sky])
+    noise = max(below, samples.noise)
+    return (excess - median) / np.sqrt(noise**2 + weight * sky_variance), noise
+
+
+def _smoothed_excess(samples: Samples, level: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The local mean times the root of its weight, which keeps the noise even; and that weight."""
+    weight = 2 * np.maximum(smoothed(samples.weights, width), 1e-3)
+    return 2 * smoothed(samples.weights * (samples.values - level), width) / np.sqrt(weight), weight
+
+
+def _median_and_dark_spread(values: np.ndarray) -> tuple[float, float]:
+    ordered = np.sort(values)
+    median = float(ordered[len(ordered) // 2])
+    return median, median - float(ordered[int(ONE_SIGMA_BELOW * len(ordered))])
+
+
+def _unevenness(samples: Samples, trend: Stage) -> float:
+    """How far the sky departs from its trend, beyond noise. Cut tiles count too, or cutting would lower it."""
+    excess, weight = _smoothed_excess(samples, trend.level, UNEVENNESS_WIDTH)
+    used = samples.weights > 0
+    return math.sqrt(max(_median_and_dark_spread(excess[used])[1] ** 2 - samples.noise**2, 0) / np.median(weight[used]))
+
+
+def _thin_and_dark(samples: Samples, surface: Stage) -> np.ndarray:
+    """Tiles far below the median of those around them, as on an overscan strip or a bad column."""
+    left = np.where(samples.weights > 0, samples.values - surface.level, np.nan)
+    limit = -PEAK_SIGMAS * samples.noise / np.sqrt(np.maximum(samples.weights, 1e-6))
+    dead = left - np.median(left[samples.weights > 0]) < limit
+    if not dead.any():
+        return dead
+    around = np.sort(sliding_window_view(np.pad(left, 2, constant_values=np.nan), (5, 5))[dead].reshape(-1, 25))
+    medians = around[np.arange(len(around)), np.count_nonzero(~np.isnan(around), axis=1) // 2]
+    dead[dead] = left[dead] - medians < limit[dead]
+    return dead
+
+
+def _filled(found: np.ndarray, samples: Samples) -> np.ndarray:
+    """With its holes filled, except those that hold sky of their own."""
+    if not found.any():
+        return found
+    holes, count = label_tiles(with_holes_filled(found) & ~found)
+    small = np.bincount(holes[samples.weights > 0], minlength=count + 1) <= LEAST_ISLAND
+    return found | (small[holes] & (holes > 0))
+
+
+def _significance(bright: np.ndarray, samples: Samples, stages: list[Stage], noises: dict[float, float]) -> np.ndarray:
+    """Of each patch's whole excess, against the noise at its own size."""
+    labels, _ = label_tiles(bright)
+    areas, weights, sums = (
+        np.bincount(labels.ravel(), None if each is None else each.ravel())
+        for each in (None, samples.weights, samples.weights * (samples.values - stages[-1].level))
+    )
+    noise = np.interp(np.sqrt(areas / (4 * math.pi)), list(noises), list(noises.values()))
+    return np.where(bright, (sums / np.sqrt(np.maximum(weights, 1e-3)) / noise)[labels], 0)
+
+
+def _highest_near(values: np.ndarray, reach: float, least: float) -> np.ndarray | float:
+    """Fading to a tenth at `reach`. Values that all lie below `least` do not matter."""
+    if values.max() < least:
+        return 0.0
+    fading = math.log(10) / reach
+    return np.exp(fading * spread(np.log(np.maximum(values, 1e-3)) / fading))
+
+
+def _standing_out(sigmas: np.ndarray, echo: np.ndarray | float, known: np.ndarray) -> np.ndarray:
+    """The outlined regions that hold a significant tile, or that continue a known patch."""
+    if sigmas.max() < (WING_SIGMAS if known.any() else PEAK_SIGMAS):
+        return known
+    labels, count = label_tiles((sigmas > OUTLINE_SIGMAS) | known)
+    peaks = highest_in(labels, count, np.where(sigmas > echo, sigmas, 0))
+    continues = np.bincount(labels[known], minlength=count + 1) > 0
+    kept = peaks > np.where(continues, WING_SIGMAS, PEAK_SIGMAS)
+    return kept[labels]
+
+
+def _enclosed(dark: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """What is darkest at the edge of the data is vignetting, which is sky."""
+    if not dark.any():
+        return dark
+    labels, count = label_tiles(dark)
+    outside = ~with_holes_filled(spread(np.where(used, 1.5, 0)) > 0)
+    edge = spread(np.pad(np.where(outside, 4, 0), 1, constant_values=3))[1:-1, 1:-1] > 0
+    darkest, at_edge = (highest_in(labels, count, np.where(used & where, -depth, -np.inf)) for where in (True, edge))
+    return (at_edge < 0.8 * darkest)[labels] & dark
+
+
+def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) -> np.ndarray:
+    """What is about as bright as anywhere along a whole side of the image is the sky, turning upwards there."""
+    bands, used = np.zeros_like(bright), samples.weights > 0
+    rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
+    for axis, lines in (0, rows[:3]), (0, rows[-3:]), (1, columns[:3]), (1, columns[-3:]):
+        seen = used.swapaxes(0, axis)[lines]
+        if bright.swapaxes(0, axis)[lines][seen].mean() < BAND_LENGTH:
+            continue
+        (labels, _), excess = label_tiles(bright), samples.values - surface.level
+        numbers, heights = (each.swapaxes(0, axis)[lines] for each in (labels, excess))
+        patch = bright & (labels == np.bincount(numbers[seen]).argmax())
+        throughout = all(third.any() for third in np.array_split(seen, 3, axis=1))
+        if throughout and patch.swapaxes(0, axis)[lines][seen].mean() >= BAND_LENGTH:
+            even = np.quantile(heights[seen], 0.2) > BAND_EVENNESS * np.quantile(excess[patch & used], 0.98)
+            bands |= patch & even
+    return bands
+
+
+def _with_margins(found: np.ndarray, samples: Samples, unevenness: float) -> np.ndarray:
+    """Margins are narrow on an uneven sky, where a wide gap costs more than the wings. All gives way to LEAST_SKY."""
+    labels, _ = label_tiles(found)
+    radii = np.sqrt(np.bincount(labels.ravel()) / math.pi)
+    within = spread(
+        np.where(found, MARGIN_TILES + radii[labels] * MARGIN_RADII / (1 + (unevenness / samples.noise) ** 2), -np.inf)
+    )
+    cut, used = within >= 0, samples.weights > 0
+    least = math.ceil(LEAST_SKY * np.count_nonzero(used))
+    if np.count_nonzero(used & ~cut) >= least:
+        return cut
+    order = np.lexsort((samples.values[used], within[used]))
+    cut.flat[np.flatnonzero(used)[order[:least]]] = False
+    return cut

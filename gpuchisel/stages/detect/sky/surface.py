@@ -1,0 +1,204 @@
+"""A smooth surface through noisy tiles, which is no more flexible than they show it must be.
+
+It is a trend (a plane for each channel, and vignetting for the image), plus layers of local polynomials whose widths
+halve. Each layer is damped by how little its width stands out from the noise on the dark side, where sources do not
+reach. So a flat sky gets the trend alone, and in a gap the finer layers fade into the coarser.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.geometry.tiles import Grid
+from gpuchisel.stages.detect.sky.tile_regions import spread
+from gpuchisel.stages.smoothing.windows import Windows, blending, gathering, smoothed
+
+TERMS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+"""Powers of y and x, in a layer's polynomials."""
+DEGREES, OWN_TERMS = (0, 1, 1, 2, 2, 2, 4, 6), 3
+"""Of the trend's terms. Each channel has its own of the first three."""
+FREE, FIXED = 1e-6, 1e12  # dampings
+LEAST_VIGNETTING = 20.0  # in the tiles' noise
+MAD_IN_SIGMAS = 0.6745
+CHANCE_EXCESS = 2.0  # in standard errors: a layer stays off until its variance exceeds the noise's by this much
+TERM_SIGNIFICANCE = 2.0
+POLYNOMIAL_VARIANCE = 3.0  # of a local fit with its misfit, over that of a local mean
+STIFFER = 2.0  # with each degree of a layer's polynomials
+LEAST_FOR_A_SLOPE, LEAST_FOR_A_CURVE = 8, 45  # tiles
+AMPLE_AREA, WIDESPREAD = 180, 0.8  # the tiles at or beside those, and their share of all
+LEAST_NOISE = 1e-7
+
+
+class Samples(NamedTuple):
+    """A value for each tile. Its variance is noise ** 2 / weight, and a weight of 0 leaves it out."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    noise: float
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray, white_noise: float) -> Samples:
+        """The noise is measured between neighbours, since correlation and faint sources raise it above white noise."""
+        values, used = np.where(weights > 0, values, 0).astype(np.float64), weights > 0
+        variances = 1 / np.where(used, weights, 1)
+        kinks = []
+        for v, e, u in (values, variances, used), (values.T, variances.T, used.T):
+            three = u[:-2] & u[1:-1] & u[2:]
+            kinks.append((v[:-2] - 2 * v[1:-1] + v[2:])[three] / np.sqrt((e[:-2] + 4 * e[1:-1] + e[2:])[three]))
+        sizes = np.abs(np.concatenate(kinks))
+        measured = float(np.median(sizes)) / MAD_IN_SIGMAS if len(sizes) >= 8 else 0.0
+        return cls(values, weights, max(measured, white_noise, LEAST_NOISE))
+
+    def without(self, tiles: np.ndarray) -> Samples:
+        return self._replace(weights=self.weights * ~tiles)
+
+
+class Stiffness(NamedTuple):
+    finest: float
+    """The width, in tiles, of the narrowest layer."""
+    curved: bool
+    channels: list[tuple[slice, slice]]
+
+
+class Stage(NamedTuple):
+    """The surface as far as the layer of one width, and its variance."""
+
+    width: float
+    level: np.ndarray
+    variance: Callable[[], np.ndarray]
+    """Only the last of many fits is asked for it."""
+
+
+def fit_surface(grid: Grid, samples: Samples, stiffness: Stiffness) -> list[Stage]:
+    """From the trend to the whole surface."""
+    degree = min(_supported_degree(samples), 2 if stiffness.curved else 1)
+    stages = [_trend(grid, samples, stiffness, degree)]
+    octaves = math.floor(math.log2(max(grid.shape) / 3 / stiffness.finest))
+    for octave in range(octaves, -1, -1) if degree == 2 else ():
+        stages.append(_with_layer(stages[-1], samples, stiffness.finest * 2**octave, stiffness.finest))
+    return stages
+
+
+def surface_error(stages: list[Stage], weights: np.ndarray) -> np.ndarray:
+    """The fit's error; and in a gap, as much again as each layer that cannot see across it has found elsewhere."""
+    variance = stages[-1].variance()
+    for before, after in pairwise(stages):
+        if after.level is not before.level:
+            seen = smoothed(weights, after.width / 2) / smoothed(np.ones_like(weights), after.width / 2)
+            unseen = np.maximum(1 - seen / np.median(seen[weights > 0]), 0)
+            variance = variance + np.average((after.level - before.level) ** 2, weights=weights) * unseen**2
+    return np.sqrt(variance)
+
+
+def _supported_degree(samples: Samples) -> int:
+    """A few tiles in the corners of a galaxy's cut-out would take its light for a slope or a dome."""
+    used = samples.weights > 0
+    count, area = np.count_nonzero(used), np.count_nonzero(spread(np.where(used, 1.5, -1)) >= 0)
+    if count < LEAST_FOR_A_SLOPE or area < min(AMPLE_AREA, WIDESPREAD * used.size):
+        return 0
+    return 2 if count >= LEAST_FOR_A_CURVE and area >= AMPLE_AREA else 1
+
+
+def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> Stage:
+    channels = [channel for channel in stiffness.channels if samples.weights[channel].any()]
+    middle, shapes = np.average(samples.values, weights=samples.weights), _shapes(grid)
+    degrees = np.r_[np.tile(DEGREES[:OWN_TERMS], len(channels)), DEGREES[OWN_TERMS:]]
+    shared = np.arange(OWN_TERMS * len(channels), len(degrees))
+    places = [np.r_[OWN_TERMS * number + np.arange(OWN_TERMS), shared] for number in range(len(channels))]
+
+    # Sums are taken without BLAS, whose results depend on its threads.
+    normal, known = np.zeros((len(degrees), len(degrees))), np.zeros(len(degrees))
+    for (rows, columns), place in zip(channels, places, strict=True):
+        weighted = shapes[:, rows, columns] * samples.weights[rows, columns]
+        normal[np.ix_(place, place)] += np.einsum("ayx,byx->ab", weighted, shapes[:, rows, columns])
+        known[place] += np.einsum("ayx,yx->a", weighted, samples.values[rows, columns] - middle)
+    terms, covariance = _significant_terms(normal, known, degrees, samples.noise, degree)
+
+    def variance() -> np.ndarray:
+        found = np.full(grid.shape, samples.noise**2)
+        for channel, place in zip(channels, places, strict=True):
+            own = shapes[:, *channel]
+            found[channel] = np.abs((np.einsum("ab,byx->ayx", covariance[np.ix_(place, place)], own) * own).sum(axis=0))
+        return found
+
+    level = np.full(grid.shape, middle)
+    for channel, place in zip(channels, places, strict=True):
+        level[channel] += np.einsum("a,ayx->yx", terms[place], shapes[:, *channel])
+        if not degree:  # so few tiles may include some on a source
+            level[channel] = np.median(samples.values[channel][samples.weights[channel] > 0])
+    return Stage(math.inf, level, variance)
+
+
+@lru_cache(maxsize=2)
+def _shapes(grid: Grid) -> np.ndarray:
+    """Of the trend's terms, with the image's corners at a radius of 1."""
+    (height, width), corner = grid.image_shape, math.hypot(*grid.image_shape) / 2
+    y, x = np.broadcast_arrays(grid.rows.centres[:, None] - height / 2, grid.columns.centres - width / 2)
+    y, x = y / corner, x / corner
+    squared = y * y + x * x
+    return np.array([np.ones_like(y), y, x, y * y, y * x, x * x, squared**2, squared**3])
+
+
+def _significant_terms(
+    normal: np.ndarray, known: np.ndarray, degrees: np.ndarray, noise: float, highest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares, and then again with each term held back as far as noise could have made it."""
+    damping = np.where(degrees <= highest, FREE, FIXED) * (degrees > 0) + FREE**2
+    # Vignetting is not quite a paraboloid. Its higher terms are free only in proportion to its depth.
+    depth = -np.linalg.solve(normal + np.diag(damping), known)[degrees == 2][::2].max()
+    if depth > LEAST_VIGNETTING * noise:
+        damping[degrees > 2] = (noise / depth) ** 2
+    inverse = np.linalg.inv(normal + np.diag(damping))
+    excess = (inverse @ known) ** 2 - TERM_SIGNIFICANCE**2 * noise**2 * np.diag(inverse)
+    # The highest terms are nearly alike, so they are judged together.
+    excess[degrees > 2] = excess[degrees > 2].max()
+    damping += noise**2 / np.maximum(excess, noise**2 / FIXED) * (degrees > 0)
+    return np.linalg.solve(normal + np.diag(damping), known), noise**2 * inverse
+
+
+def _with_layer(before: Stage, samples: Samples, width: float, finest: float) -> Stage:
+    rows, columns = (gathering(length, width, width) for length in before.level.shape)
+    # Twice the weight, since a Gaussian's sum is half the number of tiles that it averages over.
+    weights = 2 * samples.weights
+    degree = 2 if width > finest else 1
+    terms = np.array([term for term in TERMS if sum(term) <= degree])
+    left = weights * (samples.values - before.level)
+    total = columns.down(rows.down(weights))
+    variance = _structure_variance(columns.down(rows.down(left)), total, samples, width)
+    if not variance:
+        return before._replace(width=width)
+
+    sums, totals = _local_moments(left, rows, columns, degree), _local_moments(weights, rows, columns, 2 * degree)
+    down, across = terms.T
+    damping = samples.noise**2 / variance
+    normal = totals[..., down + down[:, None], across + across[:, None]] + np.diag(damping * STIFFER ** (down + across))
+    fitted = np.linalg.solve(normal, sums[..., down, across, None])[..., 0]
+    rows, columns = (blending(length, width) for length in before.level.shape)
+    layer = sum(columns.down(rows.down(fitted[..., n], y), x) for n, (y, x) in enumerate(terms))
+    unmeasured = columns.down(rows.down(damping / normal[..., 0, 0]))
+    return Stage(width, before.level + layer, lambda: (before.variance() + POLYNOMIAL_VARIANCE * variance) * unmeasured)
+
+
+def _local_moments(values: np.ndarray, rows: Windows, columns: Windows, degree: int) -> np.ndarray:
+    """At each node, the windowed sums of values * y ** i * x ** j, for i + j up to the degree."""
+    moments = np.zeros((len(rows.starts), len(columns.starts), degree + 1, degree + 1))
+    for down in range(degree + 1):
+        by_rows = np.ascontiguousarray(rows.down(values, down))
+        for across in range(degree + 1 - down):
+            moments[..., down, across] = columns.down(by_rows, across)
+    return moments
+
+
+def _structure_variance(sums: np.ndarray, weights: np.ndarray, samples: Samples, width: float) -> float:
+    """What the nodes' means vary by beyond their noise, judged by those below zero."""
+    solid = weights > weights.max() / 4
+    independent = max(np.count_nonzero(samples.weights) / (4 * math.pi * width**2), 1)
+    dark = 2 * np.mean(np.minimum(sums[solid], 0) ** 2 / weights[solid])
+    chance = samples.noise**2 * (1 + CHANCE_EXCESS * math.sqrt(2 / independent))
+    return max(float(dark - chance), 0.0) / float(weights[solid].mean())

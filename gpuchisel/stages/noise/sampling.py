@@ -1,0 +1,156 @@
+"""An image's level and noise, roughly, from a few thousand of its pixels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuchisel.arrays.devices import on_host
+from gpuchisel.arrays.sections import Sections, strips
+
+FEWEST, MOST = 150, 3000
+MOST_OF_A_MOSAIC = 50_000
+OFTEN = 0.05
+STEP_QUANTILE, STEP_IN_SIGMAS = 0.75, 1.627  # of the difference of two neighbours, in white noise
+LEAST_TURNING = 0.04
+LEAST_FLOOR = 6e-3  # noise keeps the small steps within a few times the large ones; a model's wings do not
+ROUNDING = 3e-6
+SMALL_QUANTILE, SMALL_IN_SIGMAS = 0.2, 0.358
+ALTERNATION = 2.0
+FAR_APART, RARE = 1.7, 0.01  # in powers of ten of the noise; and a share of the pixels
+
+
+class SampleStatistics(NamedTuple):
+    level: float
+    """A typical value, and one that the image holds."""
+    noise: float
+    """The rough deviation between neighbours; positive."""
+    commonest: float | None
+    """A value that recurs often, as padding or zero counts do."""
+    constant: bool
+    smooth: bool
+    """Whether the image has no noise beyond rounding."""
+    quiet: float = 0.0
+    """The same as `noise`, from the smaller steps alone: it holds where sources fill much of the image."""
+    alternating: bool = False
+    """Whether odd and even columns differ by far more than the noise."""
+
+
+def sample_statistics(pixels: Any, bad: Any = None) -> SampleStatistics | None:
+    """None if no pixel is usable. The sample grows, up to every pixel, only while it shows no variation."""
+    for step in _steps(pixels):
+        triples = _triples(pixels, step).astype(np.float64)
+        triples[~np.isfinite(triples) if bad is None else ~np.isfinite(triples) | _triples(bad, step)] = np.nan
+        values = np.sort(triples[~np.isnan(triples)])
+        if len(values) >= FEWEST and values[0] != values[-1]:
+            break
+    return _summarise(values, triples) if len(values) else None
+
+
+def _steps(pixels: Any) -> Iterator[int]:
+    """Ever closer, down to 1; or to what memory allows."""
+    count, step = min(max(pixels.size // 1000, FEWEST), MOST), 0
+    while step != 1:
+        step = max(pixels.size // count, 1)
+        while math.gcd(step, pixels.shape[1]) > 1:  # or the sample would keep to a few columns
+            step -= 1
+        yield step
+        if isinstance(pixels, Sections) and count > MOST_OF_A_MOSAIC:
+            return
+        count *= 32
+
+
+def _triples(pixels: Any, step: int) -> np.ndarray:
+    """Three rows: pixels at every `step`, and the two that follow each."""
+    taken: list[list[np.ndarray]] = [[], [], []]
+    for top, strip in strips(pixels) if isinstance(pixels, Sections) else [(0, pixels)]:
+        for shift, row in enumerate(taken):
+            first = min(shift, pixels.size - 1) - top * pixels.shape[1]
+            row.append(np.array(on_host(strip.reshape(-1)[first if first >= 0 else first % step :: step])))
+    starts = [np.concatenate(row) for row in taken]
+    return np.array([start[: len(starts[-1])] for start in starts])
+
+
+def _summarise(values: np.ndarray, triples: np.ndarray) -> SampleStatistics:
+    level, commonest, ordinary = _level_and_commonest(values)
+    with np.errstate(over="ignore"):
+        steps = np.diff(triples, axis=0)
+    sizes = np.sort(np.abs(steps[np.isfinite(steps) & (steps != 0)]))
+    if not len(sizes):
+        return SampleStatistics(
+            level, float(values[-1] / 2 - values[0] / 2) or 1.0, commonest, values[0] == values[-1], True
+        )
+    noise = float(sizes[int(STEP_QUANTILE * (len(sizes) - 1))]) / STEP_IN_SIGMAS
+    turns = np.prod(np.sign(steps), axis=0)
+    moving = np.count_nonzero(np.isfinite(turns) & (steps != 0).any(axis=0))
+    steady = moving >= FEWEST / 10 and np.count_nonzero(turns < 0) < LEAST_TURNING * moving
+    rounding = noise < ROUNDING * (ordinary[int(0.995 * (len(ordinary) - 1))] - level)
+    no_floor = sizes[len(sizes) // 5] < LEAST_FLOOR * noise
+    quiet = min(float(sizes[int(SMALL_QUANTILE * (len(sizes) - 1))]) / SMALL_IN_SIGMAS, noise)
+    smooth = bool(steady or ((rounding or no_floor) and not _turns_like_noise(steps, quiet)))
+    next_but_one = np.abs(triples[2] / 2 - triples[0] / 2)[np.isfinite(turns) & (steps != 0).any(axis=0)]
+    alternating = (
+        moving >= FEWEST / 2
+        and sizes[len(sizes) // 2] / (2 * ALTERNATION) > np.quantile(next_but_one, 0.6, method="lower") > 0
+    )
+    return SampleStatistics(level, noise, commonest, False, smooth, quiet, bool(alternating))
+
+
+def _turns_like_noise(steps: np.ndarray, quiet: float) -> bool:
+    """Among the small steps. Noise turns back at two pixels in three, at one size; a model's wings do neither."""
+    small = (np.abs(steps) < 4 * quiet).all(axis=0) & (steps != 0).any(axis=0)
+    sizes = np.abs(steps[:, small]).max(axis=0)
+    if len(sizes) < FEWEST / 10 or np.quantile(sizes, 0.1) < quiet / 10:
+        return False
+    return bool(np.mean(np.prod(np.sign(steps[:, small]), axis=0) < 0) > 0.4)
+
+
+class NoiseScale(NamedTuple):
+    typical: float
+    stand_ins: tuple[float, ...]
+    """Values that mark pixels without data."""
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def noise_scale(values: Any, power: float, pixels: Any, image_noise: float) -> NoiseScale | None:
+    """Of a map whose values ** power are proportional to the noise. None if it is nowhere positive.
+
+    Its values may fall into groups that are far apart. The real one states the image's noise or, if none does, is
+    nearest to 1. Another is a stand-in if it is one value, and its pixels are not as noisy as it says.
+    """
+    for step in _steps(values):
+        sample = _triples(values, step).astype(np.float64)
+        usable = np.isfinite(sample) & (sample > 0)
+        if np.count_nonzero(usable) >= FEWEST:
+            break
+    if not usable.any():
+        return None
+    ordered = np.sort(sample[usable])
+    groups = np.split(ordered, np.flatnonzero(abs(power) * np.diff(np.log10(ordered)) > FAR_APART) + 1)
+    groups = [group for group in groups if len(group) >= len(ordered) * RARE]
+    middles = np.array([_level_and_commonest(group)[0] for group in groups])
+    noises = power * np.log10(middles)
+    if len(groups) == 1:
+        return NoiseScale(float(middles[0]), ())
+
+    differences = np.abs(np.diff(_triples(pixels, step)[:2].astype(np.float64), axis=0))[0]
+    within = [((sample >= group[0]) & (sample <= group[-1]))[:2].all(axis=0) for group in groups]
+    seen = [differences[each & np.isfinite(differences)] for each in within]
+    measured = np.log10([max(np.mean(each), 1e-300) if len(each) else 1e-300 for each in seen])
+    misfit = np.abs(noises - measured)
+    real = int(
+        np.argmin(misfit if misfit.min() < 1 else np.abs(noises) + 1000 * (measured < np.log10(image_noise) - 3))
+    )
+    untrue = np.abs((noises - measured) - (noises - measured)[real]) > 1
+    stand_ins = [group[0] for group, wrong in zip(groups, untrue, strict=True) if wrong and group[0] == group[-1]]
+    return NoiseScale(float(middles[real]), tuple(map(float, stand_ins)))
+
+
+def _level_and_commonest(values: np.ndarray) -> tuple[float, float | None, np.ndarray]:
+    distinct, counts = np.unique(values, return_counts=True)
+    commonest = float(distinct[counts.argmax()]) if counts.max() > OFTEN * len(values) else None
+    ordinary = values[values != commonest] if len(distinct) > 1 else values
+    return float(ordinary[(len(ordinary) - 1) // 2]), commonest, ordinary

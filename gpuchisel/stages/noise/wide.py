@@ -1,0 +1,48 @@
+"""Smoothing at any width, and the noise that is left at that width."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
+from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.geometry.tiles import Grid
+
+LEAST_BINNED_FWHM = 3.0
+REACH = 1.3  # in FWHMs, which is three sigma
+SAMPLES_A_SIDE = 48
+MOST_SAMPLES = 150_000
+LEAST_BEAMS = 30
+
+
+class Smoothed(NamedTuple):
+    image: Image
+    factor: int
+    """By which it was shrunk."""
+    kernel: Kernel
+
+
+def smoothed_at(backend: Backend, standardized: Image, pixels: Mask, fwhm: float) -> Smoothed:
+    """Only `pixels` count, and the noise stays even beside the rest. A wide kernel works on a shrunken image."""
+    factor = 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
+    kernel = Kernel.gaussian(fwhm / factor, REACH)
+    image = standardized if factor == 1 else backend.shrink(standardized, pixels, factor, keep_noise=True)
+    whole, keep = Grid.cut(image.shape, image.shape), pixels if factor == 1 else None
+    return Smoothed(backend.convolve(image, kernel, whole, keep_noise=True, keep=keep), factor, kernel)
+
+
+def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None = None) -> tuple[float, float] | None:
+    """The median, and the deviation below it, where sources do not reach. None if there is too little to tell."""
+    step = max(round(math.sqrt(smoothed.shape[0] * smoothed.shape[1] / MOST_SAMPLES)), 1)
+    side = SAMPLES_A_SIDE * max(step, 2)
+    known = backend.above(smoothed, BELOW_EVERYTHING) if known is None else known
+    tiles = backend.sort_tiles(smoothed, known, Grid.cut(smoothed.shape, (side, side)), step)
+    levels = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))
+    if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
+        return None
+    low, median = levels[:, tiles.counts >= tiles.counts.max() / 2]
+    return np.median(median), np.median(median - low)

@@ -1,0 +1,82 @@
+"""The nearest accepted tiles of every tile."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from gpuchisel.arrays.types import Shape
+from gpuchisel.common.compilation import compiled
+from gpuchisel.settings.params import Params
+
+PAIRS_AT_ONCE = 250_000
+
+
+def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
+    """For each wanted tile, the flat indices of its `numnearest` nearest accepted tiles (or of all, if fewer)."""
+    count = int(accepted.sum())
+    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.intp)
+    spiral = _spiral(accepted.shape, params.interpmetric)
+    if count * count < found.shape[1] * accepted.size:  # a spiral would pass more tiles than are accepted in all
+        _rank_all(accepted, wanted, spiral[0], found)
+    else:
+        _search(np.ascontiguousarray(accepted), np.ascontiguousarray(wanted), *spiral, found)
+    if params.countselftwice:
+        own = accepted[wanted]
+        found[own, 1:] = found[own, :-1]
+    return found
+
+
+@lru_cache(maxsize=16)
+def _spiral(shape: Shape, metric: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every offset on a grid, nearest first; each one's whole distance; and where each distance starts."""
+    dy, dx = np.mgrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]].reshape(2, -1)
+    squared = (np.abs(dy) + np.abs(dx)) ** 2 if metric == "manhattan" else dy**2 + dx**2
+    # Ties fall as in a search that spreads up, down, left and right from the tile, as Gnuastro's is seen to.
+    reach = np.maximum(np.abs(dy), np.abs(dx))
+    order = np.lexsort((np.abs(dx), dx > 0, dy > 0, dy == 0, -reach, squared))
+    ring = np.sqrt(squared[order]).astype(np.int32)
+    return np.stack([dy, dx], axis=1)[order].astype(np.int32), ring, np.searchsorted(ring, np.arange(ring[-1] + 1))
+
+
+def _rank_all(accepted: np.ndarray, wanted: np.ndarray, offsets: np.ndarray, found: np.ndarray) -> None:
+    """Sort every accepted tile by its place on each wanted tile's spiral."""
+    width = accepted.shape[1]
+    unrolled = np.array([2 * width - 1, 1])  # gives each offset its own number; negative ones index from the end
+    places = np.empty(len(offsets), np.int32)
+    places[offsets @ unrolled] = np.arange(len(offsets))
+    sources, targets, steps = np.argwhere(accepted) @ unrolled, np.argwhere(wanted) @ unrolled, offsets @ [width, 1]
+    at_once = PAIRS_AT_ONCE // len(sources) + 1
+    for first in range(0, len(targets), at_once):
+        some = slice(first, first + at_once)
+        found[some] = steps[np.sort(places[sources - targets[some, None]])[:, : found.shape[1]]]
+    found += np.flatnonzero(wanted)[:, None]
+
+
+@compiled
+def _search(
+    accepted: np.ndarray,
+    wanted: np.ndarray,
+    offsets: np.ndarray,
+    ring: np.ndarray,
+    ring_starts: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    height, width = accepted.shape
+    done = 0
+    for y in range(height):
+        clearance = 0  # nothing is accepted nearer than this, as the tile to the left has shown
+        for x in range(width):
+            clearance = clearance - 1 if clearance else 0
+            if not wanted[y, x]:
+                continue
+            step, count = ring_starts[clearance], 0
+            while count < found.shape[1]:
+                ny, nx = y + offsets[step, 0], x + offsets[step, 1]
+                if 0 <= ny < height and 0 <= nx < width:
+                    clearance = ring[step] if count == 0 else clearance
+                    found[done, count] = ny * width + nx
+                    count += accepted[ny, nx]
+                step += 1
+            done += 1

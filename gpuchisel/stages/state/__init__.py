@@ -1,0 +1,1 @@
+"""What the stages share while they work on an image, and what each hands to the next."""

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+import gpuchisel
+from gpuchisel.arrays.statistics import clipped_rows, without_sparse_tail
+from gpuchisel.geometry.kernel import Kernel
+from gpuchisel.settings.params import make_params
+from gpuchisel.stages.detect.outliers import outlying_tiles
+from tests.reference.tiles import clipped
+
+
+def test_the_sparse_tail_is_cut_at_its_second_wide_gap():
+    body = np.cumsum([0, 3, 2, *[1] * 10, *[0.5] * 10, *[1] * 10])
+    sample = np.r_[body, body[-1] + np.cumsum([2.5, 1, 5, 1])]
+    assert len(without_sparse_tail(sample)) == len(body) + 2
+    assert len(without_sparse_tail(body)) == len(body)
+
+
+@pytest.mark.parametrize("tolerance", [0.05, 2])
+def test_clipped_rows(tolerance):
+    rng = np.random.default_rng(0)
+    samples = np.where(rng.random((20, 60)) < 0.1, np.nan, rng.standard_t(2, (20, 60)))
+    median, std = clipped_rows(samples, 2.5, tolerance)
+    expected = np.array([clipped(row[~np.isnan(row)], 2.5, tolerance) for row in samples])
+    np.testing.assert_allclose([std, median], expected[:, 1:].T)
+
+
+def test_tiles_on_a_smooth_wing_are_outliers():
+    y, x = np.indices((30, 30))
+    values = np.random.default_rng(0).normal(size=x.shape) + 100 * np.exp(-np.hypot(x - 8, y - 8) / 2)
+    outlying = outlying_tiles(values, np.ones(x.shape, bool), [np.s_[:, :]], make_params("gnuastro", {}))
+    assert outlying[5:12, 5:12].all()
+    assert 1 / 3 <= np.mean(~outlying) < 1
+
+
+def test_the_papers_kernel():
+    kernel = Kernel.gaussian(2.0)
+    weights = kernel.down.T @ kernel.across
+    assert weights.shape == (11, 11)
+    assert weights.sum() == pytest.approx(1)
+    assert np.sum(weights * np.arange(-5, 6) ** 2) == pytest.approx((2 / 2.3548) ** 2 + 1 / 12, rel=1e-3)
+
+
+@pytest.mark.parametrize("weights", [np.ones((2, 3)), np.ones((1, 257)), np.array([[-1.0, 2, -1]])])
+def test_unfit_kernels_are_refused(weights):
+    with pytest.raises(gpuchisel.ChiselError, match="kernel"):
+        Kernel.from_array(weights)
