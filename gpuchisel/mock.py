@@ -14,7 +14,8 @@ from gpuchisel.settings import checks
 __all__ = ["Sersic", "Star", "field", "moffat", "observe", "render"]
 
 _TRUNCATION = 6.0  # in effective radii
-_CORE, _CORE_SAMPLES = 3, 15
+_CORE = 3  # pixels from a galaxy's centre, within which its profile is too steep for one sample a pixel
+_CORE_SAMPLES = 15  # along the side of each such pixel
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Sersic:
 
 
 def moffat(fwhm: float = 3.0, beta: float = 4.76) -> np.ndarray:
-    """A Moffat PSF out to five times its FWHM, summing to 1."""
+    """Make a Moffat PSF out to five times its FWHM, summing to 1."""
     for name, value in ("fwhm", fwhm), ("beta", beta):
         checks.checked(name, checks.number(positive=True), value)
     offsets = np.arange(-math.ceil(5 * fwhm), math.ceil(5 * fwhm) + 1)
@@ -54,7 +55,7 @@ def moffat(fwhm: float = 3.0, beta: float = 4.76) -> np.ndarray:
 
 
 def render(sources: Iterable[Star | Sersic], shape: tuple[int, int], *, psf: np.ndarray | None = None) -> np.ndarray:
-    """The sources without sky or noise, blurred by `psf`, which is `moffat()` by default."""
+    """Draw the sources without sky or noise, blurred by `psf`, which is `moffat()` by default."""
     psf = moffat() if psf is None else psf
     margin = max(psf.shape)
     canvas = np.zeros((shape[0] + 2 * margin, shape[1] + 2 * margin))
@@ -76,7 +77,7 @@ def observe(model: np.ndarray, *, sky: float | np.ndarray = 10_000.0, seed: int 
 
 
 def field(shape: tuple[int, int] = (1000, 1000), *, seed: int = 0) -> tuple[np.ndarray, list[Star | Sersic]]:
-    """An observed field of faint galaxies and stars around one large, clumpy galaxy; and its sources."""
+    """Make an observed field of faint galaxies and stars around one large, clumpy galaxy; and list its sources."""
     rng = np.random.default_rng([seed, *shape])
     centre = np.array([0.6 * shape[1], 0.45 * shape[0]])
     sources: list[Star | Sersic] = [Sersic(centre[0], centre[1], 3e6, 30, 1.5, 0.6, 30)]

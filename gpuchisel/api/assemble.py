@@ -166,7 +166,7 @@ def measured(findings: LiveFindings, with_sources: bool) -> LiveFindings:
 def forced(
     exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None
 ) -> LiveFindings:
-    """The given labels on another image, whose sky avoids both them and its own detections."""
+    """Measures the given labels on another image, whose sky avoids both them and its own detections."""
     objects, ids = restore_labels(backend, given.objects)
     findings = detected(exposure, options, backend, warning, known=objects)
     detections, detection_ids = (

@@ -26,7 +26,7 @@ from gpuchisel.settings.options import NOISE_KINDS, Options
 Work = Callable[[Backend, str | None], LiveFindings]
 """Takes the backend, and a warning if that is the CPU in place of a GPU."""
 
-DEVICE_BYTES_A_PIXEL = 48
+DEVICE_BYTES_A_PIXEL = 48  # on the card: a run's peak, with a tenth to spare
 LEAST_CARD = 2**20  # of free bytes, for strips to be worth trying
 
 
@@ -38,7 +38,7 @@ def on_a_backend(
     too_large: bool = False,
     files: tuple[Path, ...] = (),
 ) -> LiveFindings:
-    """Under `auto`, work that fails on the GPU is done again on the CPU.
+    """Does the work on the backend that the options choose. Under `auto`, the CPU redoes what fails on the GPU.
 
     An image that is `too_large` for the host, or that is for the GPU, is done in strips. `files` are all its inputs.
     """
@@ -144,6 +144,9 @@ def _table(name: str, findings: LiveFindings) -> dict[str, Any]:
 
 
 def _same_run(first: LiveFindings, second: LiveFindings) -> bool:
-    """The backends agree, so a difference means that the caller has since changed the image's array."""
+    """Says whether two runs found the same.
+
+    The backends agree, so a difference means that the caller has since changed the image's array.
+    """
     figures = [(*each.std_range, each.sky_level, each.sn_threshold) for each in (first, second)]
     return first.counts == second.counts and np.allclose(figures[0], figures[1], 1e-6, 0, equal_nan=True)

@@ -30,9 +30,12 @@ if TYPE_CHECKING:
 
 
 def measure_bands(
-    source: Any, images: Mapping[Any, Any], table: str, options: dict[str, Any]
+    source: object, images: Mapping[str, object], table: str, options: dict[str, Any]
 ) -> tuple[Table, tuple[Path, ...]]:
-    """An option may be a dictionary by band. Also returns every file that was read."""
+    """Measures each band with the labels of `source`, and joins the tables.
+
+    An option may be a dictionary by band. Also returns every file that was read.
+    """
     _check_names(images, options)
     source = opened(source, budget_in(options))
     if table == "sources" and isinstance(source, Findings):
@@ -57,7 +60,7 @@ def measure_bands(
     return joined({band: each.tables[name] for band, each in bands.items()}, reference), files
 
 
-def _check_names(images: Mapping[Any, Any], options: dict[str, Any]) -> None:
+def _check_names(images: Mapping[str, object], options: dict[str, Any]) -> None:
     if not images:
         raise UsageError("No bands were given.")
     for band in images:

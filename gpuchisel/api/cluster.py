@@ -19,7 +19,7 @@ from gpuchisel.common.text import printable, reason
 from gpuchisel.settings.options import Options
 
 LOOPBACK = "127.0.0.1"
-CONNECT_SECONDS = 15
+CONNECT_SECONDS = 15  # a scheduler that is up answers far sooner, and a wrong address should not hang the run
 
 
 @contextmanager
@@ -88,7 +88,7 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 
 
 def visible_cards(options: Options) -> list[str]:
-    """The GPUs to share out, by the names that CUDA_VISIBLE_DEVICES uses."""
+    """Returns the GPUs to share out, by the names that CUDA_VISIBLE_DEVICES uses."""
     if options.backend == "numpy" or options.device is not None:
         return []
     count, named = gpu_count(), os.environ.get("CUDA_VISIBLE_DEVICES")

@@ -42,7 +42,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 USUAL_MAGNITUDES = np.arange(-14, 5) / 4  # from that of a source at the limit of detection
-MATCH_FWHMS, LEAST_MATCH = 0.85, 1.5
+MATCH_FWHMS = 0.85  # a row that lies further from an added source is taken for another
+LEAST_MATCH = 1.5  # pixels: the least such distance, for undersampled images
 BADLY_MODELLED = 2.0  # sigma a pixel
 
 
@@ -109,9 +110,9 @@ def completeness(
 
 
 def measure_depth(
-    image: Any, kind: str, magnitudes: Any, count: int, progress: bool, given: dict[str, Any]
+    image: object, kind: str, magnitudes: Any, count: int, progress: bool, given: dict[str, Any]
 ) -> tuple[Completeness, Findings]:
-    """Also returns the findings of the image as it is."""
+    """Does the work of `completeness`, and also returns the findings of the image as it is."""
     from tqdm import tqdm
 
     checks.checked("kind", checks.one_of(*KINDS), kind)
@@ -173,7 +174,7 @@ def _run_on(pixels: np.ndarray, exposure: Exposure, options: Options, psf: Psf) 
 
 
 def _recovered(found: Table, before: Table, places: np.ndarray, flux: np.ndarray, fakes: Fakes) -> np.ndarray:
-    """Each one's measured flux, or NaN. A row that was there before stays with the brighter of the two."""
+    """Gives each added source's measured flux, or NaN. A row that was there before stays with the brighter one."""
     from scipy.spatial import KDTree
 
     def nearest(rows: Table, to: np.ndarray) -> np.ndarray:
@@ -191,7 +192,7 @@ def _recovered(found: Table, before: Table, places: np.ndarray, flux: np.ndarray
 
 
 def _negated(bare: Findings, exposure: Exposure, options: Options) -> tuple[Table | None, int]:
-    """The sources in the negated residual, and its area. Bright sources would leave holes, so they are blank."""
+    """Finds the sources in the negated residual, and its area. Bright sources would leave holes, so they are blank."""
     model, std = source_maps(bare).on_host("model"), bare.maps.on_host("sky_std")
     residual = np.where(model > BADLY_MODELLED * std, np.nan, model - bare.maps.on_host("subtracted"))
     same = replace(options.params, saturation=None, strict=False)

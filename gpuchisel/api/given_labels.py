@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from gpuchisel.products.findings import Findings
 from gpuchisel.products.source_model import tables_of_sources
 from gpuchisel.settings.params import Params
 
+if TYPE_CHECKING:
+    from astropy.table import Table
+
 
 class GivenLabels(NamedTuple):
     objects: np.ndarray
@@ -28,17 +31,18 @@ class GivenLabels(NamedTuple):
     params: Params | None = None
     files: tuple[Path, ...] = ()
     calibration: Calibration = Calibration()
-    sources: dict[str, Any] | None = None
+    sources: dict[str, Table] | None = None
     """The tables of their sources, if those are to be measured too."""
 
 
-def opened(source: Any, budget: int | None = None) -> Any:
-    """A result's file becomes its findings."""
-    is_a_result = isinstance(source, str | os.PathLike) and _is_a_result(Address.parse(source))
-    return read_findings(source, budget=budget) if is_a_result else source
+def opened(source: object, budget: int | None = None) -> object:
+    """Reads a result's file into its findings. Anything else is returned as it is."""
+    if isinstance(source, str | os.PathLike) and _is_a_result(Address.parse(source)):
+        return read_findings(source, budget=budget)
+    return source
 
 
-def read_labels(source: Any, with_sources: bool = False, budget: int | None = None) -> GivenLabels:
+def read_labels(source: object, with_sources: bool = False, budget: int | None = None) -> GivenLabels:
     source = opened(source, budget)
     if isinstance(source, Findings):
         maps = source.maps
@@ -49,9 +53,8 @@ def read_labels(source: Any, with_sources: bool = False, budget: int | None = No
         sources = tables_of_sources(source.tables) if with_sources else None
         return GivenLabels(*labels, params, source.files, source.calibration, sources)
 
-    plane = read_plane(
-        source.data if hasattr(source, "labels") else source, "The label image", budget=budget
-    )  # photutils' too
+    from_photutils = hasattr(source, "labels")
+    plane = read_plane(getattr(source, "data", source) if from_photutils else source, "The label image", budget=budget)
 
     def whole_numbers(values: np.ndarray, masked: np.ndarray | bool = False, name: str = plane.name) -> np.ndarray:
         values = np.where((values > 0) & np.logical_not(masked), values, 0)

@@ -18,8 +18,8 @@ from gpuchisel.stages.detect.threshold import tile_modes
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PROBES = 1000
-LEAST_VALUES = 10
+PROBES = 1000  # points at which a mirror is compared, as under the `paper` preset
+LEAST_VALUES = 10  # a smaller sample has no shape to mirror
 
 
 class _Figures(NamedTuple):
@@ -39,7 +39,7 @@ class Mode(_Figures):
 
 
 def mode(values: Any, *, mirrordist: float = 1.5) -> Mode:
-    """The lowest point about which a sample is symmetric: the level of the noise, whatever signal skews it.
+    """Find the lowest point about which a sample is symmetric: the noise's level, whatever signal skews it.
 
     Parameters
     ----------

@@ -30,9 +30,10 @@ from gpuchisel.inputs.limits import check_sides, free_memory
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
 BYTES_A_STRIP_PIXEL = 56  # on the host and on a card, with the margins that a flood takes
-LEAST_ROWS = 16
-USUAL_BUDGET = 2 * 10**9
-SCRATCH_BYTES_A_PIXEL, WITH_A_NOISE_MAP = 14, 8
+LEAST_ROWS = 16  # in a strip: with fewer, its margins would be most of the work
+USUAL_BUDGET = 2 * 10**9  # bytes: without max_memory, a mosaic leaves the rest of the machine to others
+SCRATCH_BYTES_A_PIXEL = 14  # on the disk, for the work images, masks and labels together
+WITH_A_NOISE_MAP = 8  # more bytes a pixel, for the map and the deviation that follows it
 
 _CHECKPOINT: ContextVar[Checkpoint | None] = ContextVar("checkpoint", default=None)
 
@@ -47,7 +48,10 @@ class Checkpoint:
 
     @contextmanager
     def in_use(self, last: bool = False) -> Iterator[None]:
-        """A run that may be resumed keeps the folder if it is stopped. Otherwise it goes, at the `last` use."""
+        """Makes this the checkpoint of any mosaic within the block.
+
+        A run that may be resumed keeps the folder if it is stopped. Otherwise it goes, at the `last` use.
+        """
         token = _CHECKPOINT.set(self)
         try:
             yield
@@ -69,7 +73,10 @@ def in_strips(
     on_the_card: int | None = None,
     files: tuple[Path, ...] = (),
 ) -> LiveFindings:
-    """`on_the_card` is the free memory of a GPU, if one is to be used. With the input's `files`, it can be resumed."""
+    """Does the work on a backend that cuts the image into strips.
+
+    `on_the_card` is the free memory of a GPU, if one is to be used. With the input's `files`, it can be resumed.
+    """
     check_sides(name, shape)
     if options.keep_steps:
         raise UsageError(f"{name} is done in strips, so its steps cannot be kept; look at those of a cut-out.")
@@ -100,7 +107,7 @@ def in_strips(
 def continued(
     backend: StripsBackend, options: Options, name: str, work: Callable[[Backend], LiveFindings]
 ) -> LiveFindings:
-    """The tables are made at once, while the workers are there."""
+    """Does more work on an image in strips. The tables are made at once, while the workers are there."""
     runner = backend.runner
     with ExitStack() as stack:
         stack.callback(setattr, runner, "pool", None)
@@ -134,7 +141,7 @@ def _scratch(options: Options, files: tuple[Path, ...], strip_pixels: int) -> Sc
 
 
 def _job(options: Options, files: tuple[Path, ...], strip_pixels: int) -> str | None:
-    """All that the work files depend on; None if some of that is not in files."""
+    """Describes all that the work files depend on; None if some of that is not in files."""
     maps = [getattr(options, kind) for kind in ("mask", *NOISE_KINDS)]
     if not files or not all(isinstance(each, str | os.PathLike | None) for each in maps):
         return None
@@ -147,7 +154,7 @@ def _job(options: Options, files: tuple[Path, ...], strip_pixels: int) -> str | 
 
 @contextmanager
 def _progress(name: str) -> Iterator[Callable[[str | None], object]]:
-    """A counter on a terminal, and otherwise a line a stage."""
+    """Shows the progress as a counter on a terminal, and otherwise as a line for each stage."""
     from tqdm import tqdm
 
     start = time.monotonic()

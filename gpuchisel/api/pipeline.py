@@ -36,7 +36,7 @@ ALIGNED = 0.2  # pixels: two solutions of the WCS for the same pixels differ by 
 NEARLY_ALIGNED = 0.5  # pixels: beyond it, the labels would lie on other pixels
 
 
-def from_image(image: Any, options: Options, last_step: Step, psf: Psf | None = None) -> Findings:
+def from_image(image: object, options: Options, last_step: Step, psf: Psf | None = None) -> Findings:
     """Runs every step up to the last. `psf` is one that is already known."""
     exposure = _opened(image, options)
     options = _beside(exposure, options)
@@ -57,8 +57,8 @@ def from_image(image: Any, options: Options, last_step: Step, psf: Psf | None = 
     )
 
 
-def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
-    """One more step on findings, or on their file. What is not given is as they had it."""
+def from_earlier(source: object, given: dict[str, Any], step: Step) -> Findings:
+    """Takes findings, or their file, one step further. What is not given is as they had it."""
     earlier = read_findings(source, budget=budget_in(given)) if isinstance(source, str | os.PathLike) else source
     if not isinstance(earlier, Findings):
         raise UsageError(f"{step} needs a result of gpuchisel or its file, not {type(source).__name__} alone.")
@@ -68,7 +68,7 @@ def from_earlier(source: Any, given: dict[str, Any], step: Step) -> Findings:
 
 
 def remeasured(earlier: Findings, measure: Callable[[Photometer], Outcome]) -> Outcome:
-    """One more measurement of the sources that findings have, on their own pixels."""
+    """Makes one more measurement of the sources that findings have, on their own pixels."""
     tables, outcomes = tables_of_sources(earlier.tables), []
 
     def step(findings: LiveFindings) -> LiveFindings:
@@ -96,7 +96,7 @@ def _continued(
     )
 
 
-def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
+def from_labels(labels: GivenLabels, image: object, options: Options) -> Findings:
     exposure = _opened(image, options)
     if exposure.shape != labels.objects.shape:
         mine, theirs = ("{} x {}".format(*shape) for shape in (exposure.shape, labels.objects.shape))
@@ -115,12 +115,12 @@ def from_labels(labels: GivenLabels, image: Any, options: Options) -> Findings:
     return on_a_backend(options, exposure.name, exposure.shape, partial(forced, exposure, options, labels), too_large)
 
 
-def _opened(image: Any, options: Options) -> Exposure:
+def _opened(image: object, options: Options) -> Exposure:
     if isinstance(image, str | os.PathLike):
         return open_exposure(image, options, allocate=allocator_for(options))
     return open_exposure(image, options)
 
 
 def _beside(exposure: Exposure, options: Options) -> Options:
-    """An image that is on a GPU is worked on there, unless another is named."""
+    """Chooses the GPU that the image is on, unless another is named."""
     return options if options.device is not None else replace(options, device=card_of(exposure.pixels))

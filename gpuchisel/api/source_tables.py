@@ -48,7 +48,10 @@ def own_sources(findings: LiveFindings) -> dict[str, Table]:
 
 
 def given_sources(findings: LiveFindings, own_detections: Labels, given: GivenLabels) -> dict[str, Table]:
-    """The rows are those of the reference's table, in its order, with its positions and shapes."""
+    """Measures another image's sources on this one.
+
+    The rows are those of the reference's table, in its order, with its positions and shapes.
+    """
     assert given.sources is not None
     resident, job, rows = findings.resident, findings.resident.job, given.sources["sources"]
     if missing := {"id", "area", "position_angle"} - set(rows.colnames):
@@ -70,7 +73,7 @@ def given_sources(findings: LiveFindings, own_detections: Labels, given: GivenLa
 
 
 def photometer(findings: LiveFindings, tables: dict[str, Table]) -> Photometer:
-    """For the findings' image, and the sources that those tables describe."""
+    """Makes a photometer for the findings' image, and the sources that those tables describe."""
     resident = findings.resident
     job, subtracted = for_models(resident.job, resident.subtracted, resident.detections)
     model = source_model(tables, findings.shape, resident.job.units.scale)[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For labels 1 to `count`, the number of each one's group, from 1, in the order of their lowest labels.
+    """Numbers the groups that links join among labels 1 to `count`, from 1, in the order of their lowest labels.
 
     SciPy has this too, but takes half a run's time to import.
     """
@@ -25,12 +25,12 @@ def nearest_pixels(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> tupl
 
 
 def numbering(chosen: np.ndarray) -> np.ndarray:
-    """A table that numbers the chosen labels from 1, and sends the rest to 0."""
+    """Returns a table that numbers the chosen labels from 1, and sends the rest to 0."""
     return np.cumsum(chosen, dtype=np.int32) * chosen
 
 
 def rank_within(groups: np.ndarray) -> np.ndarray:
-    """Each item's number, from 1, among the items of the same group."""
+    """Returns each item's number, from 1, among the items of the same group."""
     order = np.argsort(groups, kind="stable")
     ranks = np.empty(len(groups), np.int32)
     ranks[order] = np.arange(1, len(groups) + 1) - np.searchsorted(groups[order], groups[order])

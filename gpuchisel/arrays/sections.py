@@ -6,10 +6,11 @@ import math
 import mmap
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 
 from gpuchisel.arrays.devices import on_host
 from gpuchisel.arrays.types import Shape
@@ -18,7 +19,7 @@ from gpuchisel.common.errors import ChiselError
 Reader = Callable[[], np.ndarray]
 """It can be pickled, so that another process can do the reading."""
 
-PIXELS_AT_ONCE = 1 << 20
+PIXELS_AT_ONCE = 1 << 20  # a few megabytes: little memory, and few reads
 
 
 class Sections(NDArrayOperatorsMixin):
@@ -26,8 +27,10 @@ class Sections(NDArrayOperatorsMixin):
 
     ndim = 2
 
-    def __init__(self, shape: Shape, dtype: Any, reader: Callable[[int, int], Reader], at_once: int = PIXELS_AT_ONCE):
-        """`reader` takes the first row and the one after the last."""
+    def __init__(
+        self, shape: Shape, dtype: DTypeLike, reader: Callable[[int, int], Reader], at_once: int = PIXELS_AT_ONCE
+    ):
+        """Makes an image from a `reader`, which takes the first row and the one after the last."""
         self.shape, self.dtype, self.reader, self.at_once = shape, np.dtype(dtype), reader, at_once
 
     @property
@@ -63,16 +66,16 @@ class Sections(NDArrayOperatorsMixin):
             out[here] = strip[wanted[here] - top, columns[here]] if by_pixel else strip[:, columns][wanted[here] - top]
         return out[()]
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Any, value: object) -> None:
         raise ChiselError("A mosaic's images are not held in memory, so they cannot be edited; give a mask instead.")
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> np.ndarray:
         whole = np.empty(self.shape, dtype or self.dtype)
         for top, strip in strips(self):
             whole[top : top + len(strip)] = strip
         return whole
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(each, Sections) for each in options.get("out", ())):
             self[...] = None
         return getattr(ufunc, method)(*(np.asarray(x) if isinstance(x, Sections) else x for x in inputs), **options)
@@ -86,27 +89,34 @@ class Sections(NDArrayOperatorsMixin):
         return f"<image of {self.shape[0]} x {self.shape[1]} {self.dtype}, read by sections>"
 
 
+AnyImage: TypeAlias = np.ndarray | Sections
+"""An image that is held whole, or read by sections. CuPy's and Dask's arrays serve as NumPy's do."""
+
+
 def rows_at_once(image: Sections) -> int:
     return max(image.at_once // image.shape[1], 1)
 
 
-def strips(image: Any, rows: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
-    """Each one's first row, and its pixels. An ordinary array is one strip, unless `rows` says otherwise."""
+def strips(image: AnyImage, rows: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
+    """Yields each strip's first row, and its pixels. An ordinary array is one strip, unless `rows` is given."""
     rows = rows or (rows_at_once(image) if isinstance(image, Sections) else len(image))
     for top in range(0, len(image), rows):
         yield top, as_sections(image).reader(top, min(top + rows, len(image)))()
 
 
-def highest(image: Any) -> int:
+def highest(image: AnyImage) -> int:
     return max(int(strip.max()) for _, strip in strips(image))
 
 
-def distinct_labels(image: Any) -> np.ndarray:
+def distinct_labels(image: AnyImage) -> np.ndarray:
     return np.unique(np.concatenate([np.unique(strip[strip > 0]) for _, strip in strips(image)]))
 
 
-def as_sections(array: Any, at_once: int = PIXELS_AT_ONCE) -> Sections:
-    """Of any kind of array. One that maps a file is mapped anew for each section, so that none stays in memory."""
+def as_sections(array: AnyImage, at_once: int = PIXELS_AT_ONCE) -> Sections:
+    """Wraps any kind of array, so that it is read a few rows at a time.
+
+    One that maps a file is mapped anew for each section, so that none stays in memory.
+    """
     if isinstance(array, Sections):
         return array
     if (
@@ -121,7 +131,7 @@ def as_sections(array: Any, at_once: int = PIXELS_AT_ONCE) -> Sections:
 
 
 def sectionwise(function: Callable[..., Any], *arrays: Any) -> Any:
-    """A function of each pixel alone. If any of the arrays is read by sections, so is what it gives."""
+    """Applies a function of each pixel alone. If any of the arrays is read by sections, so is the result."""
     if not (lazy := [each for each in arrays if isinstance(each, Sections)]):
         return function(*arrays)
     images = [as_sections(each) for each in arrays]
@@ -133,12 +143,14 @@ def sectionwise(function: Callable[..., Any], *arrays: Any) -> Any:
     return Sections(lazy[0].shape, dtype, reader, min(each.at_once for each in lazy))
 
 
-def mapped_rows(path: Any, dtype: Any, width: int, offset: int, top: int, bottom: int, mode: Any = "r") -> np.ndarray:
+def mapped_rows(
+    path: Any, dtype: DTypeLike, width: int, offset: int, top: int, bottom: int, mode: Any = "r"
+) -> np.ndarray:
     start = offset + top * width * np.dtype(dtype).itemsize
     return np.asarray(np.memmap(path, dtype, mode, start, (bottom - top, width)))
 
 
-def is_dask(array: Any) -> bool:
+def is_dask(array: object) -> bool:
     return hasattr(type(array), "__dask_graph__")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 ONE_SIGMA_BELOW = 0.1587  # as a quantile of a normal distribution
 
 SIGMAS_A_MAD = 1.4826  # a Gaussian's sigma over its median absolute deviation
-MOST_CLIP_ROUNDS = 50
+MOST_CLIP_ROUNDS = 50  # clipping converges in far fewer, so this only ends a cycle
 
 
 def quantile(ordered: np.ndarray, fraction: float) -> float:
@@ -26,7 +26,10 @@ def without_sparse_tail(ordered: np.ndarray) -> np.ndarray:
 
 
 def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The median and deviation of each row, clipped about the median, even down to a constant. NaN is ignored."""
+    """Returns the median and deviation of each row, clipped about the median, even down to a constant.
+
+    NaN is ignored.
+    """
     ordered = np.sort(samples, axis=1)
     rows = np.arange(len(ordered))
     low, high = np.zeros(len(ordered), np.intp), np.count_nonzero(~np.isnan(ordered), axis=1)
@@ -52,5 +55,5 @@ def clipped_rows(samples: np.ndarray, multiple: float, tolerance: float) -> tupl
 
 
 def robust_deviation(values: np.ndarray) -> float:
-    """From the median absolute deviation."""
+    """Estimates the standard deviation from the median absolute deviation."""
     return float(np.median(np.abs(values - np.median(values))) * SIGMAS_A_MAD)

@@ -39,7 +39,7 @@ class Parameter(NamedTuple):
 
 @cache
 def source(file: str) -> str:
-    """With its headers written in, since CuPy's cache sees only the text that it is given."""
+    """Reads a kernel file with its headers written in, since CuPy's cache sees only the text that it is given."""
     return _INCLUDE.sub(lambda include: _text(include[1]), _text(f"{file}.cu"))
 
 

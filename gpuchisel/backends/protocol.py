@@ -21,12 +21,13 @@ from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.tiles import Grid, TileMap
 
 LARGEST_VALUE = 1e24  # leaves room in float32 to divide by a small weight and a small deviation
-ABOVE_EVERYTHING, BELOW_EVERYTHING = 1e37, -1e37  # levels must be finite
-SMALLEST_VALUE = 1e-20
-LEAST_FILL_WEIGHT = 0.05
+ABOVE_EVERYTHING = 1e37  # a level that no pixel exceeds; levels must be finite
+BELOW_EVERYTHING = -1e37  # a level that every pixel exceeds, unless it is blank
+SMALLEST_VALUE = 1e-20  # in working units: products of less would be denormal, which a GPU flushes and a CPU does not
+LEAST_FILL_WEIGHT = 0.05  # of a kernel: with less on real pixels, a blank's value would be mostly noise
 OVERSHOT = 2**31 - 1  # the distance of a mirror that lies well above the mode: the paper's constant C
-CLIMB_COST = 8
-ANNULI = 24
+CLIMB_COST = 8  # steps downhill that one uphill is worth, so that a label runs down before another climbs
+ANNULI = 24  # rings, between which a half-light radius is interpolated
 NEIGHBOUR_ERROR = 0.015  # of a neighbour's light: about how well a fitted model matches a pixel
 STAR_TERMS = 6  # the PSF's four patterns, a constant and the data
 
@@ -207,33 +208,35 @@ class Operations(Protocol[I, M, L, S]):
     """How many of each tile's mirrors are worth trying in one call, though the search may not need them all."""
 
     def active(self) -> AbstractContextManager[object]:
-        """The context that operations run in. Exhausted memory leaves it as a `MemoryError`."""
+        """Returns the context that operations run in. Exhausted memory leaves it as a `MemoryError`."""
 
     def together(self) -> AbstractContextManager[object]:
-        """Within it, a GPU's answers share one wait, and are not to be read until this block or an inner one ends.
+        """Groups measurements, so that a GPU's answers share one wait.
+
+        They are not to be read until this block or an inner one ends.
 
         Counts may be read at any time, and `boxes` may be given to `moments`.
         """
         return nullcontext()
 
     def describe(self) -> str:
-        """The hardware and the library versions, in a line."""
+        """Returns the hardware and the library versions, in a line."""
 
     def release(self) -> None:
         """Return cached memory to the system."""
 
     def announce(self, stage: str) -> None:
-        """A backend that takes long may show which stage has begun."""
+        """Tells the backend which stage has begun. One that takes long may show it."""
         return
 
     def inexact(self) -> M | None:
-        """Where labels may differ from those of a backend that holds the whole image; None if nowhere."""
+        """Marks where labels may differ from those of a backend that holds the whole image; None if nowhere."""
         return None
 
     # In and out
 
     def import_image(self, array: Any, offset: float = 0.0, scale: float = 1.0, power: float = 1.0) -> I:
-        """((array - offset) / scale) ** power, from float32 or float64, for a power of 1, 0.5 or -0.5.
+        """Imports ((array - offset) / scale) ** power, from float32 or float64, for a power of 1, 0.5 or -0.5.
 
         What is not finite becomes blank. Magnitudes are capped at LARGEST_VALUE, and 0 below SMALLEST_VALUE.
         """
@@ -242,10 +245,10 @@ class Operations(Protocol[I, M, L, S]):
         """Labels from an array of whole numbers from 0 to `count`."""
 
     def export_image(self, level: TileMap | I, offset: float, scale: float, to_host: bool) -> Any:
-        """level * scale + offset, as a new float32 array."""
+        """Exports level * scale + offset, as a new float32 array."""
 
     def export_labels(self, labels: L, to_host: bool) -> Any:
-        """A new int32 array."""
+        """Exports the labels as a new int32 array."""
 
     # Pixels
 
@@ -265,10 +268,10 @@ class Operations(Protocol[I, M, L, S]):
         """
 
     def only(self, image: I, keep: M) -> I:
-        """The image, blank outside `keep`."""
+        """Returns the image, blank outside `keep`."""
 
     def shrink(self, image: I, keep: M, factor: int, keep_noise: bool = False) -> I:
-        """For each square of `factor` pixels a side, the mean of its n kept pixels; blank where n is 0.
+        """Takes the mean of the n kept pixels in each square of `factor` pixels a side; blank where n is 0.
 
         Columns are summed first. With `keep_noise` the divisor is the root of n, as in `convolve`.
         """
@@ -290,17 +293,20 @@ class Operations(Protocol[I, M, L, S]):
         """Sort the kept pixels of each tile, from every `step`th row and column. None may be blank."""
 
     def by_tiles(self, sorted_tiles: S, function: Callable[[Any, S], Any]) -> Any:
-        """function(backend, tiles): arrays whose last axis is by tile. It may be given the tiles a few at a time."""
+        """Calls function(backend, tiles), perhaps on a few tiles at a time.
+
+        It gives arrays whose last axis is by tile.
+        """
         return function(self, sorted_tiles)
 
     def quantiles(self, sorted_tiles: S, quantiles: tuple[float, ...]) -> np.ndarray:
-        """For each quantile q, each tile's value at index floor(q * (n - 1) + 0.5); NaN if it is empty."""
+        """Reads each tile's value at index floor(q * (n - 1) + 0.5), for each quantile q; NaN if it is empty."""
 
     def mean_quantile(self, sorted_tiles: S) -> np.ndarray:
-        """The quantile of the value nearest to each tile's mean; NaN with fewer than two values."""
+        """Returns the quantile of the value nearest to each tile's mean; NaN with fewer than two values."""
 
     def mirror_distance(self, sorted_tiles: S, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
-        """How far each tile's cumulative count strays from its mirror image about index m (appendix C).
+        """Measures how far each tile's cumulative count strays from its mirror image about index m (appendix C).
 
         With k = ceil(m / probes), at i = k, 2k, ... up to m, the stray is the number of values up to
         2 X[m] - X[m - i], less m + i + 1. The distance is the largest absolute stray, or OVERSHOT if any is
@@ -309,28 +315,28 @@ class Operations(Protocol[I, M, L, S]):
         """
 
     def symmetricity(self, sorted_tiles: S, mirrors: np.ndarray, tolerance: float, probes: int) -> np.ndarray:
-        """(X[m] - X[m - i]) / (X[m] - X[m // 50]), or 0 if that is undefined.
+        """Returns (X[m] - X[m - i]) / (X[m] - X[m // 50]), or 0 if that is undefined.
 
         i is the first probe whose absolute stray exceeds tolerance * sqrt(m), or else the last.
         """
 
     def clipped_statistics(self, image: I, keep: M, grid: Grid, multiple: float, tolerance: float) -> Clipped:
-        """The statistics of each tile's kept pixels, clipped about the median. None may be blank.
+        """Returns the statistics of each tile's kept pixels, clipped about the median. None may be blank.
 
         Clipping stops when the deviation falls by less than the fraction `tolerance`, and the round before is
         kept. A tolerance of 1 or more is a number of rounds.
         """
 
     def count_tiles(self, mask: M, grid: Grid) -> np.ndarray:
-        """The number of set pixels in each tile, in the grid's shape."""
+        """Returns the number of set pixels in each tile, in the grid's shape."""
 
     # Masks
 
     def above(self, image: TileMap | I, level: float | TileMap | I, times: float = 1.0) -> M:
-        """Where image > times * level. A blank is above nothing."""
+        """Marks where image > times * level. A blank is above nothing."""
 
     def flat(self, image: I, within: M, tolerance: float) -> M:
-        """The pixels of `within` whose eight neighbours in the image differ from them by `tolerance` at most."""
+        """Marks the pixels of `within` whose eight neighbours in the image differ from them by `tolerance` at most."""
 
     def erode(self, mask: M, times: int, connectivity: int, cells: Grid | None = None) -> M:
         """Remove the pixels with a neighbour outside the mask. The edges of the image and of `cells` do not erode."""
@@ -343,12 +349,12 @@ class Operations(Protocol[I, M, L, S]):
         return self.dilate(self.erode(mask, times, connectivity, cells), times, connectivity, cells)
 
     def enlarge(self, mask: M, factor: int, shape: Shape) -> M:
-        """A mask of a shrunken image, on the pixels of the original."""
+        """Puts a mask of a shrunken image on the pixels of the original."""
 
     # Labels
 
     def label(self, mask: M, connectivity: int) -> L:
-        """The connected regions, numbered by their first pixels."""
+        """Labels the connected regions, numbered by their first pixels."""
 
     def drop_small(self, labels: L, least_area: int) -> L:
         """Remove the labels with fewer pixels, and close the gaps in the numbering."""
@@ -357,21 +363,21 @@ class Operations(Protocol[I, M, L, S]):
         """Replace each label by its entry in `table`, which may be 0. The count is the largest entry."""
 
     def restrict(self, labels: L, keep: M) -> L:
-        """The labels on the pixels of `keep` alone."""
+        """Returns the labels on the pixels of `keep` alone."""
 
     def overlay(self, first: L, second: L) -> L:
-        """Two sets of labels that share no pixel, in one. The count is the larger of theirs."""
+        """Joins two sets of labels that share no pixel. The count is the larger of theirs."""
 
     def select(self, labels: L, chosen: np.ndarray | None = None) -> M:
-        """The pixels of the chosen labels, or of all."""
+        """Returns the pixels of the chosen labels, or of all."""
 
     def select_touching(self, labels: L, mask: M, least_area: int | None = None) -> M:
-        """The pixels of the labels that have one in the mask, or that have at least that area."""
+        """Returns the pixels of the labels that have one in the mask, or that have at least that area."""
         chosen = self.touching(labels, mask)
         return self.select(labels, chosen if least_area is None else chosen | (self.areas(labels) >= least_area))
 
     def reached(self, mask: M, seeds: M, connectivity: int, least_area: int | None = None) -> M:
-        """The mask's connected regions that hold a seed, or that have at least that area."""
+        """Returns the mask's connected regions that hold a seed, or that have at least that area."""
         return self.select_touching(self.label(mask, connectivity), seeds, least_area)
 
     def flood(self, image: I, within: M, keep_peaks_near_rivers: bool) -> L:
@@ -383,7 +389,7 @@ class Operations(Protocol[I, M, L, S]):
         """
 
     def summits(self, image: I, floors: I, within: M) -> M:
-        """The tops of the peaks that stand clear of everything higher.
+        """Returns the tops of the peaks that stand clear of everything higher.
 
         A pixel's top is what it reaches through 8-connected pixels of `within` at or above its floor. It
         counts if that floor is positive and the highest in the top, the earlier pixel winning a tie. Where a
@@ -399,50 +405,50 @@ class Operations(Protocol[I, M, L, S]):
     # Measurements
 
     def values_at(self, level: TileMap | I, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The values of the nearest pixels, in float32."""
+        """Returns the values of the nearest pixels, in float32."""
 
     def labels_at(self, labels: L, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The labels of the nearest pixels."""
+        """Returns the labels of the nearest pixels."""
 
     def areas(self, labels: L) -> np.ndarray:
-        """The number of pixels of each label."""
+        """Returns the number of pixels of each label."""
 
     def boxes(self, labels: L) -> Boxes:
-        """Where each label lies."""
+        """Finds where each label lies."""
 
     def touching(self, labels: L, mask: M) -> np.ndarray:
-        """Whether each label has a pixel in the mask."""
+        """Says whether each label has a pixel in the mask."""
 
     def hosts(self, labels: L, others: L) -> np.ndarray:
-        """The highest of the other labels on each label's pixels."""
+        """Returns the highest of the other labels on each label's pixels."""
 
     def reduce(self, labels: L, level: TileMap | I, statistic: Statistic) -> np.ndarray:
-        """A float32 statistic of each label's pixels that are not blank; NaN if there are none.
+        """Returns a float32 statistic of each label's pixels that are not blank; NaN if there are none.
 
         "totals" are float64 rows of their sum and their number.
         """
 
     def reduce_rim(self, labels: L, image: I, statistic: Statistic) -> np.ndarray:
-        """As `reduce`, over the unlabelled pixels that are 8-connected to each label."""
+        """Reduces as `reduce` does, over the unlabelled pixels that are 8-connected to each label."""
 
     def borders(self, labels: L, image: I) -> Borders:
-        """The rivers between labels: the pixels of the higher label with a 4-connected neighbour in the lower.
+        """Returns the rivers between labels: the pixels of the higher label with a 4-connected neighbour in the lower.
 
         Each counts with the mean of the pixels around it (3 x 3) that are not blank, or not at all if all are.
         """
 
     def moments(self, labels: L, image: I, std: TileMap | I, boxes: Boxes) -> Moments:
-        """What a catalogue is computed from."""
+        """Gathers the sums that a catalogue is computed from."""
 
     def annuli(self, labels: L, image: I, circles: np.ndarray) -> np.ndarray:
-        """Each label's flux in ANNULI rings, from float32 rows of (x, y, radius).
+        """Returns each label's flux in ANNULI rings, from float32 rows of (x, y, radius).
 
         A pixel at distance r lies at (ANNULI - 1) * sqrt(min(r / radius, 1)), and is shared in proportion
         between the rings on either side.
         """
 
     def shifted_sums(self, labels: L, image: I, shifts: np.ndarray) -> np.ndarray:
-        """The sum under each label, moved by each of its int32 (dy, dx); NaN if it covers a blank.
+        """Returns the sum under each label, moved by each of its int32 (dy, dx); NaN if it covers a blank.
 
         `shifts` has the shape (labels, trials, 2), and keeps every label inside the image.
         """
@@ -450,18 +456,18 @@ class Operations(Protocol[I, M, L, S]):
     # Profiles
 
     def draw_profiles(self, profiles: Profiles, wanted: np.ndarray | None = None) -> I:
-        """Their sum, added in their order; each one's rings come before its star.
+        """Draws the profiles' sum, added in their order; each one's rings come before its star.
 
         If only the pixels in some boxes are `wanted`, the rest may hold anything.
         """
 
     def brightest_profiles(self, profiles: Profiles) -> L:
-        """For each pixel, the number of the first profile that gives it the most light, if any gives some."""
+        """Labels each pixel with the first profile that gives it the most light, if any gives some."""
 
     def compare_profiles(
         self, image: I, model: I | None, profiles: Profiles, probes: Probes, clip: float
     ) -> tuple[RingSums, SourceSums]:
-        """What an image says of each profile, over the pixels within its last ring.
+        """Compares the image with each profile, over the pixels within its last ring.
 
         With `own` the value of the profile's rings, `model` that of all profiles (or `own`, if None), and s the noise:
 
@@ -476,7 +482,7 @@ class Operations(Protocol[I, M, L, S]):
         """
 
     def compare_stars(self, image: I, model: I | None, profiles: Profiles, probes: StarProbes) -> StarSums:
-        """The sums of a least-squares fit of the PSF at each profile's centre, over the pixels within its radius.
+        """Gathers the sums of a least-squares fit of the PSF at each profile's centre, within its radius.
 
         With `own` the light of the profile's rings and star, and `psf` that of its star at unit flux:
 

@@ -18,10 +18,11 @@ from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import PATTERNS, PsfTables
 from gpuchisel.geometry.tiles import Grid
 
-SHORT, FULL = (70, 101), (1021, 1013)
+SHORT = (70, 101)  # pixels: quick enough for every first use of a card; the odd sides reach the kernels' edge cases
+FULL = (1021, 1013)  # pixels: large enough to fill a card
 MANY_BLOCKS = (1100, 2000)
 """Above 2^21 pixels, each thread that numbers the blocks takes several."""
-TOLERANCE = 1e-6
+TOLERANCE = 1e-6  # relative and absolute: float64 sums in another order, rounded to float32, differ by less
 
 
 class Check(NamedTuple):
@@ -32,7 +33,10 @@ class Check(NamedTuple):
 
 
 def compare(gpu: Backend, shape: Shape = FULL) -> list[Check]:
-    """Each operation's time includes bringing its result back."""
+    """Runs each operation on both backends, and compares the results.
+
+    Each operation's time includes bringing its result back.
+    """
     on_cpu, on_gpu = (timed_operations(backend, shape) for backend in (cpu_backend(), gpu))
     return [
         Check(name, _agree(expected, found), cpu_seconds, gpu_seconds)
@@ -56,7 +60,10 @@ def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
 
 
 def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], Any]]]:
-    """On noise with blobs, blanks and a plateau. Later operations start from the backend's own earlier results."""
+    """Yields each operation, on noise with blobs, blanks and a plateau.
+
+    Later operations start from the backend's own earlier results.
+    """
     rng, (y, x) = np.random.default_rng(0), np.indices(shape)
     pixels = np.minimum(rng.standard_normal(shape) + 9 * (np.sin(y / 7) * np.sin(x / 9)) ** 4, 5).astype(np.float32)
     pixels[rng.random(shape) < 0.01] = np.nan
@@ -163,7 +170,7 @@ def _profiles(shape: Shape, rng: np.random.Generator) -> tuple[Profiles, Probes]
 
 
 def _rare_paths(b: Backend) -> Iterator[tuple[str, Callable[[], Any]]]:
-    """What a small, ordinary image does not reach, each on an image made for it."""
+    """Yields the cases that a small, ordinary image does not reach, each on an image made for it."""
     rng = np.random.default_rng(1)
 
     def as_labels(array: np.ndarray) -> Labels:
@@ -178,7 +185,7 @@ def _rare_paths(b: Backend) -> Iterator[tuple[str, Callable[[], Any]]]:
         return b.export_labels(b.label(b.select(as_labels(dashes)), 4), to_host=True)
 
     def across_corners() -> np.ndarray:
-        """The only way from each patch to the next is through its corner."""
+        """Floods an image in which the only way from each patch to the next is through its corner."""
         line = np.eye(200, dtype=bool)
         seed = as_labels(line * (np.arange(200) == 100))
         return b.export_labels(b.grow(seed, b.select(as_labels(line)), noise(line.shape), 8), to_host=True)
@@ -188,7 +195,7 @@ def _rare_paths(b: Backend) -> Iterator[tuple[str, Callable[[], Any]]]:
         return b.borders(as_labels(rng.integers(1, 41, (64, 64))), noise((64, 64)))
 
     def large_tiles() -> list[np.ndarray]:
-        """One is too large to sort in shared memory, and too tall for one warp to count."""
+        """Measures tiles, of which one is too large to sort in shared memory, and too tall for one warp to count."""
         image, grid = noise((75, 130)), Grid.cut((75, 130), (75, 110), least=0.1)
         kept = b.above(image, -1.0)
         return [*b.quantiles(b.sort_tiles(image, kept, grid), (0.1, 0.5, 0.9)), *b.count_tiles(kept, grid)]

@@ -19,7 +19,10 @@ _KNOWN: dict[str, str] = {}
 
 
 def disagreement(gpu: Backend) -> str:
-    """What is wrong with the GPU, or nothing. The short test runs once for each card, compiler and set of kernels."""
+    """Says what is wrong with the GPU, or nothing.
+
+    The short test runs once for each card, compiler and set of kernels.
+    """
     key = _key(gpu)
     if key not in _KNOWN:
         with suppress(OSError, RuntimeError, UnicodeError):

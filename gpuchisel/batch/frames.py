@@ -53,7 +53,7 @@ def expand(inputs: Iterable[Name], hdu: HduKey = None) -> list[Address]:
 
 
 def names_several(name: str) -> bool:
-    """Whether it is a folder, a list or a pattern."""
+    """Says whether it is a folder, a list or a pattern."""
     path = _split(name)[0]
     return os.path.isdir(path) or (not os.path.exists(path) and (name.startswith("@") or bool(MAGIC.search(path))))
 
@@ -63,7 +63,10 @@ def default_output(path: Path) -> str:
 
 
 def with_outputs(addresses: list[Address], folder: Path) -> list[Frame]:
-    """NAME_chisel.fits; with the HDU if a file gives several frames; and with a mark of its path if names clash."""
+    """Names each frame's output NAME_chisel.fits.
+
+    The name has the HDU if a file gives several frames, and a mark of its path if names clash.
+    """
     frames_of = Counter(address.path for address in addresses)
     stems = [
         _stem(path) + (f"_hdu{re.sub(r'[^A-Za-z0-9]', '-', _spelt(hdu))}" if frames_of[path] > 1 else "")
@@ -99,7 +102,7 @@ def _spelt(hdu: HduKey) -> str:
 
 
 def _split(name: str) -> tuple[str, str]:
-    """The path, with ~ spelt out, and the HDU in its brackets. Brackets that match files are a pattern's."""
+    """Returns the path, with ~ spelt out, and the HDU in its brackets. Brackets that match files are a pattern's."""
     address, whole = Address.parse(name), os.path.expanduser(name)
     path = os.fspath(address.path)
     if address.hdu is None or (not os.path.exists(path) and not glob.glob(path) and glob.glob(whole)):
@@ -126,7 +129,7 @@ def _names(name: str) -> Iterator[str]:
 
 
 def _listed(path: Path) -> list[str]:
-    """One name a line. A relative name is looked for in the current folder, and then beside the list."""
+    """Reads one name a line. A relative name is looked for in the current folder, and then beside the list."""
     names = []
     for line in read_lines(path):
         name = line.strip()
@@ -145,7 +148,7 @@ def _exists(name: str) -> bool:
 
 
 def _made_from(path: Path, inputs: set[str]) -> bool:
-    """Whether it is an output of ours for one of those inputs, which a pattern catches on the second run."""
+    """Says whether it is an output of ours for one of those inputs, which a pattern catches on the second run."""
     if not OUR_OUTPUT.fullmatch(path.name) or (origin := origin_of(path)) is None:
         return False
     return origin.path in inputs or any(path.name == default_output(Path(each)) for each in inputs)

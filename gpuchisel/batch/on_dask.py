@@ -20,7 +20,10 @@ from gpuchisel.inputs.opening import is_a_mosaic
 
 
 def process_on_dask(frames: list[Frame], batch: BatchOptions) -> Generator[tuple[int, Row], None, None]:
-    """A mosaic is led from here, and its strips go to the workers."""
+    """Hands the frames to a cluster, and yields their rows as they come.
+
+    A mosaic is led from here, and its strips go to the workers.
+    """
     fingerprints, unfinished = Fingerprints(batch), set(range(len(frames)))
     mosaics = {n for n, frame in enumerate(frames) if is_a_mosaic(frame.source, replace(batch.options, hdu=frame.hdu))}
     ordinary = sorted(unfinished - mosaics)

@@ -73,7 +73,7 @@ def _state(path: Path) -> tuple[int, ...]:
 
 @lru_cache(maxsize=256)
 def _file_digest(path: Path, state: tuple[int, ...], batch_id: str) -> str:
-    """Within one batch, a file is read for this once, unless it changes."""
+    """Hashes a file. Within one batch, it is read for this once, unless it changes."""
     with suppress(OSError), path.open("rb") as file:  # what cannot be read is reported when it is opened
         return hashlib.file_digest(file, _sha1).hexdigest()
     return ""
@@ -99,7 +99,7 @@ def _contents(given: Any) -> Any:
 
 
 def finished(path: Path, fingerprint: str) -> Findings | None:
-    """What an output's headers say, if it is complete and has that fingerprint."""
+    """Reads what an output's headers say, if it is complete and has that fingerprint."""
     try:
         findings, header = read_headers(path)
     except ChiselError:
@@ -112,7 +112,7 @@ def part_of(frame: Frame, batch: BatchOptions) -> str:
 
 
 def check_replaceable(frame: Frame, batch: BatchOptions) -> bool:
-    """Whether there is an output that resuming may replace: a stale or broken one of ours, from the same input."""
+    """Says whether there is an output that resuming may replace: a stale or broken one of ours, from the same input."""
     if (origin := origin_of(frame.output)) is not None:
         if origin.path == os.path.realpath(frame.source) and origin.part in (None, part_of(frame, batch)):
             return True

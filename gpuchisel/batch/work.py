@@ -91,7 +91,10 @@ class Task:
 
 
 def process(frame: Frame, batch: BatchOptions, fingerprints: Fingerprints, retried: bool) -> Row:
-    """A Dask worker's task may be `retried`, after a killed one had finished it."""
+    """Reads, runs and writes one frame.
+
+    A Dask worker's task may be `retried`, after a killed one had finished it.
+    """
     row = Task(frame, batch, fingerprints, retried).step("read").step("compute").step("write").row
     assert row is not None
     return row

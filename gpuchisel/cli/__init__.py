@@ -47,7 +47,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _options(args: Namespace) -> dict[str, Any]:
-    """The command line's options, over those of its configuration files, of which the first counts most."""
+    """Returns the command line's options, over those of its configuration files, of which the first counts most."""
     typed = {name.removeprefix(OPTION): text for name, text in vars(args).items() if name.startswith(OPTION)}
     configs = getattr(args, "config", [])
     options: dict[str, Any] = {}
@@ -109,7 +109,7 @@ def _uncollected() -> Iterator[None]:
 
 @contextmanager
 def _terminating_cleanly() -> Iterator[None]:
-    """A batch system's SIGTERM unwinds like Ctrl-C, so that temporary files are removed."""
+    """Makes a batch system's SIGTERM unwind like Ctrl-C, so that temporary files are removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

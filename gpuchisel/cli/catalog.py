@@ -62,7 +62,10 @@ def catalog(args: Namespace, options: dict[str, Any]) -> int:
 
 
 def _joined(args: Namespace, options: dict[str, Any], output: Path, names_a_file: bool) -> int:
-    """A band that is not named takes its file's name."""
+    """Measures several bands into one table.
+
+    A band that is not named takes its file's name.
+    """
     images = dict(named_band(each) or (_stem(each), each) for each in args.images)
     if len(images) < len(args.images):
         raise UsageError("Two bands have the same name; name each, as in g=first.fits r=second.fits.")

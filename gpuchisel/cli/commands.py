@@ -31,7 +31,7 @@ from gpuchisel.settings.options import Options, budget_in
 
 
 def run(args: Namespace, options: dict[str, Any]) -> int:
-    """Also serves `detect` and `sky`."""
+    """Carries out `run`, `detect` or `sky`."""
     last_step: Step = "measure" if args.command == "run" else "detect"
     writing, merged = write_options(args, options), getattr(args, "merged", None)
     parsed = Options.parse(options | wanted_sources(args, writing))
@@ -105,7 +105,10 @@ def output_folder(args: Namespace) -> Path:
 
 
 def one_output(args: Namespace, writing: WriteOptions, inputs: list[str], compute: Callable[[], Findings]) -> int:
-    """The output is named after the first input, and is checked before any work is done."""
+    """Computes and writes one output.
+
+    The output is named after the first input, and is checked before any work is done.
+    """
     target, sources = Path(args.output or ".").expanduser(), [Address.parse(name).path for name in inputs]
     if target.is_dir() or (args.output or "").endswith(("/", os.sep)):
         make_folder(target)

@@ -20,7 +20,7 @@ from gpuchisel.settings.params import PRESETS
 
 
 def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
-    """By running each operation, and each preset on each kind of array."""
+    """Compiles every loop, by running each operation, and each preset on each kind of array."""
     selftest.timed_operations(cpu_backend(), selftest.SHORT)
     image = np.pad(mock.field((260, 260))[0], 20)
     with collected_warnings():

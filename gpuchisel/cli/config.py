@@ -15,7 +15,7 @@ _LINE = re.compile(r'([^\s#]+)(?:\s+(?:"([^"]*)"|([^\s#]+)))?\s*(.*)')
 
 
 def read_config(path: Path, command: str) -> dict[str, Any]:
-    """The options under our names. As in Gnuastro, the first value of an option stands."""
+    """Reads a file's options, under our names. As in Gnuastro, the first value of an option stands."""
     given: dict[str, str] = {}
     for name, value in _entries(path, ()):
         given.setdefault(name, value)

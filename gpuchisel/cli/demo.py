@@ -16,8 +16,8 @@ from gpuchisel.common.atomic import check_target, make_folder
 from gpuchisel.common.text import printable
 from gpuchisel.outputs.write import write_figure
 
-SHAPE = (600, 800)
-MATCH_PIXELS = 3
+SHAPE = (600, 800)  # pixels: enough sky to calibrate on, and a run of a second
+MATCH_PIXELS = 3  # the mock's FWHM: a row that lies further from a source is not that source
 
 
 def demo(args: Namespace, options: dict[str, Any]) -> int:

@@ -125,7 +125,10 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
 
 def _respelt(arguments: list[str]) -> list[str]:
-    """--strict=0 becomes --no-strict, so that a switch never swallows the file name after it; -h1 is --hdu=1."""
+    """Rewrites the words that argparse would misread.
+
+    --strict=0 becomes --no-strict, so that a switch never swallows the file name after it; -h1 is --hdu=1.
+    """
     rewritten = []
     for word in arguments:
         name, _, value = word.removeprefix("--").partition("=")

@@ -16,7 +16,7 @@ from typing import IO
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable, reason
 
-ABANDONED_SECONDS = 3600
+ABANDONED_SECONDS = 3600  # without locks, a temporary file that is untouched for so long has no writer
 
 
 def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -44,7 +44,7 @@ def make_folder(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path, overwrite: bool, sync: bool = True) -> Iterator[Path]:
-    """A temporary name beside `path`, which becomes `path` if the block succeeds and is removed if not.
+    """Gives a temporary name beside `path`, which becomes `path` if the block succeeds and is removed if not.
 
     With `sync`, its contents reach the disk before its name does.
     """
@@ -90,7 +90,7 @@ def _remove(path: Path) -> None:
 
 
 def lock(descriptor: int) -> bool | None:
-    """Whether it was free, and is now ours until it is closed. None where there are no locks."""
+    """Locks a file until it is closed, and says whether it was free. Returns None where there are no locks."""
     try:
         import fcntl
 

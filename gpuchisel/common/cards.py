@@ -37,7 +37,10 @@ def on_card(number: int | None) -> Iterator[None]:
 
 
 def _card_in_use(cuda: Any) -> int | None:
-    """None if this thread has used none. Card 0 is then only a default, and returning would claim memory there."""
+    """Returns the card that this thread uses, or None if it has used none.
+
+    Card 0 is then only a default, and returning to it would claim memory there.
+    """
     with suppress(RuntimeError):
         if not cuda.driver.ctxGetCurrent():
             return None

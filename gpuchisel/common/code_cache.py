@@ -32,7 +32,7 @@ from gpuchisel.common.version import __version__
 PACKAGE = Path(__file__).parents[1]
 IMPORT = re.compile(rb"^ *from gpuchisel\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT")
-CHECKSUM_BYTES = 32
+CHECKSUM_BYTES = 32  # of SHA-256
 
 unsaved: set[str] = set()
 """The loops that this process compiled and could not keep."""
@@ -40,7 +40,7 @@ _said: set[str] = set()
 
 
 def folders() -> list[Path]:
-    """All are read, and the first that allows it is written."""
+    """Lists the cache's folders. All are read, and the first that allows it is written."""
     if config.CACHE_DIR:
         return [Path(config.CACHE_DIR, "gpuchisel")]
     return [PACKAGE / "__pycache__" / "loops", user_folder() / "loops"]
@@ -56,7 +56,7 @@ class CodeCache(caching.NullCache):
         self.source = source_digest(function.__module__)  # now, while the files are those that were imported
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """It does not start the compiler, which takes longer than a whole run, unless it must."""
+        """Loads a compiled loop. It starts the compiler, which takes longer than a whole run, only if it must."""
         name = self._file(signature, context.codegen())
         for folder in folders():
             with suppress(OSError):
@@ -95,7 +95,7 @@ class CodeCache(caching.NullCache):
 
 @cache
 def source_digest(module: str) -> str:
-    """Of a module, and of all of ours that it imports, however indirectly: their constants and helpers are built in."""
+    """Hashes a module and all of ours that it imports, however indirectly, since their constants are built in."""
     waiting = [module.removeprefix("gpuchisel.")]
     seen: dict[str, str] = {}
     while waiting:
@@ -107,7 +107,7 @@ def source_digest(module: str) -> str:
 
 @cache
 def _read(module: str) -> tuple[str, list[str]]:
-    """Its hash, and the modules that it imports."""
+    """Returns a module's hash, and the modules that it imports."""
     path = PACKAGE.joinpath(*module.split("."))
     try:
         text = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()

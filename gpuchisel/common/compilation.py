@@ -16,12 +16,12 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_
 
 
 def compiled(function: Function) -> Function:
-    """A loop that only Python calls. Callers pass arrays of one type and layout, so it compiles once."""
+    """Compiles a loop that only Python calls. Callers pass arrays of one type and layout, so it compiles once."""
     loop = numba.njit(nogil=True, **_OPTIONS)(function)
     loop._cache = CodeCache(function)
     return cast(Function, loop)
 
 
 def helper(function: Function) -> Function:
-    """A function that only compiled loops call."""
+    """Compiles a function that only compiled loops call."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))

@@ -10,10 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-POLL_SECONDS = 0.5
-LOCAL_PATIENCE, PATIENCE, FIRST_PATIENCE = 120.0, 600.0, 86_400.0
-"""Seconds with no worker: if ours are restarting, if others' were lost, and if they have yet to leave a queue."""
-FEW = 4
+POLL_SECONDS = 0.5  # between looks at whether the cluster still has workers
+LOCAL_PATIENCE = 120.0  # seconds without a worker, on this machine, where a dead one is restarted at once
+PATIENCE = 600.0  # the same on a cluster, which may have to queue for another
+FIRST_PATIENCE = 86_400.0  # the same before its first worker, since a batch queue may take a day
+FEW = 4  # tasks that are suspected of killing a worker are tried one by one; more are tried in so many groups
 
 
 class WorkerLost(Exception):
@@ -30,7 +31,7 @@ class Pool:
     _gone: str | None = None
 
     def outcomes(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Generator[tuple[int, Any], None, None]:
-        """Each item's index with its result or its exception, as they come.
+        """Yields each item's index with its result or its exception, as they come.
 
         Dask blames every task that a dead worker held. Those are tried again: fewer at a time, and at last singly.
         """
@@ -97,7 +98,10 @@ def _outcome(future: Any) -> Any:
 
 
 def threads_on_this_worker(wanted: int | None) -> int | None:
-    """A worker with several threads runs as many tasks at once, so each gets one core unless told otherwise."""
+    """Chooses the number of threads for one task.
+
+    A worker with several threads runs as many tasks at once, so each gets one core unless told otherwise.
+    """
     from distributed import get_worker
 
     return 1 if wanted is None and get_worker().state.nthreads > 1 else wanted

@@ -22,12 +22,12 @@ _MARKS = {
 
 
 def printable(text: str | os.PathLike[str]) -> str:
-    """One line, with control characters spelt out."""
+    """Makes one line of it, with control characters spelt out."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in os.fspath(text))
 
 
 def read_lines(path: Path) -> list[str]:
-    """A text file as any editor saves it. Bytes that are not UTF-8 are kept, as they are in a file's name."""
+    """Reads a text file as any editor saves it. Bytes that are not UTF-8 are kept, as they are in a file's name."""
     try:
         data = path.read_bytes()
         marked = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
@@ -40,7 +40,7 @@ def read_lines(path: Path) -> list[str]:
 
 
 def decodings(line: str) -> Iterator[str]:
-    """A line from `read_lines` as it is and, if it was not UTF-8, as each Windows code page would have meant it."""
+    """Yields a line from `read_lines` as it is and, if it was not UTF-8, as each Windows code page would mean it."""
     yield line
     if re.search("[\udc80-\udcff]", line):
         for page in CODE_PAGES:

@@ -24,7 +24,7 @@ def cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape) -> np.
 
 
 def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """For the cells in reading order: where each one's list starts; and the boxes that reach into it."""
+    """Lists the boxes that reach into each cell, in reading order. Returns where each list starts, and the lists."""
     down, across = (-(-side // CELL) for side in shape)
     spans = (boxes + np.array([0, CELL - 1, 0, CELL - 1], np.int32)) // CELL
     listed = np.maximum(spans[:, 1] - spans[:, 0], 0) * np.maximum(spans[:, 3] - spans[:, 2], 0).astype(np.int64)
@@ -34,7 +34,7 @@ def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pieces_of(boxes: np.ndarray) -> np.ndarray:
-    """Each box cut into squares of a cell's side: int32 rows of (box, top, bottom, left, right)."""
+    """Cuts each box into squares of a cell's side, as int32 rows of (box, top, bottom, left, right)."""
     boxes = np.array(boxes, np.int32, order="C")
     tall, wide = np.maximum((boxes[:, 1::2] - boxes[:, ::2] + (CELL - 1)) // CELL, 0).T
     pieces = np.empty(((tall * wide.astype(np.int64)).sum(), 5), np.int32)
@@ -60,7 +60,7 @@ def _cut(boxes: np.ndarray, pieces: np.ndarray) -> None:
 
 @compiled
 def _list_by_cell(spans: np.ndarray, across: int, starts: np.ndarray, members: np.ndarray) -> None:
-    """A counting sort. The second pass fills each list from its end, which leaves `starts` at its start."""
+    """Does a counting sort. The second pass fills each list from its end, which leaves `starts` at its start."""
     for filling in (False, True):
         for n in range(len(spans) - 1, -1, -1):
             for row in range(spans[n, 0], spans[n, 1]):

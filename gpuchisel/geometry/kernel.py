@@ -23,7 +23,7 @@ class Kernel(NamedTuple):
 
     @classmethod
     def gaussian(cls, fwhm: float, reach: float = 2.5) -> Kernel:
-        """A Gaussian integrated over each pixel, out to `reach` times its FWHM. A FWHM of 0 does not smooth."""
+        """Returns a Gaussian integrated over each pixel, out to `reach` times its FWHM. A FWHM of 0 does not smooth."""
         half = math.ceil(reach * fwhm)
         width = math.sqrt(2) * fwhm / FWHM_IN_SIGMAS or 1.0
         weights = np.diff([math.erf((edge - 0.5) / width) for edge in range(-half, half + 2)])
@@ -32,12 +32,12 @@ class Kernel(NamedTuple):
 
     @classmethod
     def measured(cls, program: str) -> Kernel:
-        """One of Gnuastro's Gaussians. They are off by up to 0.5% a pixel, enough to change which tiles it takes."""
+        """Loads one of Gnuastro's Gaussians. They are off by up to 0.5% a pixel, enough to change which tiles it takes."""
         return cls.from_array(np.loadtxt(Path(__file__).with_name("data") / f"{program}.txt"))
 
     @classmethod
     def from_array(cls, weights: np.ndarray) -> Kernel:
-        """Any kernel with odd sides, scaled to sum to 1. Blank weights count as 0."""
+        """Takes any kernel with odd sides, and scales it to sum to 1. Blank weights count as 0."""
         if weights.ndim != 2 or not all(side % 2 and side <= WIDEST for side in weights.shape):
             raise UsageError(f"A kernel must be 2-D with odd sides up to {WIDEST}, not of shape {weights.shape}.")
         weights = np.where(np.isfinite(weights), weights, 0).astype(np.float64)

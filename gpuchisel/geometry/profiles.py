@@ -104,7 +104,7 @@ class Profiles:
         return self.ring_radii[self.rings]
 
     def total(self, by_ring: np.ndarray) -> np.ndarray:
-        """The sum over each profile's rings."""
+        """Returns the sum over each profile's rings."""
         return np.bincount(self.owners, by_ring, len(self))
 
     def ring_totals(self) -> np.ndarray:
@@ -119,7 +119,7 @@ class Profiles:
         return replace(self, psf=psf, stars=np.ascontiguousarray(stars, np.float32))
 
     def taken(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> Profiles:
-        """Those at the given indices, cut to so many rings or padded with 0."""
+        """Picks the profiles at the given indices, cut to so many rings or padded with 0."""
         new = Profiles.empty(
             self.shape, self.spacing, self.ellipses[chosen], self.counts[chosen] if counts is None else counts
         )
@@ -127,7 +127,7 @@ class Profiles:
         return new.with_stars(self.psf, self.stars[chosen])
 
     def kept(self, keep: np.ndarray) -> Profiles:
-        """Those for which it is True. They inherit the `overlaps`, if those are known."""
+        """Picks the profiles for which `keep` is true. They inherit the `overlaps`, if those are known."""
         if "overlaps" not in vars(self):
             return self.taken(np.flatnonzero(keep))
         (lit, lighting, light), places = self.overlaps, keep.cumsum() - 1
@@ -142,7 +142,7 @@ class Profiles:
         return np.bincount(members[in_a_box], minlength=len(self)) > 0
 
     def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
-        """The chosen ones, or those that reach into those rows: their indices, and they themselves on those rows."""
+        """Cuts the chosen profiles, or all that reach into those rows, down to those rows. Their indices come first."""
         chosen = np.flatnonzero((self.boxes[:, 0] < bottom) & (self.boxes[:, 1] > top)) if chosen is None else chosen
         taken = self.taken(chosen)
         moved = taken.ellipses - np.array([0, top, 0, 0, 0], np.float32)
@@ -180,7 +180,7 @@ class Profiles:
         return by_cell(self.boxes, self.shape)
 
     def light_of(self, which: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """What each of those profiles gives at each of those places."""
+        """Returns what each of those profiles gives at each of those places."""
         light = np.empty(len(which))
         places = np.asarray(which, np.int64), np.array(x, np.float32), np.array(y, np.float32)
         rings = self.ellipses, self.starts, self.values, self.rings_a_pixel
@@ -188,13 +188,13 @@ class Profiles:
         return light
 
     def half_widths(self) -> np.ndarray:
-        """The radius at which each profile has fallen to half."""
+        """Returns the radius at which each profile has fallen to half."""
         rings = np.empty(len(self))
         _half_rings(self.starts, self.values, rings)
         return ring_radius(rings, self.spacing)
 
     def share_within(self, radii: np.ndarray) -> np.ndarray:
-        """For each profile, the share of its light within a row of rising radii."""
+        """Returns the share of each profile's light within a row of rising radii."""
         shares = np.array(radii, np.float64, order="C")
         _to_shares(self.starts, self.values, self.ring_radii, np.empty_like(self.ring_radii), shares)
         return shares
@@ -213,7 +213,7 @@ class Profiles:
         return lit[light > 0], lighting[light > 0], light[light > 0]
 
     def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of those that rank higher, the one that gives each centre the most light, or -1; and that light."""
+        """Finds, of the profiles that rank higher, the one that lights each centre most, or -1; and that light."""
         lit, lighting, light = self.overlaps
         light = light * (rank[lighting] > rank[lit])
         other, most = np.full(len(self), -1), np.zeros(len(self))
@@ -300,7 +300,7 @@ def _half_rings(starts: np.ndarray, all_values: np.ndarray, out: np.ndarray) -> 
 def _to_shares(
     starts: np.ndarray, all_values: np.ndarray, ring_radii: np.ndarray, enclosed: np.ndarray, radii: np.ndarray
 ) -> None:
-    """In place. Between two rings, the light grows with the area."""
+    """Turns radii into shares of the light, in place. Between two rings, the light grows with the area."""
     for n in range(len(radii)):
         values, enclosed[0] = all_values[starts[n] : starts[n + 1]], 0.0
         for ring in range(1, len(values)):

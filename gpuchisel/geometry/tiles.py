@@ -47,7 +47,7 @@ class TileMap:
         return upper + self.rows.share[rows] * (lower - upper)
 
     def window(self, top: int, bottom: int) -> TileMap:
-        """Over those rows alone."""
+        """Cuts it down to those rows. A tile that they cross is cut short."""
         low, high, share = (part[top:bottom] for part in self.rows)
         first, last = int(min(low.min(), high.min())), int(max(low.max(), high.max()))
         return TileMap(self.values[first : last + 1], Blend(low - first, high - first, share), self.columns)
@@ -56,7 +56,7 @@ class TileMap:
         return replace(self, values=np.ascontiguousarray(values, np.float32))
 
     def without_overshoot(self) -> TileMap:
-        """The map held level beyond the outermost tile centres, so that positive values stay positive."""
+        """Returns the map held level beyond the outermost tile centres, so that positive values stay positive."""
         rows, columns = (axis._replace(share=axis.share.clip(0, 1)) for axis in (self.rows, self.columns))
         return TileMap(self.values, rows, columns)
 
@@ -139,7 +139,7 @@ class Grid:
     @classmethod
     @lru_cache(maxsize=32)
     def cut(cls, shape: Shape, size: Shape, channels: Shape = (1, 1), least: float = 0.5, layout: str = "last") -> Grid:
-        """Every pair is (rows, columns)."""
+        """Cuts an image into tiles. Every pair is (rows, columns)."""
         rows, columns = (Axis.cut(*axis, least, layout) for axis in zip(shape, size, channels, strict=True))
         return cls(rows, columns)
 
@@ -160,7 +160,7 @@ class Grid:
         return np.outer(self.rows.sizes, self.columns.sizes)
 
     def slots(self, step: int) -> np.ndarray:
-        """Where each tile begins, and the last ends, when every `step`th row and column is packed tile by tile."""
+        """Says where each tile begins, and the last ends, when every `step`th row and column is packed tile by tile."""
         sizes = np.outer(-(-self.rows.sizes // step), -(-self.columns.sizes // step))
         return np.concatenate([[0], sizes.cumsum(dtype=np.int64)])
 
@@ -172,7 +172,7 @@ class Grid:
         return np.column_stack([side.ravel() for side in sides])
 
     def window(self, top: int, bottom: int) -> Grid:
-        """Over those rows alone, with the tiles that they cross cut short."""
+        """Cuts it down to those rows. A tile that they cross is cut short."""
         return Grid(Axis(np.unique(self.rows.edges.clip(top, bottom) - np.int32(top))), self.columns)
 
     def channels(self, merged: bool = False) -> list[tuple[slice, slice]]:
@@ -182,18 +182,18 @@ class Grid:
         return list(product(self.rows.channel_slices, self.columns.channel_slices))
 
     def map(self, values: np.ndarray, smooth: bool = False) -> TileMap:
-        """Per-tile values over the image: flat on each tile or, if `smooth`, bilinear."""
+        """Spreads per-tile values over the image: flat on each tile or, if `smooth`, bilinear."""
         rows, columns = (axis.ramps if smooth else axis.steps for axis in (self.rows, self.columns))
         return TileMap(np.ascontiguousarray(np.reshape(values, self.shape), np.float32), rows, columns)
 
     def walls(self) -> TileMap:
-        """1 on the outermost pixels of each tile, and 0 inside."""
+        """Makes a map that is 1 on the outermost pixels of each tile, and 0 inside."""
         return TileMap(np.array([[0, 1], [1, 1]], np.float32), self.rows.walls, self.columns.walls)
 
 
 @lru_cache(maxsize=8)
 def joins(shape: Shape, cells: Grid | None) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each row, and each column, lies in the same cell as the one before it.
+    """Says whether each row, and each column, lies in the same cell as the one before it.
 
     Rows are bytes, with one more for the row past the last. Columns are bits, padded to 64.
     """

@@ -18,7 +18,10 @@ class Calibrated(NamedTuple):
 
 
 def calibrated(header: Cards, astrometry: Astrometry, shape: Shape, unit: Any, zeropoint: float | None) -> Calibrated:
-    """An array's own `unit`, and a given `zeropoint`, win over the header's."""
+    """Gathers an image's unit, zero point and WCS.
+
+    An array's own `unit`, and a given `zeropoint`, win over the header's.
+    """
     spelt = header.get("BUNIT", "") if unit is None else str(unit)
     spelt = spelt if isinstance(spelt, str) and spelt.strip() and spelt != UNREADABLE else None
     warnings = list(astrometry.warnings)

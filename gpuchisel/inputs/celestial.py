@@ -64,13 +64,13 @@ def ellipses_on_the_sky(
 
 
 def pixel_matrix(wcs: WCS | None, shape: tuple[int, ...]) -> np.ndarray:
-    """At the image's centre: the arcseconds east and north, by row, of a step in x and in y, by column."""
+    """Gives the arcseconds east and north (by row) of a step in x and in y (by column), at the image's centre."""
     steps = steps_on_the_sky(wcs, np.full(2, shape[1] / 2), np.full(2, shape[0] / 2), np.array([1, 1j]))
     return np.array([steps.real, steps.imag])
 
 
 def misalignment(first: WCS | None, second: WCS | None, shape: tuple[int, ...]) -> tuple[complex, float]:
-    """Where they differ most: what the second's pixel lies from the first's, in its pixels and in arcseconds."""
+    """Measures the greatest offset of the second WCS's pixels from the first's, in its pixels and in arcseconds."""
     y, x = (each.ravel() for each in np.meshgrid(*(np.linspace(0, side - 1, 3) for side in shape)))
     offsets, matrix = sky_positions(first, x, y).offsets_to(sky_positions(second, x, y)), pixel_matrix(first, shape)
     if np.isnan(offsets).all() or np.isnan(matrix).any():

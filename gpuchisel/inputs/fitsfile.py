@@ -74,7 +74,10 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def open_fits(path: Path) -> Iterator[fits.HDUList]:
-    """What goes wrong with the file, here or in the block, leaves as a `ChiselError`. Pixels are left unscaled."""
+    """Opens a FITS file, and leaves its pixels unscaled.
+
+    What goes wrong with the file, here or in the block, leaves as a `ChiselError`.
+    """
     name = printable(path)
     try:
         with (
@@ -106,7 +109,7 @@ def _came_from_a_reader(error: BaseException) -> bool:
 
 
 def card(header: fits.Header, keyword: str, default: Any = None) -> Any:
-    """A card's value, or the default if it is missing or cannot be parsed."""
+    """Returns a card's value, or the default if it is missing or cannot be parsed."""
     try:
         return header.get(keyword, default)
     except fits.VerifyError:
@@ -122,7 +125,7 @@ def hdu_name(hdu: Any) -> str:
 
 
 def science_images(hdus: fits.HDUList, cubes: bool = False) -> list[int]:
-    """The HDUs named SCI; else DATA; else the 2-D images (or the cubes, if wanted); else any images."""
+    """Returns the HDUs named SCI; else DATA; else the 2-D images (or the cubes, if wanted); else any images."""
     images = [index for index, hdu in enumerate(hdus) if is_image(hdu)]
     return (
         [index for index in images if hdu_name(hdus[index]) == "SCI"]
@@ -133,7 +136,7 @@ def science_images(hdus: fits.HDUList, cubes: bool = False) -> list[int]:
 
 
 def find_image(hdus: fits.HDUList, name: str, hdu: HduKey, cubes: bool = False, version: int | None = None) -> int:
-    """The index of the image that `hdu` names. Among equal names, that of the given `version` is preferred."""
+    """Returns the index of the image that `hdu` names. Among equal names, that of the given `version` is preferred."""
     key = _key(hdu)
     if key is None:
         found = science_images(hdus, cubes)
@@ -161,7 +164,10 @@ def describe(hdus: fits.HDUList, index: int) -> str:
 
 
 def ends_early(hdus: fits.HDUList) -> bool:
-    """astropy stops without an error at a header that is cut short. Padding that is missing, or extra, does no harm."""
+    """Says whether the file is cut short.
+
+    astropy stops without an error at a header that is cut short. Padding that is missing, or extra, does no harm.
+    """
     last = hdus[-1].fileinfo() if hdus._file else None
     if not last or last["file"].closed:
         return False

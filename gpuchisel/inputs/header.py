@@ -25,7 +25,7 @@ UNREADABLE = "?"
 
 
 def cards_of(header: Any) -> Cards:
-    """From a FITS header or any mapping. A card that cannot be parsed is UNREADABLE."""
+    """Reads the cards of a FITS header or any mapping. A card that cannot be parsed is UNREADABLE."""
     if not isinstance(header, fits.Header):
         items = header.items() if isinstance(header, Mapping) else ()
         return {str(key).upper(): value for key, value in items if isinstance(value, str | int | float)}
@@ -45,7 +45,10 @@ def cards_of(header: Any) -> Cards:
 
 
 def with_inherited(own: Cards, primary: Cards) -> Cards:
-    """With INHERIT, all that the extension lacks. If it is silent, what a primary with no image says of the whole."""
+    """Adds the primary header's cards to an extension's.
+
+    With INHERIT, it takes all that it lacks. If it is silent, it takes what a primary with no image says of the whole.
+    """
     stated = own.get("INHERIT")
     if stated is False or (stated is not True and primary.get("NAXIS")):
         return {keyword: primary[keyword] for keyword in OBSERVATION if keyword in primary} | own
@@ -56,7 +59,7 @@ def with_inherited(own: Cards, primary: Cards) -> Cards:
 
 
 def number(cards: Cards, keyword: str) -> float | None:
-    """Some programs write numbers as text."""
+    """Reads a card as a number, even if it was written as text."""
     value = cards.get(keyword)
     with suppress(ValueError):
         if value is not None and not isinstance(value, bool):

@@ -11,11 +11,12 @@ import psutil
 
 from gpuchisel.common.errors import ChiselError
 
-MOST_PIXELS = 2**31 - 1
+MOST_PIXELS = 2**31 - 1  # labels and pixel indices are int32
 LONGEST_SIDE = 2**17  # a source's float32 position is then good to 0.004 pixel
-BYTES_A_PIXEL, BUDGETED_BYTES = 28, 36  # usually; and even in a crowded field
+BYTES_A_PIXEL = 28  # that a run usually needs, with its input
+BUDGETED_BYTES = 36  # a pixel, that it needs even in a crowded field
 INPUT_BYTES = 4  # of those
-ALWAYS_FITS = 2**20
+ALWAYS_FITS = 2**20  # pixels: for so small an image, the free memory is not worth looking up
 CONTROL_GROUPS = (
     ("/sys/fs/cgroup", "memory.max", "memory.current", ""),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -23,7 +24,10 @@ CONTROL_GROUPS = (
 
 
 def fits_in_memory(shape: tuple[int, ...], budget: int | None = None, resident: bool = False) -> bool:
-    """Whether it can be worked on whole. An image that is `resident` has taken its own share of the memory already."""
+    """Says whether it can be worked on whole.
+
+    An image that is `resident` has taken its own share of the memory already.
+    """
     pixels = math.prod(shape)
     if pixels > MOST_PIXELS or (budget is not None and pixels * BUDGETED_BYTES > budget):
         return False
@@ -31,13 +35,13 @@ def fits_in_memory(shape: tuple[int, ...], budget: int | None = None, resident: 
 
 
 def check_sides(name: str, shape: tuple[int, ...]) -> None:
-    """For an image that is to be done in strips."""
+    """Refuses an image that is too large even to be done in strips."""
     if max(shape) > LONGEST_SIDE:
         raise ChiselError(f"{name} is too large: it has {_size(shape)} pixels, and no side may be over {LONGEST_SIDE}.")
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
-    """For an image that can only be read whole."""
+    """Refuses an image that can only be read whole, and is too large for that."""
     if not fits_in_memory(shape):
         raise ChiselError(
             f"{name} is too large to read whole: {_size(shape)} pixels need about"
@@ -51,7 +55,7 @@ def _size(shape: tuple[int, ...]) -> str:
 
 
 def free_memory() -> int:
-    """The least that the machine, this process's limits and its container allow."""
+    """Returns the least that the machine, this process's limits and its container allow."""
     free, process = psutil.virtual_memory().available, psutil.Process()
     if hasattr(psutil, "RLIMIT_AS"):
         used = process.memory_info()
@@ -62,7 +66,10 @@ def free_memory() -> int:
 
 
 def _free_in_control_groups(own: int) -> Iterator[int]:
-    """Under each limit from this process's group up, in both versions. Cached files give way, so they count as free."""
+    """Yields the memory that is free under each limit, from this process's control group up, in both versions.
+
+    Cached files give way, so they count as free.
+    """
     for line in _read(Path("/proc/self/cgroup")).splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):

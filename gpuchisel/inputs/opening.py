@@ -33,7 +33,10 @@ UNCERTAINTY_KINDS = {"ivar": "weight", "var": "variance", "std": "rms"}
 
 
 def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: Allocator = np.empty) -> Exposure:
-    """`allocate` gives the memory that the pixels are converted into, as a file's always are."""
+    """Opens any kind of image, with its mask, noise map and calibration.
+
+    `allocate` gives the memory that the pixels are converted into, as a file's always are.
+    """
     if isinstance(source, Exposure):
         return source
     image = read_plane(source, name, options.hdu, options.plane, budget=options.max_memory)
@@ -74,7 +77,7 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
 
 
 def is_a_mosaic(path: Path, options: Options) -> bool:
-    """Whether a file's image would be done in strips, by its header."""
+    """Says whether a file's image would be done in strips, by its header."""
     try:
         with open_fits(path) as hdus:
             shape = hdus[find_image(hdus, printable(path), options.hdu, options.plane is not None)].shape
@@ -84,7 +87,7 @@ def is_a_mosaic(path: Path, options: Options) -> bool:
 
 
 def _as_floats(values: Any, allocate: Allocator) -> tuple[Any, float]:
-    """The narrower float type that holds every value, and what had to be subtracted for one to do so."""
+    """Returns the narrower float type that holds every value, and what had to be subtracted for one to do so."""
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     if isinstance(values, Sections):
         return sectionwise(lambda strip: np.require(strip, dtype, ["C", "A"]), values), 0.0

@@ -54,7 +54,7 @@ class _Wanted(NamedTuple):
         return True
 
     def sections(self, values: Any) -> Sections:
-        """Each small enough for the budget."""
+        """Wraps the values in sections that are each small enough for the budget."""
         whole = as_sections(values)
         at_once = whole.at_once if self.budget is None else min(whole.at_once, self.budget // BUDGETED_BYTES)
         return Sections(whole.shape, whole.dtype, whole.reader, at_once)
@@ -68,7 +68,9 @@ def read_plane(
     beside: Plane | None = None,
     budget: int | None = None,
 ) -> Plane:
-    """`what` names an array in errors. A mask or weight lies `beside` its image: "[DQ]" means in the same file.
+    """Reads one 2-D plane from a file, an HDU or an array.
+
+    `what` names an array in errors. A mask or weight lies `beside` its image: "[DQ]" means in the same file.
 
     An image that does not fit in memory, or in the `budget`, comes as `Sections`.
     """
@@ -143,7 +145,7 @@ def _from_hdu(hdu: Any, name: str, wanted: _Wanted, hdus: fits.HDUList | None, r
 
 
 def array_and_mask(source: Any, name: str = "An input") -> tuple[Any, Any]:
-    """Of any kind of array, or of a container such as NDData. The mask may be None."""
+    """Splits any kind of array, or a container such as NDData, into its values and its mask, which may be None."""
     is_a_container = hasattr(source, "uncertainty") or (hasattr(source, "wcs") and hasattr(source, "data"))
     values = source.data if is_a_container else source
     masks = (getattr(each, "mask", None) for each in (source, values) if not isinstance(each, Sections))
@@ -180,7 +182,7 @@ def _from_array(source: Any, name: str, wanted: _Wanted) -> Plane:
 
 
 def _plane_index(shape: tuple[int, ...], name: str, plane: int | None) -> tuple[tuple[Any, ...], tuple[int, int]]:
-    """The index that leaves two axes, and those axes as FITS counts them."""
+    """Returns the index that leaves two axes, and those axes as FITS counts them."""
     size = " x ".join(map(str, shape)) or "a single value"
     if len(shape) < 2 or not all(shape):
         raise ChiselError(f"{name} is not a 2-D image: its shape is {size}.")

@@ -42,7 +42,7 @@ def pixels_of(hdu: Any, name: str, index: tuple[Any, ...] = (), raw: bool = True
 def sections_of(
     path: Path, number: int, hdu: Any, name: str, index: tuple[Any, ...], shape: Shape
 ) -> tuple[Sections, Any]:
-    """The values of that plane of that HDU, and where they are BLANK, if anywhere."""
+    """Returns the values of that plane of that HDU, and where they are BLANK, if anywhere."""
     first = index.index(slice(None))
 
     def reader(top: int, bottom: int, part: Callable[[Any], np.ndarray] = np.ma.getdata) -> Reader:
@@ -86,13 +86,16 @@ def _scaled(data: np.ndarray, scale: float, zero: float) -> np.ndarray:
 
 
 def asinh_scale(header: Cards) -> tuple[float, float] | None:
-    """The softening and the offset, if the values are stored on Pan-STARRS' asinh scale."""
+    """Returns the softening and the offset, if the values are stored on Pan-STARRS' asinh scale."""
     softening, offset = positive(header, "BSOFTEN"), number(header, "BOFFSET")
     return None if softening is None or offset is None else (softening, offset)
 
 
 def could_be_asinh(values: np.ndarray) -> bool:
-    """A cut-out service may have made them linear, and left the keywords."""
+    """Says whether the values are small enough to be on the asinh scale.
+
+    A cut-out service may have made them linear, and left the keywords.
+    """
     return not (np.abs(values) > GREATEST_ASINH).any()
 
 

@@ -16,11 +16,12 @@ from typing import IO, Any
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.inputs.limits import check_size, free_memory
 
-BLOCK, MOST_HEADER_BLOCKS = 2880, 10_000
-CHUNK = 2**24
+BLOCK = 2880  # bytes, as the FITS standard says
+MOST_HEADER_BLOCKS = 10_000  # a header that has not ended by then is damaged
+CHUNK = 2**24  # bytes that are unpacked at once
 DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 SIZE_CARD = re.compile(rb"(BITPIX|NAXIS\d*|[PG]COUNT) *= *([^/]*?) *(/.*)?", re.DOTALL)
-KEPT_FILES = 3
+KEPT_FILES = 3  # that stay unpacked: an image, its mask and its weights
 
 _batches: list[None] = []
 _kept: dict[tuple[int, ...], bytes] = {}
@@ -31,13 +32,13 @@ def is_cube(shape: tuple[int, ...]) -> bool:
 
 
 def is_packed(path: Path) -> bool:
-    """Whether it is compressed as a whole, so that no section of it can be read alone."""
+    """Says whether it is compressed as a whole, so that no section of it can be read alone."""
     with path.open("rb") as file:
         return file.read(2) in DECOMPRESSORS
 
 
 def is_fits(path: Path) -> bool:
-    """Whether it starts as a FITS file does, or is compressed."""
+    """Says whether it starts as a FITS file does, or is compressed."""
     with suppress(OSError), path.open("rb") as file:
         start = file.read(BLOCK)
         return start[:2] in DECOMPRESSORS or (start.startswith(b"SIMPLE") and b"\n" not in start)
@@ -46,7 +47,7 @@ def is_fits(path: Path) -> bool:
 
 @contextmanager
 def keeping_unpacked() -> Iterator[None]:
-    """Within this, a compressed mosaic is unpacked once for all its chips, as are its mask and its weights."""
+    """Keeps unpacked files within the block, so that a compressed mosaic is unpacked once for all its chips."""
     _batches.append(None)
     try:
         yield
@@ -56,7 +57,7 @@ def keeping_unpacked() -> Iterator[None]:
 
 
 def checked_stream(file: IO[bytes], name: str) -> IO[bytes]:
-    """The file itself; or its contents, if it is compressed as a whole and is not a cube, of which little is needed."""
+    """Unpacks a file that is compressed as a whole, unless it is a cube, of which little is needed."""
     if not (start := file.read(2)):
         raise ChiselError(f"{name} is empty.")
     file.seek(0)
@@ -91,7 +92,7 @@ def _unpacked(stream: IO[bytes], name: str) -> io.BytesIO:
 
 
 def _shapes(stream: IO[bytes], name: str) -> Iterator[tuple[int, ...]]:
-    """Of each image in turn, as far as there are whole headers."""
+    """Yields the shape of each image in turn, as far as there are whole headers."""
     stream.seek(0)
     first = True
     while (header := _next_header(stream)) is not None:

@@ -51,7 +51,7 @@ NO_ZERO_POINT = ZeroPoint(None, "none given, so 0: magnitudes are instrumental")
 
 
 def parse_unit(spelt: Any) -> units.UnitBase | None:
-    """None if it is not known, or is logarithmic."""
+    """Reads a unit in any usual spelling. Returns None if it is not known, or is logarithmic."""
     if not isinstance(spelt, str) or not spelt.strip():
         return None
 
@@ -71,7 +71,10 @@ def is_logarithmic(spelt: Any) -> bool:
 
 
 def zero_point(cards: Cards, unit: Any, pixel_area: float | None) -> ZeroPoint:
-    """MAGZERO, MAGZPT and the like may or may not include the exposure time, so they are only named."""
+    """Finds the zero point that the header states beyond doubt.
+
+    MAGZERO, MAGZPT and the like may or may not include the exposure time, so they are only named.
+    """
     if found := _from_the_unit(cards, unit, pixel_area) or _from_keywords(cards, unit):
         return found._replace(note=found.note or f"The zero point is {found.value:.4f} ({found.source}).")
     passed = [

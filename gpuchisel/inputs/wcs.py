@@ -30,7 +30,7 @@ class Astrometry(NamedTuple):
 
 
 def from_header(header: Cards, axes: tuple[int, int], shape: Shape, name: str, hdus: Any = None) -> Astrometry:
-    """`hdus` may hold its look-up tables."""
+    """Reads a header's WCS. `hdus` may hold its look-up tables."""
     try:
         reading = tidied(header, axes)
         if not reading.cards and not reading.plate:
@@ -42,7 +42,7 @@ def from_header(header: Cards, axes: tuple[int, int], shape: Shape, name: str, h
 
 
 def from_user(given: Any, shape: Shape, name: str) -> Astrometry:
-    """An astropy-style WCS, a header, or a file that holds one."""
+    """Reads an astropy-style WCS, a header, or a file that holds one."""
     if isinstance(given, str | os.PathLike):
         found = _from_file(Address.parse(given), shape)
     elif isinstance(given, fits.Header | dict):
@@ -56,7 +56,7 @@ def from_user(given: Any, shape: Shape, name: str) -> Astrometry:
 
 
 def from_object(wcs: Any, shape: Shape, name: str) -> Astrometry:
-    """What FITS cannot state is approximated by polynomials."""
+    """Takes a WCS object. What FITS cannot state is approximated by polynomials."""
     from gpuchisel.inputs.wcs_fit import fitted_cards
 
     with quietly():
@@ -86,7 +86,7 @@ def has_sky(wcs: Any) -> bool:
 
 
 def pixel_area(wcs: Any, shape: Shape) -> float | None:
-    """In square arcseconds: at the reference pixel, or for a plate or a WCS that has none, at the centre."""
+    """Gives a pixel's square arcseconds at the reference pixel; for a plate or a WCS with none, at the centre."""
     if wcs is None or not has_sky(wcs):
         return None
     with quietly(), collected_warnings():
@@ -96,7 +96,7 @@ def pixel_area(wcs: Any, shape: Shape) -> float | None:
 
 
 def lookup_tables(wcs: Any, cards: Any) -> list[Any]:
-    """The HDUs that those cards refer to."""
+    """Returns the HDUs that those cards refer to."""
     if not any(TABLES.fullmatch(keyword) for keyword, _ in cards):
         return []
     with quietly():
@@ -138,7 +138,10 @@ def _with_distortion(reading: Reading, hdus: Any) -> Any:
 
 
 def _with_plate(reading: Reading, shape: Shape) -> Any:
-    """wcslib lets a plate solution override everything, even after the image was cut or resampled."""
+    """Chooses between a plate solution and the header's other WCS.
+
+    wcslib lets a plate solution override everything, even after the image was cut or resampled.
+    """
     frame = {keyword: value for keyword, value in reading.cards.items() if keyword in ("RADESYS", "EQUINOX")}
     try:
         plate = _built(reading.plate | frame)
@@ -167,7 +170,7 @@ def _with_plate(reading: Reading, shape: Shape) -> Any:
 
 
 def _unwrapped(wcs: Any) -> Any:
-    """A copy of the FITS WCS that a sliced NDData wraps, with the slice applied; or else the WCS itself."""
+    """Returns a copy of the FITS WCS that a sliced NDData wraps, with the slice applied; or else the WCS itself."""
     wcs = getattr(wcs, "low_level_wcs", wcs)
     inner, slices = getattr(wcs, "_wcs", None), getattr(wcs, "_slices_array", ())
     if hasattr(inner, "all_pix2world") and len(slices) == 2 and all(isinstance(each, slice) for each in slices):
@@ -178,7 +181,7 @@ def _unwrapped(wcs: Any) -> Any:
 
 
 def _differ(first: Any, second: Any, shape: Shape) -> float:
-    """By how many pixels, at most."""
+    """Measures by how many pixels two WCSs differ, at most."""
     y, x = np.random.default_rng(0).uniform(-0.1, 1.1, (2, 400)).clip(0, 1) * (np.array(shape)[:, None] - 1)
     with collected_warnings():
         here = sky_positions(first, x, y)

@@ -35,7 +35,10 @@ class Reading:
 
 
 def tidied(header: Cards, axes: tuple[int, int]) -> Reading:
-    """`axes` are counted as in FITS. Raises ValueError for a card that the positions need and that cannot be read."""
+    """Puts a header's WCS cards into the standard's form.
+
+    `axes` are counted as in FITS. Raises ValueError for a card that the positions need and that cannot be read.
+    """
     reading = Reading(_of_the_axes(header, axes))
     if axes == (1, 2) and all(keyword in header for keyword in WHOLE_PLATE):
         numbers = {keyword: number(header, keyword) for keyword in filter(PLATE.fullmatch, header)}
@@ -88,7 +91,7 @@ def _of_the_axes(header: Cards, axes: tuple[int, int]) -> Cards:
 
 
 def _axis_type(spelt: str) -> str:
-    """With the standard's number of hyphens."""
+    """Spells an axis type with the standard's number of hyphens."""
     match = re.fullmatch(r"(RA|DEC|[A-Z]LON|[A-Z]LAT)[-_ ]+([A-Z]{3})(-[A-Z]{3})?", spelt)
     return f"{match[1]:-<5}{match[2]}{match[3] or ''}" if match else spelt
 
@@ -126,7 +129,10 @@ def _frame(reading: Reading, header: Cards) -> None:
 
 
 def _matrix(reading: Reading) -> None:
-    """Where a header has both, wcslib takes PC, and so does astropy. Often that is a left-over."""
+    """Settles which of the CD and PC matrices holds.
+
+    Where a header has both, wcslib takes PC, and so does astropy. Often that is a left-over.
+    """
     cards = reading.cards
     cd, pc = ([keyword for keyword in cards if re.fullmatch(rf"{stem}\d_\d", keyword)] for stem in ("CD", "PC"))
     scaled = [keyword for keyword in cards if keyword.startswith(("CDELT", "CROTA"))]

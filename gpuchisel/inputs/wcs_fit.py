@@ -11,7 +11,8 @@ from gpuchisel.arrays.types import Shape
 from gpuchisel.inputs.celestial import sky_positions
 from gpuchisel.inputs.header import Cards
 
-POINTS_A_SIDE, HIGHEST_ORDER = 41, 9
+POINTS_A_SIDE = 41  # of the grid that is fitted, which has thirty times as many points as the polynomial has terms
+HIGHEST_ORDER = 9  # of the polynomials, which is the most that readers of SIP usually take
 WIDEST = 60.0  # degrees from the centre
 
 

@@ -18,7 +18,10 @@ def is_catalog(path: Path) -> bool:
 
 
 def catalog_paths(path: Path, with_sources: bool, table: str | None) -> dict[str, Path]:
-    """These formats hold one table, so the others go beside the objects. A region file holds objects and clumps."""
+    """Names the file of each table.
+
+    These formats hold one table, so the others go beside the objects. A region file holds objects and clumps.
+    """
     if table or format_of(path) in ("ds9", "ldac"):
         return {TABLES[table or "objects"]: path}
     stem, *rest = endings(path)

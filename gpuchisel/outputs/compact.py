@@ -17,7 +17,7 @@ COLUMNS = ("values", *(f"{axis}_{column}" for axis in ("row", "column") for colu
 
 
 def write_grid(file: IO[bytes], grids: SkyGrids, name: str, more: list[tuple[Any, ...]]) -> None:
-    """A table of one row."""
+    """Writes a tile grid as a table of one row."""
     tile_map = grids.maps[name]
     arrays = tile_map.values.ravel(), *tile_map.rows, *tile_map.columns
     cards: list[tuple[Any, ...]] = [("TFIELDS", len(COLUMNS))]

@@ -36,7 +36,7 @@ def write_table(file: IO[bytes], name: str, table: Table) -> None:
 
 
 def table_rows(table: Table) -> np.ndarray:
-    """For plain columns, which is several times faster than astropy."""
+    """Encodes a table's plain columns as FITS rows, several times faster than astropy does."""
     rows = np.empty(len(table), [(name, c.dtype.newbyteorder(">"), c.shape[1:]) for name, c in table.columns.items()])
     for name, column in table.columns.items():
         rows[name] = column
@@ -81,7 +81,7 @@ def read_table(hdu: Any) -> Table:
 
 
 def unit_text(unit: Any) -> str:
-    """As FITS spells it, if FITS can."""
+    """Spells a unit as FITS does, if FITS can."""
     try:
         return "" if unit is None else unit.to_string("fits")
     except (ValueError, TypeError):
@@ -94,7 +94,10 @@ def _is_plain(column: Any) -> bool:
 
 
 def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
-    """By astropy, which keeps masks, quantities and coordinates, after what it would refuse or lose is recoded."""
+    """Writes a table through astropy, which keeps masks, quantities and coordinates.
+
+    What it would refuse or lose is recoded first.
+    """
     stored = Table(table, copy=False)
     rest: dict[str, Any] = {"columns": {}, "names": {}, "formats": {}}
     stored.meta = {}

@@ -13,15 +13,18 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 
-from gpuchisel.arrays.sections import Sections, rows_at_once, strips
+from gpuchisel.arrays.sections import AnyImage, Sections, rows_at_once, strips
 from gpuchisel.inputs.structure import BLOCK
 
-LONGEST_HIERARCH, CONTINUED = 75, 67
-TILE_ROWS, TILE_PIXELS, GZIP_FORM = 64, 1 << 20, 31
+LONGEST_HIERARCH = 75  # characters of keyword and text that fit on one card of 80, with the sign and the quotes
+CONTINUED = 67  # characters of text that fit on a CONTINUE card
+TILE_ROWS = 64  # in a compressed tile, at most, so that a section can be read without the rest
+TILE_PIXELS = 1 << 20  # in one, at most, which bounds the memory for a wide mosaic
+GZIP_FORM = 31  # zlib's code for a gzip header, which FITS asks for
 PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
 
 
-def write_image(file: IO[bytes], array: Any, cards: list[tuple[Any, ...]]) -> None:
+def write_image(file: IO[bytes], array: AnyImage, cards: list[tuple[Any, ...]]) -> None:
     """Streamed, because astropy would swap the whole image's bytes twice."""
     file.write(extension_header("IMAGE", _bitpix(array), array.shape, cards))
     swapped = np.empty(PIXELS_AT_ONCE, array.dtype.newbyteorder(">"))
@@ -33,8 +36,8 @@ def write_image(file: IO[bytes], array: Any, cards: list[tuple[Any, ...]]) -> No
     file.write(bytes(-array.size * array.dtype.itemsize % BLOCK))
 
 
-def write_compressed_image(file: IO[bytes], array: Any, cards: list[tuple[Any, ...]], folder: Path) -> None:
-    """Without loss, in tiles of whole rows. The header states their size, so they wait in `folder`."""
+def write_compressed_image(file: IO[bytes], array: AnyImage, cards: list[tuple[Any, ...]], folder: Path) -> None:
+    """Writes an image without loss, in tiles of whole rows. The header states their size, so they wait in `folder`."""
     (height, width), lengths = array.shape, []
     rows = min(height, TILE_ROWS, max(TILE_PIXELS // width, 1))
     at_once = max(rows_at_once(array) // rows, 1) * rows if isinstance(array, Sections) else None
@@ -56,7 +59,7 @@ def write_compressed_image(file: IO[bytes], array: Any, cards: list[tuple[Any, .
     file.write(bytes(-(places.nbytes + size) % BLOCK))
 
 
-def _bitpix(array: Any) -> int:
+def _bitpix(array: AnyImage) -> int:
     return 8 * array.dtype.itemsize * (-1 if array.dtype.kind == "f" else 1)
 
 
@@ -77,7 +80,7 @@ def header_bytes(cards: list[tuple[Any, ...]], start: str = "") -> bytes:
 
 @lru_cache(maxsize=2048, typed=True)
 def _card_text(*card: Any) -> str:
-    """astropy formats cards slowly, and most are the same in every HDU and every frame."""
+    """Formats a card, from a cache: astropy is slow, and most cards are the same in every HDU and every frame."""
     keyword, value = card[:2]
     if keyword.startswith("HIERARCH ") and isinstance(value, str) and len(keyword) + len(value) > LONGEST_HIERARCH:
         # Older versions of astropy cut such a card short, though they read one that is continued.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuchisel.arrays.indexing import rank_within
-from gpuchisel.arrays.sections import Sections, as_sections, sectionwise, strips
+from gpuchisel.arrays.sections import AnyImage, Sections, as_sections, sectionwise, strips
 from gpuchisel.outputs.nested_labels import renumbered, with_owners
 from gpuchisel.products.source_model import SOURCE_TABLES
 
@@ -35,10 +35,10 @@ ORDER = (
 """Of the HDUs. Programs may read them by number, so newer ones come last."""
 STD_KEYWORDS = ("MINSTD", "MEDSTD", "MAXSTD")
 FORMAT_KEYWORD = "CHISELFV"
-OUTSIDE_CLUMPS = -1
+OUTSIDE_CLUMPS = -1  # as in Gnuastro's Segment
 
 
-def clumps_within_objects(clumps: Any, objects: Any) -> Any:
+def clumps_within_objects(clumps: AnyImage, objects: AnyImage) -> Any:
     """Clumps counted from 1 within each object, with OUTSIDE_CLUMPS on the rest of the object."""
     owner = np.zeros(1, np.int32)
     for own, under in _strips_of_both(clumps, objects):
@@ -46,8 +46,11 @@ def clumps_within_objects(clumps: Any, objects: Any) -> Any:
     return sectionwise(partial(renumbered, rank_within(owner).astype(np.int32), OUTSIDE_CLUMPS), clumps, objects)
 
 
-def clumps_over_the_image(clumps: Any, objects: Any, table: Any = None, count: int | None = None) -> Any:
-    """The reverse: one number a clump. They are the table's, if it has each, or else count by their first pixels."""
+def clumps_over_the_image(clumps: AnyImage, objects: AnyImage, table: Any = None, count: int | None = None) -> Any:
+    """Gives each clump one number over the whole image.
+
+    The numbers are the table's, if it has each, or else count by the clumps' first pixels.
+    """
     listed = None
     if table is not None and {"id", "object_id", "id_in_object"} <= {*table.colnames}:
         listed = np.asarray(table["object_id"], np.int64) << 32 | np.asarray(table["id_in_object"])
@@ -63,7 +66,7 @@ def clumps_over_the_image(clumps: Any, objects: Any, table: Any = None, count: i
     return sectionwise(partial(_numbered, found, ids), clumps, objects)
 
 
-def _strips_of_both(clumps: Any, objects: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _strips_of_both(clumps: AnyImage, objects: AnyImage) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     return ((strip, as_sections(objects).reader(top, top + len(strip))()) for top, strip in strips(clumps))
 
 

@@ -15,9 +15,10 @@ from gpuchisel.products.cutouts import Cutter
 from gpuchisel.products.findings import Findings
 from gpuchisel.stages.sources.flags import Flags
 
-LEAST_SIDE, SIDE_IN_FWHMS = 35, 10
-MISSING = -1e30
-PIXELS_AT_ONCE = 2_000_000
+LEAST_SIDE = 35  # pixels, of a VIGNET: the size that PSFEx's users usually give
+SIDE_IN_FWHMS = 10  # the same in poor seeing, so that it holds the star's wings
+MISSING = -1e30  # SExtractor's mark for a pixel with no data
+PIXELS_AT_ONCE = 2_000_000  # of the VIGNETs, which bounds the memory
 SEXTRACTOR_FLAGS = {Flags.BLENDED: 1, Flags.SATURATED: 4, Flags.EDGE: 8, Flags.BLANK_CORE: 16, Flags.UNSETTLED: 32}
 
 
@@ -64,7 +65,10 @@ def _write_image_header(file: IO[bytes], findings: Findings) -> None:
 
 
 def _columns(rows: Table) -> list[Column]:
-    """FLUX_APER, by which PSFEx scales its stars, is the first aperture if there is one, and otherwise the total."""
+    """Converts the sources' columns to SExtractor's.
+
+    FLUX_APER, by which PSFEx scales its stars, is the first aperture if there is one, and otherwise the total.
+    """
     aperture = "flux_aper_1" if "flux_aper_1" in rows.colnames else "flux"
     raised = sum(theirs * (rows["flags"] & ours > 0) for ours, theirs in SEXTRACTOR_FLAGS.items())
     zeros, axes = np.zeros(len(rows)), {"X": "x", "Y": "y"}

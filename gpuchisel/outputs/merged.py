@@ -28,7 +28,7 @@ from gpuchisel.products.findings import TABLES
 
 FRAME_DESCRIPTION = "The frame that gpuchisel measured"
 OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
-UNCOLLECTED_ROWS = 50_000
+UNCOLLECTED_ROWS = 50_000  # between collections of garbage, which bounds the memory
 GROWING = ("fits", "parquet", "ascii.ecsv", "ascii.csv", "ascii.tab", "ascii.commented_header")
 
 
@@ -38,7 +38,7 @@ def check_mergeable(path: Path) -> None:
 
 
 def is_merged(path: Path) -> bool:
-    """Whether a file begins as a merged table of ours does."""
+    """Says whether a file begins as a merged table of ours does."""
     try:
         with OPENERS.get(endings(path)[2].lower(), open)(path, "rb") as file:
             start = file.read(2 * BLOCK)
@@ -51,7 +51,7 @@ def is_merged(path: Path) -> bool:
 
 
 def write_merged(outputs: dict[str, Path], table: str, path: Path, overwrite: bool) -> None:
-    """`outputs` holds each frame's FITS file, by the frame's name."""
+    """Writes every frame's rows to one file. `outputs` holds each frame's FITS file, by the frame's name."""
     name, kind = TABLE_HDUS[TABLES[table]], format_of(path)
     length, unlike = _survey(list(outputs.values()), name)
     if unlike:
@@ -87,7 +87,7 @@ def write_merged(outputs: dict[str, Path], table: str, path: Path, overwrite: bo
 
 
 def _survey(paths: list[Path], name: str) -> tuple[int, list[str]]:
-    """From the headers: the number of rows, and the columns whose units differ between frames."""
+    """Reads, from the headers, the number of rows and the columns whose units differ between frames."""
     length, first = 0, None
     unlike: dict[str, None] = {}
     for path in paths:
@@ -111,7 +111,7 @@ def _write_fits(file: IO[bytes], chunks: Iterator[Table], name: str, length: int
 
 
 def _write_parquet(file: IO[bytes], chunks: Iterator[Table]) -> None:
-    """Each chunk goes through astropy, whose schema keeps the units and descriptions."""
+    """Writes the chunks as Parquet. Each goes through astropy, whose schema keeps the units and descriptions."""
     arrow, parquet = (optional_module(name, "Parquet", "pyarrow") for name in ("pyarrow", "pyarrow.parquet"))
     groups = (parquet.read_table(arrow.BufferReader(encoded(chunk, "parquet"))) for chunk in chunks)
     first = next(groups)

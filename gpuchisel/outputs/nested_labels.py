@@ -10,14 +10,14 @@ AT_ONCE = 32  # pixels
 
 
 def with_owners(owners: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
-    """`owners` gives each inner label's outer one. It is extended to the labels on these pixels."""
+    """Extends `owners`, which gives each inner label's outer one, to the labels on these pixels."""
     owners = np.append(owners, np.zeros(max(inner.max(initial=0) + 1 - len(owners), 0), np.int32))
     _note_owners(_flat(inner), _flat(outer), owners)
     return owners
 
 
 def renumbered(numbers: np.ndarray, rest: int, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
-    """Each inner label's entry in `numbers`; and `rest` on the other pixels that have an outer label."""
+    """Gives each inner label its entry in `numbers`, and `rest` to the other pixels that have an outer label."""
     out = np.empty(inner.shape, np.int32)
     _renumber(_flat(inner), _flat(outer), _flat(numbers), rest, out.reshape(-1))
     return out
@@ -47,7 +47,7 @@ def _renumber(inner: np.ndarray, outer: np.ndarray, numbers: np.ndarray, rest: i
 
 @helper
 def _end_if_labelled(labels: np.ndarray, start: int) -> int:
-    """Where the pixels from `start` on end; or `start`, if they are all 0, as most are."""
+    """Says where the pixels from `start` on end; or returns `start`, if they are all 0, as most are."""
     if start + AT_ONCE > len(labels):
         return len(labels)
     found = False

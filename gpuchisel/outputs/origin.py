@@ -24,7 +24,7 @@ class Origin(NamedTuple):
 
 
 def origin_of(path: Path) -> Origin | None:
-    """None if it is not ours, or is so damaged that it cannot say."""
+    """Reads what an output was made from. Returns None if it is not ours, or is so damaged that it cannot say."""
     with suppress(OSError, EOFError, ValueError), quietly(), path.open("rb") as file:
         if FORMAT_KEYWORD.encode() in file.read(2880):
             file.seek(0)

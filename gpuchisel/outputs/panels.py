@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_PIXELS_A_SIDE = 1200
-PANEL_INCHES = 5.0
-GOLDEN_RATIO = (5**0.5 - 1) / 2
+MOST_PIXELS_A_SIDE = 1200  # of a panel: a screen shows no more
+PANEL_INCHES = 5.0  # so that three across fill a notebook's width
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread most evenly between 0 and 1
 
 
 class View:
@@ -64,7 +64,7 @@ class View:
 
 
 def new_figure(panels: int, across: int, aspect: float, inches: float = PANEL_INCHES) -> tuple[Figure, list[Axes]]:
-    """A figure that pyplot does not hold on to, and that a notebook shows once."""
+    """Returns a figure that pyplot does not hold on to, and that a notebook shows once."""
     figures = optional_module("matplotlib.figure", "Plotting", "gpuchisel's plot extra")
     across = min(across, panels)
     down, aspect = math.ceil(panels / across), min(max(aspect, 0.4), 2.2)

@@ -53,7 +53,7 @@ def overview(findings: Findings) -> Figure:
 
 
 def _mark_sources(ax: Axes, sources: Table) -> None:
-    """An ellipse of twice the half-light one: green for a primary source, and blue for a part."""
+    """Draws twice each half-light ellipse: green for a primary source, and blue for a part."""
     from matplotlib.collections import EllipseCollection
 
     long, short = (4 * np.nan_to_num(sources[name]) for name in ("semi_major", "semi_minor"))

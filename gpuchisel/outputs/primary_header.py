@@ -50,7 +50,10 @@ def observation_cards(findings: Findings) -> list[tuple[str, Any]]:
 
 
 def recorded_params(header: fits.Header) -> Params:
-    """A parameter that is newer than the file takes the value that gives the behaviour from before it existed."""
+    """Reads the parameters that a header records.
+
+    A parameter that is newer than the file takes the value that gives the behaviour from before it existed.
+    """
     found = {name: _decoded(header[name]) for name in FIELDS if name in header}
     return Params(preset=header["PRESET"], **UNRECORDED | found)
 

@@ -47,7 +47,10 @@ from gpuchisel.stages.state.subtracted import StdRange
 
 
 def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int | None = None) -> Findings:
-    """`image` is the original, for a file that leaves it out. Maps that are too large come as `Sections`."""
+    """Reads an output file of ours or of Gnuastro's.
+
+    `image` is the original, for a file that leaves it out. Maps that are too large come as `Sections`.
+    """
     path = Path(path).expanduser()
     name = printable(path)
     with open_fits(path) as hdu_list:
@@ -93,7 +96,7 @@ def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int |
 
 
 def read_headers(path: Path) -> tuple[Findings, fits.Header]:
-    """What a whole output says of itself without its pixels, and its primary header."""
+    """Reads what a whole output says of itself without its pixels, and its primary header."""
     with open_fits(path) as hdu_list:
         header = hdu_list[0].header
         return _from_headers(path, header, _by_name(hdu_list, printable(path))), header
@@ -110,7 +113,7 @@ def _by_name(hdu_list: fits.HDUList, name: str) -> dict[str, Any]:
 
 
 def _from_headers(path: Path, header: fits.Header, hdus: dict[str, Any]) -> Findings:
-    """A figure that the file does not state is NaN."""
+    """Makes findings from the headers alone. A figure that the file does not state is NaN."""
 
     def figure(keyword: str) -> float:
         stated = (hdu.header.get(keyword) for hdu in reversed(hdus.values()))
@@ -179,7 +182,10 @@ def _as_floats(values: np.ndarray, masked: Any = False) -> np.ndarray:
 
 
 def _standardise_labels(maps: dict[str, np.ndarray], ours: bool, clump_catalog: Any, clumps: int | None) -> None:
-    """Gnuastro's detections may be all 1, and its Segment writes none; `noobjects` writes no objects."""
+    """Brings a file's labels into our form.
+
+    Gnuastro's detections may be all 1, and its Segment writes none; `noobjects` writes no objects.
+    """
     labelled = maps.get("detections", maps.get("objects", maps.get("clumps")))
     if labelled is None:
         return
@@ -196,7 +202,7 @@ def _standardise_labels(maps: dict[str, np.ndarray], ours: bool, clump_catalog: 
 
 
 def _untiled(values: np.ndarray, shape: Shape, header: fits.Header) -> np.ndarray:
-    """An image from Gnuastro's --oneelempertile, by the tiling that its header records."""
+    """Returns an image from Gnuastro's --oneelempertile, by the tiling that its header records."""
     size, channels = (tuple(map(int, str(header[key]).split(",")))[::-1] for key in ("tilesize", "numchannels"))
     grid = Grid.cut(shape, (size[0], size[-1]), (channels[0], channels[-1]), float(header["remainderfrac"]), "ends")
     return cpu_backend().export_image(grid.map(values), 0.0, 1.0, to_host=True)

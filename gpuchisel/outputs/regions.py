@@ -13,11 +13,13 @@ from gpuchisel.products.findings import TABLES, Findings
 if TYPE_CHECKING:
     from astropy.table import Table
 
-RMS_RADII, HALF_LIGHT_RADII, LEAST_RADIUS = 3.0, 2.0, 1.5
+RMS_RADII = 3.0  # an object's ellipse, which then follows its outline, as SExtractor's do
+HALF_LIGHT_RADII = 2.0  # a source's ellipse, which then holds most of its light
+LEAST_RADIUS = 1.5  # pixels: a smaller ellipse cannot be seen
 
 
 def regions(findings: Findings, table: str | None) -> str:
-    """With no table named: the objects, and a cross on each clump."""
+    """Writes DS9 regions. With no table named, they are the objects, and a cross on each clump."""
     wcs, rows = findings.calibration.wcs, findings.tables[TABLES[table or "objects"]]
     crosses = findings.tables["clump_catalog"] if table is None else rows[:0]
     x, y = (np.concatenate([np.asarray(each[name]) for each in (rows, crosses)]) for name in ("x", "y"))
@@ -46,14 +48,14 @@ def _pixels(x: np.ndarray, y: np.ndarray) -> list[str]:
 
 
 def _axes(rows: Table, factor: float) -> tuple[np.ndarray, np.ndarray]:
-    """As x + iy."""
+    """Gives each ellipse's two semi-axes, as x + iy."""
     major, minor = (np.fmax(factor * np.asarray(rows[name]), LEAST_RADIUS) for name in ("semi_major", "semi_minor"))
     direction = np.exp(1j * np.radians(np.nan_to_num(np.asarray(rows["position_angle"], float))))
     return major * direction, 1j * minor * direction
 
 
 def _on_the_sky(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The axes of the ellipse that two such steps span, as west + i north: DS9 counts angles from the west."""
+    """Returns the axes of the ellipse that two such steps span, as west + i north: DS9 counts angles from the west."""
     first, second = -first.conj(), -second.conj()
     turn = np.arctan2(2 * (first * second.conj()).real, np.abs(first) ** 2 - np.abs(second) ** 2) / 2
     return first * np.cos(turn) + second * np.sin(turn), second * np.cos(turn) - first * np.sin(turn)

@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MARGIN = 10
-INCHES = 4.0
+MARGIN = 10  # pixels around an object, to show its surroundings
+INCHES = 4.0  # of each panel, so that five fit on a screen
 
 
 def one_object(findings: Findings, number: int, profile_of: Callable[[int], Table]) -> Figure:
-    """The profile is that of its brightest source."""
+    """Draws one object. The profile is that of its brightest source."""
     maps = findings.maps
     objects = maps.on_host("objects")
     own_pixels = sectionwise(lambda strip: strip == number, objects)

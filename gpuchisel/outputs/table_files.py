@@ -42,7 +42,7 @@ NEEDED = {"parquet": ("pyarrow.parquet", "gpuchisel's parquet extra"), "hdf5": (
 
 
 def endings(path: Path) -> tuple[str, str, str]:
-    """A name as its stem, its format's ending and its compression's."""
+    """Splits a name into its stem, its format's ending and its compression's."""
     packing = path.suffix if path.suffix.lower() in COMPRESSED else ""
     inner = Path(path.name.removesuffix(packing) or path.name)
     return inner.stem, inner.suffix, packing
@@ -58,7 +58,7 @@ def check_format(path: Path) -> None:
 
 
 def check_table_target(path: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
-    """For a table that is not one image's catalogue."""
+    """Refuses a name that cannot be written, for a table that is not one image's catalogue."""
     if format_of(path) in ("ds9", "ldac"):
         raise ChiselError(f"{printable(path)} can hold only one image's catalogue; choose .fits, .ecsv or the like.")
     check_format(path)
@@ -67,7 +67,7 @@ def check_table_target(path: Path, overwrite: bool, inputs: Iterable[Path]) -> N
 
 @contextmanager
 def writing(path: Path, overwrite: bool, sync: bool = True) -> Iterator[IO[bytes]]:
-    """An open file that becomes `path`, compressed if its name says so, when the block succeeds."""
+    """Opens a file that becomes `path`, compressed if its name says so, when the block succeeds."""
     packing = endings(path)[2].lower()
     # It is new and empty. Truncating it would make ext4 flush it on closing.
     with replacing(path, overwrite, sync) as temporary, temporary.open("r+b") as file:

@@ -59,7 +59,7 @@ class WriteOptions:
 
 
 def output_paths(path: Path, options: WriteOptions) -> list[Path]:
-    """Every file that `write_findings` makes."""
+    """Returns every file that `write_findings` makes."""
     main = (
         [*catalogs.catalog_paths(path, options.sources, options.table).values()]
         if catalogs.is_catalog(path)
@@ -69,7 +69,10 @@ def output_paths(path: Path, options: WriteOptions) -> list[Path]:
 
 
 def write_findings(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str] | None = None) -> None:
-    """The main file comes last, so that it stands only if everything does. `extra` holds more primary cards."""
+    """Writes findings in the format that the name and the options ask for.
+
+    The main file comes last, so that it stands only if everything does. `extra` holds more primary cards.
+    """
     if options.steps:
         _write_steps(findings, path, options.overwrite or options.overwrite_steps)
     if (catalogs.is_catalog(path) or options.table) and findings.last_step != "measure":

@@ -16,7 +16,7 @@ class Cutter:
         self.residual = residual(findings)
 
     def squares(self, which: np.ndarray, side: int) -> np.ndarray:
-        """Each is centred on the pixel nearest to its source, and keeps that source's parts."""
+        """Cuts a square for each source, centred on its nearest pixel. It keeps that source's parts."""
         model, (height, width), around = self.model, self.residual.shape, np.arange(side) - side // 2
         rows, columns = (np.rint(each[which]).astype(int)[:, None] + around for each in (model.y, model.x))
         rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])

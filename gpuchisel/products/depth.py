@@ -26,7 +26,7 @@ DEPTH_COLUMNS: Descriptions = {
     "rows": ("f8", None, "The image's own primary rows near this magnitude, a megapixel"),
     "false": ("f8", None, "The same, in the negated residual"),
 }
-LEAST_FOUND = 3
+LEAST_FOUND = 3  # sources: a median of fewer is not quoted
 
 
 class Trials(NamedTuple):
@@ -71,7 +71,7 @@ def depth_table(
 
 
 def _limit(magnitudes: np.ndarray, found: np.ndarray, share: float) -> float:
-    """Where the closest curve that never rises falls through that share; NaN if it does not."""
+    """Finds where the closest curve that never rises falls through that share; NaN if it does not."""
     from scipy.optimize import isotonic_regression
 
     curve = isotonic_regression(found, increasing=False).x

@@ -45,7 +45,10 @@ class Tables:
         made: dict[str, Table] | None = None,
         superseded: dict[str, Table] | None = None,
     ) -> None:
-        """`superseded` are tables from before an edit, whose added columns the new ones take over."""
+        """Takes the tables that are made, and the makers of the rest.
+
+        `superseded` are tables from before an edit, whose added columns the new ones take over.
+        """
         self.makers, self.made, self.superseded = makers or {}, made or {}, superseded or {}
 
     def __contains__(self, name: str) -> bool:

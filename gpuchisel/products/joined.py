@@ -18,7 +18,10 @@ NUMBERED |= {"FILTER": "FILTER", "EXPTIME": "EXPT", "DATE-OBS": "DATE"}
 
 
 def joined(bands: dict[str, Table], reference: Table | None) -> Table:
-    """All have the same rows. What does not depend on the band is the reference's, or else the first band's."""
+    """Joins the tables of several bands, which have the same rows.
+
+    What does not depend on the band is the reference's, or else the first band's.
+    """
     first = next(iter(bands.values()))
     same_rows = reference is not None and "id" in reference.colnames and np.array_equal(reference["id"], first["id"])
     shared = reference if reference is not None and same_rows else first

@@ -39,12 +39,12 @@ class Impression(NamedTuple):
 
 class Maps:
     def __init__(self, makers: dict[str, Maker], device: Any = None, made: dict[str, Any] | None = None) -> None:
-        """With a CuPy `device`, the maps are given as arrays on it."""
+        """Takes the maps and their makers. With a CuPy `device`, the maps are given as arrays on it."""
         self.makers, self.device, self.made = makers, device, made or {}
         self._lent: dict[str, Impression | None] = {}
 
     def extended(self, names: Iterable[str], maker: Maker) -> Maps:
-        """These maps, with some added or replaced."""
+        """Returns these maps, with some added or replaced."""
         added = dict.fromkeys(names, maker)
         maps = Maps(self.makers | added, self.device, {n: array for n, array in self.made.items() if n not in added})
         maps._lent = {name: impression for name, impression in self._lent.items() if name not in added}
@@ -54,7 +54,7 @@ class Maps:
         return name in self.made or name in self.makers
 
     def __getitem__(self, name: str) -> Any:
-        """For the user, who may edit it."""
+        """Hands a map to the user, who may edit it."""
         if name not in self.made:
             self.made[name] = self._make(name, not self.device)
         if name not in self._lent and not isinstance(self.made[name], Sections):
@@ -70,7 +70,7 @@ class Maps:
         return name in self._lent
 
     def edited(self) -> dict[str, np.ndarray | None]:
-        """The maps that have changed since they were handed out or settled; for labels, with where those were."""
+        """Finds the maps that have changed since they were handed out or settled; for labels, where those were."""
         changed = {}
         for name, before in self._lent.items():
             before = self._lent[name] = before or Impression.of(self._make(name, True))
@@ -94,7 +94,7 @@ class Maps:
         self._lent = {name: Impression.of(self.on_host(name)) for name in self._lent}
 
     def on_host(self, name: str) -> np.ndarray:
-        """For one use: the array is not kept, so writing a result does not swell it."""
+        """Gives a map for one use. The array is not kept, so writing a result does not swell it."""
         return on_host(self.made[name]) if name in self.made else self._make(name, True)
 
     def _make(self, name: str, to_host: bool) -> Any:

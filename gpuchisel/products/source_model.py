@@ -17,7 +17,7 @@ from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX
-from gpuchisel.products.findings import Findings
+from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.psf_tables import psf_from_tables, psf_tables
 from gpuchisel.stages.sources.model import PER_SOURCE, SourceModel
@@ -31,7 +31,7 @@ IN_WORKING_UNITS = ("floor", "noise")
 
 
 def model_tables(model: SourceModel, scale: float) -> dict[str, Table]:
-    """`scale` is a power of two."""
+    """Stores a model as tables. `scale` is a power of two."""
     profiles, psf = model.profiles, model.psf
     ellipses = Table(profiles.ellipses, names=ELLIPSE_COLUMNS, meta={"SPACING": profiles.spacing.hex()})
     ellipses["rings"] = profiles.counts.astype(np.int32)
@@ -55,17 +55,19 @@ def _star_columns(terms: int) -> list[str]:
     return ["star_flux", "star_reach", *(f"psf_weight_{term}" for term in range(terms))]
 
 
-def tables_of_sources(tables: Any) -> dict[str, Table]:
+def tables_of_sources(tables: Tables | dict[str, Table]) -> dict[str, Table]:
     """Picks out the table of sources and those of their model."""
     return {name: tables[name] for name in SOURCE_TABLES if name in tables}
 
 
-def stored_psf(tables: Any) -> Psf:
+def stored_psf(tables: Tables | dict[str, Table]) -> Psf:
     return psf_from_tables(tables["source_psf"], tables.get("source_psf_samples"))
 
 
-def source_model(tables: Any, shape: Shape, scale: float | None = None) -> tuple[SourceModel, float]:
-    """In working units of that scale, or else of the one that it was made in; and that scale."""
+def source_model(
+    tables: Tables | dict[str, Table], shape: Shape, scale: float | None = None
+) -> tuple[SourceModel, float]:
+    """Reads a model, in working units of that scale or else of the one that it was made in; and that scale."""
     ellipses, rings, star = (tables[name] for name in ("source_ellipses", "source_rings", "source_psf"))
     own_scale = 2.0 ** rings.meta["LOG2UNIT"]
     factor = own_scale / (scale or own_scale)

@@ -80,7 +80,7 @@ def magnitude_error(flux: np.ndarray, error: np.ndarray) -> np.ndarray:
 def described_table(
     columns: dict[str, np.ndarray], described: Descriptions, calibration: Calibration, meta: dict[str, Any]
 ) -> Table:
-    """Of the columns that are described, in that order."""
+    """Makes a table of the columns that are described, in that order."""
     about: dict[str, Any] = {"CHISELFV": FORMAT_VERSION, "ZEROPNT": calibration.zeropoint or 0.0}
     about |= {"ZPSOURCE": calibration.zeropoint_source, **meta, **dict(calibration.observation)}
     names = [name for name in described if name in columns]

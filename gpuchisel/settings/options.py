@@ -88,7 +88,7 @@ class Options:
         return any(each is not None for each in (self.workers, self.scheduler, self.client))
 
     def alone(self) -> Options:
-        """For one process, which is not to reach for a cluster."""
+        """Returns the options for one process, which is not to reach for a cluster."""
         return replace(self, workers=None, scheduler=None, client=None)
 
     @classmethod
@@ -122,5 +122,5 @@ OPTION_NAMES = [field.name for field in fields(Options)][1:]
 
 
 def budget_in(given: Mapping[str, object]) -> int | None:
-    """`max_memory`, for reading a file whose own parameters are needed to parse the rest."""
+    """Reads `max_memory` alone, for a file whose own parameters are needed to parse the rest."""
     return checks.checked("max_memory", _RULES["max_memory"], given.get("max_memory"))

@@ -21,7 +21,7 @@ def _step(name: str) -> Any:
     """Makes the fields that first matter at one step of the pipeline."""
 
     def parameter(default: Any, rule: checks.Rule, text: str, newer: bool = False) -> Any:
-        """One that is `newer` than version 0.1 takes no place among the positional arguments."""
+        """Makes one field. One that is `newer` than version 0.1 takes no place among the positional arguments."""
         return field(default=default, kw_only=newer, metadata={"step": name, "rule": rule, "help": text})
 
     return parameter
@@ -252,7 +252,7 @@ _ACTS_ONLY_WITH: dict[str, tuple[str, Callable[[Params], object]]] = {
 def make_params(
     preset: str | None, overrides: dict[str, Any], base: Params | None = None, also: Iterable[str] = ()
 ) -> Params:
-    """A preset, or else `base`, with overrides. `also` lists other names that a misspelling may have meant."""
+    """Applies overrides to a preset, or else to `base`. `also` lists other names that a misspelling may mean."""
     for name in overrides.keys() - FIELDS.keys():
         if name in _REPLACED:
             raise UsageError(f"{name} is not needed: {_REPLACED[name]}.")
@@ -276,6 +276,6 @@ def make_params(
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a sentence about an unknown name."""
+    """Returns the end of a sentence about an unknown name."""
     close = difflib.get_close_matches(name.lower(), list(known), n=1)
     return f"; did you mean {close[0]!r}?" if close else "."

@@ -8,7 +8,7 @@ from gpuchisel.backends.protocol import Backend, Boxes, Labels, Mask
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
-CORE_SIGMAS = 30.0
+CORE_SIGMAS = 30.0  # a pixel: only a star's core is so bright on both sides of a wide mask
 
 
 def without(mask: Mask, other: Mask | None) -> Mask:
@@ -16,12 +16,12 @@ def without(mask: Mask, other: Mask | None) -> Mask:
 
 
 def filled(backend: Backend, mask: Mask, connectivity: int, walls: Mask, largest: int | None = None) -> Mask:
-    """The mask with its holes filled: the regions of background that do not reach the walls."""
+    """Returns the mask with its holes filled: the regions of background that do not reach the walls."""
     return ~backend.reached(~mask, walls, connectivity, None if largest is None else largest + 1)
 
 
 def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> Mask:
-    """The detected pixels, with the blanks that they enclose or that cut through them.
+    """Returns the detected pixels, with the blanks that they enclose or that cut through them.
 
     Given the image, far wider blanks count between very bright pixels: they are a star's masked core and trail.
     """
@@ -37,7 +37,10 @@ def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> M
 
 
 def in_reading_order(job: Job, *kinds: Labels) -> list[Labels]:
-    """Each kind of labels, off the blanks, numbered by their first pixels. One that lay wholly on blanks is dropped."""
+    """Takes each kind of labels off the blanks, and numbers them by their first pixels.
+
+    One that lay wholly on blanks is dropped.
+    """
     backend = job.backend
     kept = [backend.restrict(each, job.valid) if job.has_blanks else each for each in kinds]
     with backend.together():

@@ -173,6 +173,7 @@ def test_units_and_zero_points(tmp_path, image, cards, zeropoint, unit):
         assert ("none given" in table.meta["ZPSOURCE"]) == (zeropoint == 0)
 
 
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")  # astropy's own reading of its old keywords
 def test_the_sdss_frame(shared):
     found = gpuchisel.run(shared.image_path("sdss"), preset="paper", skysubtracted=True)
     assert found.detections.max() == pytest.approx(559, rel=0.15)

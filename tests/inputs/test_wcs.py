@@ -92,7 +92,7 @@ def assert_at(table, wcs, pixels=1e-3):
     same = expected.frame.name == "fk5" and table.meta["RADESYS"] == "FK5"
     found = SkyCoord(table["ra"], table["dec"], frame=expected.frame.name if same else "icrs")
     assert len(table) and ((table["ra"] >= 0) & (table["ra"] < 360)).all()
-    assert (expected.separation(found) < pixels * size).all()
+    assert (expected.transform_to(found.frame).separation(found) < pixels * size).all()
 
 
 def assert_outputs_repeat(result, folder):

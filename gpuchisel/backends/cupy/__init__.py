@@ -26,7 +26,9 @@ from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import GpuError, NoGpu
 from gpuchisel.common.text import reason
 
-STUB_DRIVER, UNFIT_DRIVER, NO_CARD = 34, 35, 100
+STUB_DRIVER = 34  # CUDA's status for a library that only stands in for the driver
+UNFIT_DRIVER = 35  # its status for a driver that is missing or too old
+NO_CARD = 100  # its status for a machine with no GPU
 MOST_PINNED = 1 << 29  # bytes; a larger image may be done in strips, and would pin its memory in vain
 
 
@@ -77,7 +79,7 @@ class CupyBackend(
             return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
 
     def host_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        """One that goes to the card with no further copy on the host, if there is pinned memory for it."""
+        """Allocates a host array, pinned if it can be, so that it goes to the card with no further copy."""
         if math.prod(shape) * np.dtype(dtype).itemsize <= MOST_PINNED:
             with suppress(GpuError, MemoryError), on_card(self.device):
                 return downloads.pinned(shape, dtype)
@@ -90,7 +92,10 @@ class CupyBackend(
 
 
 def _is_absence(error: RuntimeError) -> bool:
-    """One status stands both for no driver and for one that is too old."""
+    """Says whether an error means that there is no GPU.
+
+    One status stands both for no driver and for one that is too old.
+    """
     status = getattr(error, "status", None)
     return status in (NO_CARD, STUB_DRIVER) or (status == UNFIT_DRIVER and not cupy.cuda.runtime.driverGetVersion())
 

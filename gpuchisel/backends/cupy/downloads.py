@@ -42,12 +42,15 @@ def pinned(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def before_next_wait(method: Callable[[], object]) -> None:
-    """If its object is still alive by then."""
+    """Calls a method before the next wait for the card, if its object is still alive by then."""
     _ERRANDS.first.append(WeakMethod(method))
 
 
 def with_next_wait(array: Array, receive: Callable[[np.ndarray], object]) -> None:
-    """`receive` must copy what it wants to keep."""
+    """Downloads an array when the card is next waited for.
+
+    `receive` must copy what it wants to keep.
+    """
     _ERRANDS.copies.append((array, receive))
 
 
@@ -69,7 +72,7 @@ def wait() -> None:
 
 
 def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:
-    """`out`, filled with made(the array): at once, or by the end of a `together` block."""
+    """Fills `out` with made(the array): at once, or by the end of a `together` block."""
     filled = np.empty(array.shape, array.dtype) if out is None else out
     if array.size:
         with_next_wait(array, lambda values: filled.__setitem__(..., made(values)))
@@ -79,7 +82,7 @@ def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndar
 
 
 def download(array: Array) -> np.ndarray:
-    """At once."""
+    """Brings an array to the host at once."""
     if array.nbytes > LARGEST_STAGED:
         return array.get()
     with together():

@@ -14,8 +14,8 @@ from gpuchisel.backends.cupy.memory import Array, empty, zeros
 from gpuchisel.backends.protocol import Boxes
 from gpuchisel.common.errors import GpuError
 
-NODES_A_WORD = 16
-MOST_INT = 2**31 - 1
+NODES_A_WORD = 16  # the most runs that 32 pixels of a mask can hold
+MOST_INT = 2**31 - 1  # kernels index with int32
 
 
 class Numbering:

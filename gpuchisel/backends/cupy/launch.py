@@ -12,8 +12,8 @@ import numpy as np
 
 from gpuchisel.backends.cuda_source import OPTIONS, Parameter, signatures, source
 
-BLOCK = 256
-WARP = 32
+BLOCK = 256  # threads: eight warps, which fill every card that is supported
+WARP = 32  # threads, as on every NVIDIA card
 NULL = np.uint64(0)
 WHOLE_NUMBERS, FRACTIONS = (int, np.integer, np.bool_), (float, np.floating)
 
@@ -36,12 +36,15 @@ def launch(path: str, threads: int, *arguments: Any) -> None:
 
 
 def padded(shape: tuple[int, ...]) -> int:
-    """One thread a pixel, with each row padded to whole warps."""
+    """Counts the threads for one a pixel, with each row padded to whole warps."""
     return shape[0] * -(-shape[1] // WARP) * WARP
 
 
 def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
-    """It raises a TypeError for what does not suit, and an OverflowError for what does not fit."""
+    """Makes the function that turns a value into one kernel parameter.
+
+    It raises a TypeError for what does not suit, and an OverflowError for what does not fit.
+    """
     dtype, scalar, array = parameter.dtype, parameter.dtype.type, cupy.ndarray
 
     def misfit(wanted: str, value: Any) -> TypeError:

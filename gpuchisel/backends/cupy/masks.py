@@ -9,8 +9,8 @@ from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.cupy.launch import WARP, launch
 from gpuchisel.backends.cupy.memory import Array, empty
 
-MOST_OPERANDS = 3
-ITSELF = 0b10101010
+MOST_OPERANDS = 3  # of one kernel that combines masks, whose truth table then fits in a byte
+ITSELF = 0b10101010  # the truth table that gives the first operand
 
 
 class DeviceMask:
@@ -20,7 +20,7 @@ class DeviceMask:
 
     @classmethod
     def blank(cls, shape: Shape) -> DeviceMask:
-        """Not initialised: for a kernel to fill."""
+        """Allocates a mask for a kernel to fill."""
         return cls(shape, [empty((shape[0], -(-shape[1] // WARP)), "u4")])
 
     @property
@@ -71,6 +71,6 @@ def _operands_of(formulas: list[tuple[list[Array], int]]) -> dict[int, Array]:
 
 
 def _restated(truth: int, places: list[int]) -> int:
-    """For when operand i has moved to places[i]."""
+    """Rewrites a truth table for when operand i has moved to places[i]."""
     cases = (sum((case >> place & 1) << i for i, place in enumerate(places)) for case in range(8))
     return sum((truth >> old & 1) << case for case, old in enumerate(cases))

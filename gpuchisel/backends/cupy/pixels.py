@@ -17,9 +17,11 @@ from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid, TileMap, joins
 
 Level: TypeAlias = Any
-IMAGE, CONSTANT = 0, -1
-CONVOLVED_ROWS, CONVOLVED_COLUMNS = 8, 32
-STEPS_A_LAUNCH = (4, 2, 1)
+IMAGE = 0  # marks a level that is an image, as in levels.cu
+CONSTANT = -1  # marks a level that is one number
+CONVOLVED_ROWS = 8  # that one block convolves, as in the kernel
+CONVOLVED_COLUMNS = 32  # the same, which is one warp wide
+STEPS_A_LAUNCH = (4, 2, 1)  # of dilation or erosion: any number is made up from these
 
 
 class PixelOperations:
@@ -108,7 +110,7 @@ class PixelOperations:
         return out
 
     def _level(self, level: Level) -> tuple[Any, ...]:
-        """The four arguments that make a `Level` in levels.cu."""
+        """Returns the four arguments that make a `Level` in levels.cu."""
         if isinstance(level, TileMap):
             return *self.uploads.of(level, lambda: _tables_of(level)), level.values.shape[1], 0.0
         return (None, None, CONSTANT, level) if np.isscalar(level) else (level, None, IMAGE, 0.0)

@@ -81,6 +81,6 @@ class ProfileOperations:
 
 
 def _uploaded(profiles: Profiles, *more: Table) -> tuple[Any, ...]:
-    """The four arguments that make a `Profile` in rings.cuh, and then the other tables."""
+    """Returns the four arguments that make a `Profile` in rings.cuh, and then the other tables."""
     tables = upload_all((profiles.ellipses, "f4"), (profiles.starts, "i8"), (profiles.values, "f4"), *more)
     return *tables[:3], profiles.rings_a_pixel, *tables[3:]

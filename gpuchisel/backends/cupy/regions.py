@@ -20,9 +20,10 @@ from gpuchisel.common.errors import GpuError
 
 Outcome = TypeVar("Outcome")
 
-PATCH_SIDE = 16
+PATCH_SIDE = 16  # pixels: of the square that one block relaxes, as in the kernels
 PATCH_RIM = 4 * PATCH_SIDE
-FIRST_LAUNCHES, MOST_LAUNCHES = 2, 16  # between checks; one that finds no work costs less than waiting to ask
+FIRST_LAUNCHES = 2  # before the first check of whether a flood has settled
+MOST_LAUNCHES = 16  # between checks; one that finds no work costs less than waiting to ask
 
 
 class RegionOperations:

@@ -138,7 +138,7 @@ def _tally(kernel: str, labels: DeviceLabels, level: tuple[Any, ...], statistic:
 
 
 def _sums_and_counts(totals: Array) -> tuple[Array, Array]:
-    """They share an array, to be cleared and copied as one."""
+    """Splits the sums from the counts. They share an array, to be cleared and copied as one."""
     split = len(totals) // 3 * 2
     return totals[:split].view("f8"), totals[split:]
 

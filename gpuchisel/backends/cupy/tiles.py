@@ -12,7 +12,7 @@ from gpuchisel.backends.cupy.uploads import Table, Uploads, upload
 from gpuchisel.backends.protocol import Clipped
 from gpuchisel.geometry.tiles import Grid
 
-ROWS_A_WARP = 32
+ROWS_A_WARP = 32  # of one tile that a warp counts, as in the kernel
 
 
 class DeviceTiles:

@@ -13,22 +13,22 @@ from gpuchisel.arrays.devices import card_of, on_host
 from gpuchisel.backends.cupy.downloads import keep_until_done, pinned
 from gpuchisel.backends.cupy.memory import Array, empty
 
-ALIGNMENT = 16
-MOST_KEPT = 64
+ALIGNMENT = 16  # bytes: the widest load that a kernel makes
+MOST_KEPT = 64  # tables that are remembered on the card, which bounds their memory
 
 Table = tuple[Any, str]
 """Values, and the dtype that they are to have."""
 
 
 def upload(table: Any, dtype: str) -> Array:
-    """For small arrays, which the driver stages itself."""
+    """Copies a small array to the card. The driver stages it itself."""
     on_device = empty(np.shape(table), dtype)
     on_device.set(np.asarray(table, dtype, order="C"))
     return on_device
 
 
 def upload_all(*tables: Table) -> list[Array]:
-    """In one copy, as flat arrays."""
+    """Copies several arrays to the card at once, and returns them flat."""
     arrays = [np.asarray(*table) for table in tables]
     starts = np.cumsum([0, *(-(-each.nbytes // ALIGNMENT) * ALIGNMENT for each in arrays)]).tolist()
     packed = np.empty(starts[-1], np.uint8)
@@ -65,7 +65,7 @@ class Uploads:
         return self._by_original[original]
 
     def alike(self, *tables: Table) -> list[Array]:
-        """Only those go up whose values have not done so lately."""
+        """Returns the arrays on the card, uploading only those whose values have not gone up lately."""
         keys = [(np.asarray(*table).tobytes(), table[1]) for table in tables]
         known = self._by_content if len(self._by_content) < MOST_KEPT else {}
         if missing := {key: table for key, table in zip(keys, tables, strict=True) if key not in known}:

@@ -1,4 +1,8 @@
-"""Sums over elliptical apertures."""
+"""Sums over elliptical apertures.
+
+Each pixel gets a weight from its distance in the ellipse's own round frame. Only the few that a sharp edge crosses need
+more: their exact share is the sum of the wedges that their four sides make with the circle.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +46,7 @@ from gpuchisel.geometry.boxes import CELL, added_by_box, pieces_of
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import REACH
 
-SIDES = 4
+SIDES = 4  # of a pixel, each of which takes a lane
 
 
 def aperture_sums(
@@ -123,7 +127,7 @@ def _weigh(
     weights: np.ndarray,
     edges: np.ndarray,
 ) -> int:
-    """Each pixel of the box. Those that a sharp edge may cross are listed in `edges`; returns their number."""
+    """Weighs each pixel of the box, lists in `edges` those that a sharp edge may cross, and returns their number."""
     a, b, c, radius, count = row[2], row[3], row[4], row[5], 0
     corner = F(0) if len(taper) else np.sqrt((a + abs(b)) * (a + abs(b)) + (c + abs(b)) * (c + abs(b))) * F(0.5)
     steps_a_pixel = F(len(taper) - 1) / radius
@@ -150,7 +154,10 @@ def _weigh(
 
 @helper
 def _share_edges(row: np.ndarray, box: np.ndarray, edges: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> None:
-    """In the ellipse's round frame, a pixel is a parallelogram with the sides (a, b) and (b, c). Each takes a lane."""
+    """Works out the exact share of each listed pixel that lies within the ellipse.
+
+    In the ellipse's round frame, a pixel is a parallelogram with the sides (a, b) and (b, c). Each takes a lane.
+    """
     a, b, c, radius = D(row[2]), D(row[3]), D(row[4]), D(row[5])
     u, v = -(a + b) / 2, -(b + c) / 2
     for side, (du, dv) in enumerate(((a, b), (b, c), (-a, -b), (-b, -c))):
@@ -189,7 +196,7 @@ def _within_unit(values: Any) -> Any:
 
 @helper
 def _angle(cos: Any, sin: Any) -> Any:
-    """The arctangent, good to 1e-6 at half a turn and exact for small angles: halved three times, and then a series."""
+    """Returns the arctangent, to 1e-6 at half a turn: the angle is halved three times, and then a series is summed."""
     size = root(cos * cos + sin * sin)
     for _ in range(2):
         cos = cos + size

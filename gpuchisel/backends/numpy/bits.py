@@ -59,7 +59,7 @@ def bit(row: np.ndarray, x: int) -> bool:
 
 @helper
 def word_at(row: np.ndarray, x: int) -> np.uint64:
-    """The 64 bits from column x on."""
+    """Returns the 64 bits from column x on."""
     w, shift = x >> 6, np.uint64(x & 63)
     following = row[w + 1] if w + 1 < len(row) else ZERO
     return row[w] >> shift | following << ONE << (TOP_BIT - shift)
@@ -67,7 +67,7 @@ def word_at(row: np.ndarray, x: int) -> np.uint64:
 
 @helper
 def bits_around(words: np.ndarray, y: int, x: int) -> np.uint64:
-    """One bit for each of a pixel's NEIGHBOURS."""
+    """Gathers one bit for each of a pixel's NEIGHBOURS."""
     up = _three_bits(words[y - 1], x) if y else ZERO
     down = _three_bits(words[y + 1], x) if y + 1 < len(words) else ZERO
     level = _three_bits(words[y], x)
@@ -83,7 +83,7 @@ def _three_bits(row: np.ndarray, x: int) -> np.uint64:
 
 @helper
 def prefetch_word(row: np.ndarray, w: int) -> None:
-    """The pixels that one word of a mask stands for."""
+    """Prefetches the pixels that one word of a mask stands for."""
     for x in range(0, WORD, SOME):
         prefetch(row, w * WORD + x)
 
@@ -95,7 +95,7 @@ def first_bits(count: int) -> np.uint64:
 
 @helper
 def span_bits(word: int, start: int, stop: int) -> np.uint64:
-    """The bits of a word that lie from column `start` up to `stop`. The two must overlap."""
+    """Returns the bits of a word that lie from column `start` up to `stop`. The two must overlap."""
     low = ALL << np.uint64(start & 63) if word == start >> 6 else ALL
     return low & (ALL >> np.uint64(-stop & 63) if word == (stop - 1) >> 6 else ALL)
 
@@ -148,7 +148,10 @@ def _spread(
     sideways: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`sideways` holds the pixels of a row that spread along it, with an empty word at each end."""
+    """Dilates some rows of a mask by one step; with `flip`, it erodes them.
+
+    `sideways` holds the pixels of a row that spread along it, with an empty word at each end.
+    """
     for y in range(top, bottom):
         up, row, down, result = words[y - rows[y]], words[y], words[y + rows[y + 1]], out[y]
         for w in range(len(row)):

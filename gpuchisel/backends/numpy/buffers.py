@@ -12,8 +12,8 @@ from threading import Lock
 import numpy as np
 from numpy.typing import DTypeLike
 
-CACHE_LINE = 64
-LEAST_RECYCLED_BYTES = 1 << 20
+CACHE_LINE = 64  # bytes, on the usual processors; a vector that straddles two costs two loads
+LEAST_RECYCLED_BYTES = 1 << 20  # the allocator reuses smaller blocks by itself
 SLACK = 0.05  # a mosaic's strips differ a little; pages that are never touched cost nothing
 
 
@@ -65,7 +65,7 @@ def recycling() -> Iterator[None]:
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
-    """An array that begins on a cache line."""
+    """Allocates an array that begins on a cache line."""
     size, pool = math.prod(shape) * np.dtype(dtype).itemsize, _POOL.get()
     block = _aligned(size) if pool is None or size < LEAST_RECYCLED_BYTES else pool.lend(size)
     return block.view(dtype).reshape(shape)

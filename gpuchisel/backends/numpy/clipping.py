@@ -1,4 +1,9 @@
-"""Clipped statistics of tiles. Most tiles can be shown to need no clipping, and so no sort."""
+"""Clipped statistics of tiles.
+
+Clipping needs each tile's median, and so a sort, which is the costly step. But on blank sky it hardly changes the
+deviation, and the unclipped figures are then kept. Two quick passes prove that of most tiles, so only the rest are
+sorted.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +32,7 @@ from gpuchisel.backends.protocol import Clipped
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid
 
-SAFETY = 1 + 1e-6
+SAFETY = 1 + 1e-6  # sigmas, just over the one by which a median can differ from the mean
 PIXELS_AT_ONCE = 100_000  # few enough to stay in cache from the copy to the sums
 
 
@@ -95,7 +100,7 @@ def _first_kept(image: np.ndarray, keep: np.ndarray, box: np.ndarray) -> float:
 def _sums_near(
     image: np.ndarray, keep: np.ndarray, box: np.ndarray, centre: float, reach: float
 ) -> tuple[int, float, float]:
-    """Over the kept values within `reach` of `centre`: their number, and the sums of their offsets and squares."""
+    """Counts the kept values within `reach` of `centre`, and sums their offsets and the squares of those."""
     count, sums, squares = 0, repeated(0.0, SOME), repeated(0.0, SOME)
     for y in range(box[0], box[1]):
         for x in range(box[2], box[3], SOME):

@@ -52,7 +52,10 @@ FAR = F(1e9)
 def compare(
     threads: Threads, image: np.ndarray, model: np.ndarray | None, profiles: Profiles, probes: Probes, clip: float
 ) -> tuple[RingSums, SourceSums]:
-    """A tall profile is cut into bands, each with sums of its own, so that threads share it and change no sum."""
+    """Compares the image with each profile, ring by ring.
+
+    A tall profile is cut into bands, each with sums of its own, so that threads share it and change no sum.
+    """
     (top, bottom, left, right), count = profiles.ring_boxes.T, len(profiles)
     tall = np.repeat(np.arange(count), np.maximum((bottom - top - 1) // ROWS_A_TASK, 0))
     owners = np.append(np.arange(count), tall)
@@ -90,7 +93,10 @@ def _compare(
     rings: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """`bins` gather what the pixels just outside each ring give to it, and then what they give to the next."""
+    """Gathers the sums of some tasks.
+
+    `bins` gather what the pixels just outside each ring give to it, and then what they give to the next.
+    """
     ellipses, starts, all_values, rings_a_pixel = profiles
     for task in range(first, last):
         n, y, x = tasks[task, 0], tasks[task, 1], 0
@@ -125,7 +131,7 @@ def _pack(
     x: int,
     batch: np.ndarray,
 ) -> tuple[int, int, int]:
-    """From (y, x) on, until the batch is full. Returns where the next begins, and this one's size."""
+    """Packs pixels from (y, x) on until the batch is full. Returns where the next begins, and this one's size."""
     size = 0
     while y < task[2] and size < BATCH:
         dy, ahead = F(y) - ellipse[1], min(y + ROWS_AHEAD, task[2] - 1)

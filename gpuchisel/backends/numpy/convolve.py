@@ -1,4 +1,8 @@
-"""Convolution that divides by the weight used, a row at a time so that the work stays in cache."""
+"""Convolution that leaves out blanks, and divides by the weight that it used.
+
+The rows under the kernel are kept in a small ring, so the work stays in the cache. Each separable term is applied down
+that ring and then along the row. The weights are convolved too, but only where a blank or an edge is in reach.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +55,10 @@ def _convolve(
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """ring[0] holds the rows under the kernel, with 0 for blanks; ring[1] has 1 for the pixels that are not blank."""
+    """Convolves some rows of one channel.
+
+    ring[0] holds the rows under the kernel, with 0 for blanks; ring[1] has 1 for the pixels that are not blank.
+    """
     top, bottom, left, right = box
     height, words = ring.shape[1], ring.shape[2] // WORD
     half, clean_rows = height // 2, 0
@@ -86,7 +93,7 @@ def _convolve(
 
 @helper
 def _to_divisors(weights: np.ndarray, present: np.ndarray, keep_noise: bool) -> None:
-    """NaN where the result is blank."""
+    """Turns the weights that were used into divisors, which are NaN where the result is blank."""
     for x in range(len(present) - STAGGER):
         weight = weights[x]
         known = (present[x] > 0) & (weight > 0) | (not keep_noise) & (weight > np.float32(LEAST_FILL_WEIGHT))

@@ -22,9 +22,11 @@ from gpuchisel.common.compilation import compiled, helper
 
 # Any other fate is a clump's: one more than the index of its peak.
 UNSETTLED, RIVER = np.int32(-1), np.int32(0)
-NO_ROOM = -1
-BATCH, RUNS_AHEAD = 16_000, 8
-BINS, BRIGHTEST_BIN = 2048, int(np.float32(128).view(np.int32)) >> 15
+NO_ROOM = -1  # returned in place of a depth when the stack is full
+BATCH = 16_000  # pixels that are sorted at once, which stay in the cache
+RUNS_AHEAD = 8  # whose pixels are prefetched: enough to cover a trip to memory
+BINS = 2048  # that a batch is sorted into, by the leading bits of its values
+BRIGHTEST_BIN = int(np.float32(128).view(np.int32)) >> 15  # the leading bits of 128 sigma, above which all share a bin
 
 
 def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_rivers: bool) -> Runs:
@@ -118,7 +120,10 @@ def _brightest_first(
 
 @helper
 def _bin_of(value: np.float32) -> np.uint32:
-    """A float's leading bits are its logarithm. The noise, which is near 1, gets the finest bins."""
+    """Gives the bin that a value is sorted into.
+
+    A float's leading bits are its logarithm. The noise, which is near 1, gets the finest bins.
+    """
     leading = int(np.float32(value + np.float32(1.5)).view(np.int32)) >> 15
     return np.uint32(min(max(BRIGHTEST_BIN - leading, 0), BINS - 1))
 

@@ -1,4 +1,8 @@
-"""Growth by least cost: Dijkstra's search in each pocket of unlabelled pixels, with a queue for each cost of a step."""
+"""Growing labels into the pixels around them, each of which goes to the label that reaches it at least cost.
+
+A region that holds only one label is given to it at once. Elsewhere, each pocket of unlabelled pixels gets its own
+Dijkstra search. A step has one of only two costs, so two plain queues stay in order, and no heap is needed.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,8 @@ from gpuchisel.backends.protocol import CLIMB_COST
 from gpuchisel.common.compilation import compiled
 
 LABEL_BITS = 32  # a key is a cost, and then a label
-LEVEL, CLIMB = 1 << LABEL_BITS, CLIMB_COST << LABEL_BITS
+LEVEL = 1 << LABEL_BITS  # the cost of a step that does not climb, above a key's label
+CLIMB = CLIMB_COST << LABEL_BITS  # and of one that does
 NOBODY, UNREACHED = np.iinfo(np.int32).max, np.iinfo(np.int64).max
 
 

@@ -1,4 +1,8 @@
-"""Connected components, by union-find over the runs of a bit mask."""
+"""Labelling the connected regions of a mask.
+
+The mask's bits are first turned into horizontal runs. Runs that touch in neighbouring rows are joined by union-find, in
+which each points to an earlier run of its region. Threads take bands of rows, and the seams are joined last.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from gpuchisel.common.compilation import compiled, helper
 
 
 def mask_runs(threads: Threads, mask: BitMask) -> Runs:
-    """The mask's runs, all labelled 1."""
+    """Returns the mask's runs, all labelled 1."""
     begins, runs = _allocate(mask)
 
     def band(top: int, bottom: int) -> None:

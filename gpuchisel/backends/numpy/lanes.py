@@ -7,20 +7,24 @@ a uint64 with one bit a lane, like a word of a mask. LLVM maps all this to whate
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WORD, SOME, FEW = 64, 16, 8
-"""The usual numbers of lanes: for whole rows, for tiles, and for short runs."""
-COPIES = 4
+WORD = 64  # lanes for whole rows, one for each bit of a mask's word
+SOME = 16  # lanes for tiles
+FEW = 8  # lanes for short runs
+COPIES = 4  # of each bin, so that neighbouring lanes need not wait for each other's sums
 RAMP = np.arange(FEW, dtype=np.float32)
 NEIGHBOURS = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)])
 """The (dy, dx) of each lane of `around`."""
@@ -32,8 +36,12 @@ ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
 COMPARISONS = {"eq": "==", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 
 
+Typed: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
+"""What an operation gives for its arguments' types: its signature, and the function that emits its code."""
+
+
 class Lanes(types.Type):
-    def __init__(self, dtype: Any, count: int) -> None:
+    def __init__(self, dtype: types.Type, count: int) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(f"{count} lanes of {dtype}")
 
@@ -44,16 +52,21 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count))
 
 
-def _operation(typer: Callable[..., Any]) -> Any:
-    """`typer` takes the arguments' types, and returns the result's type and what emits the code."""
+def _operation(typer: Callable[..., Typed]) -> Any:
+    """Declares an operation on lanes.
+
+    `typer` takes the arguments' types, and returns the result's type and what emits the code.
+    """
     return intrinsic(prefer_literal=True)(typer)
 
 
 @_operation
-def load(typing: Any, row: Any, x: Any, count: Any) -> Any:
-    """`count` floats of a contiguous row, from x. Those past its end are NaN."""
+def load(typing: TypingContext, row: types.Array, x: types.Type, count: types.IntegerLiteral) -> Typed:
+    """Reads `count` floats of a contiguous row, from x. Those past its end are NaN."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = context.get_value_type(signature.return_type)
         start, left = _rest_of_row(context, builder, row, *arguments[:2])
         padded, short = _slot(builder, vector), builder.icmp_signed("<", left, INDEX(vector.count))
@@ -66,10 +79,10 @@ def load(typing: Any, row: Any, x: Any, count: Any) -> Any:
 
 
 @_operation
-def store(typing: Any, row: Any, x: Any, lanes: Any) -> Any:
+def store(typing: TypingContext, row: types.Array, x: types.Type, lanes: Lanes) -> Typed:
     """Write to a contiguous row, from x, as many of the lanes as fit."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
         start, left = _rest_of_row(context, builder, row, *arguments[:2])
         spare = _slot(builder, arguments[2].type)
         short = builder.icmp_signed("<", left, INDEX(lanes.count))
@@ -81,37 +94,41 @@ def store(typing: Any, row: Any, x: Any, lanes: Any) -> Any:
 
 
 @_operation
-def span(typing: Any, table: Any, row: Any, x: Any, count: Any) -> Any:
-    """`count` values of a contiguous table's row, from x. They must all lie in it."""
+def span(
+    typing: TypingContext, table: types.Array, row: types.Type, x: types.Type, count: types.IntegerLiteral
+) -> Typed:
+    """Reads `count` values of a contiguous table's row, from x. They must all lie in it."""
     return Lanes(table.dtype, count.literal_value)(table, types.int64, types.int64, count), _read_cells
 
 
 @_operation
-def at(typing: Any, table: Any, row: Any, x: Any) -> Any:
-    """A `span` of FEW."""
+def at(typing: TypingContext, table: types.Array, row: types.Type, x: types.Type) -> Typed:
+    """Reads a `span` of FEW values."""
     return Lanes(table.dtype, FEW)(table, types.int64, types.int64), _read_cells
 
 
 @_operation
-def put(typing: Any, table: Any, row: Any, x: Any, lanes: Any) -> Any:
-    """The reverse of `at`."""
+def put(typing: TypingContext, table: types.Array, row: types.Type, x: types.Type, lanes: Lanes) -> Typed:
+    """Writes lanes to where `at` would read them."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
         _write(builder, _cell(context, builder, table, *arguments[:3]), arguments[3])
 
     return types.void(table, types.int64, types.int64, Lanes(table.dtype, lanes.count)), emit
 
 
 @_operation
-def around(typing: Any, image: Any, y: Any, x: Any, outside: Any) -> Any:
-    """A pixel's NEIGHBOURS in a contiguous image, with the value `outside` for those beyond its edge."""
+def around(typing: TypingContext, image: types.Array, y: types.Type, x: types.Type, outside: types.Type) -> Typed:
+    """Reads a pixel's NEIGHBOURS in a contiguous image, with the value `outside` for those beyond its edge."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         array, (y, x, outside) = context.make_array(image)(context, builder, arguments[0]), arguments[1:]
         height, width = cgutils.unpack_tuple(builder, array.shape)
         vector = context.get_value_type(signature.return_type)
 
-        def pixel(dy: int, dx: int) -> tuple[Any, Any]:
+        def pixel(dy: int, dx: int) -> tuple[ir.Value, ir.Value]:
             row, column = builder.add(y, INDEX(dy)), builder.add(x, INDEX(dx))
             inside = builder.and_(builder.icmp_unsigned("<", row, height), builder.icmp_unsigned("<", column, width))
             return builder.gep(array.data, [builder.add(builder.mul(row, width), column)]), inside
@@ -135,30 +152,32 @@ def around(typing: Any, image: Any, y: Any, x: Any, outside: Any) -> Any:
 
 
 @_operation
-def repeated(typing: Any, value: Any, count: Any) -> Any:
+def repeated(typing: TypingContext, value: types.Type, count: types.IntegerLiteral) -> Typed:
     kind = Lanes(value, count.literal_value)
     return kind(value, count), lambda context, builder, _, given: _as(context, builder, given[0], value, kind)
 
 
 @_operation
-def widened(typing: Any, lanes: Any) -> Any:
-    """float32 lanes as float64."""
+def widened(typing: TypingContext, lanes: Lanes) -> Typed:
+    """Converts float32 lanes to float64."""
     vector = ir.VectorType(ir.DoubleType(), lanes.count)
     return Lanes(types.float64, lanes.count)(lanes), lambda _, builder, __, given: builder.fpext(given[0], vector)
 
 
 @_operation
-def narrowed(typing: Any, lanes: Any) -> Any:
-    """float64 lanes as float32."""
+def narrowed(typing: TypingContext, lanes: Lanes) -> Typed:
+    """Converts float64 lanes to float32."""
     vector = ir.VectorType(ir.FloatType(), lanes.count)
     return Lanes(types.float32, lanes.count)(lanes), lambda _, builder, __, given: builder.fptrunc(given[0], vector)
 
 
 @_operation
-def where(typing: Any, bits: Any, lanes: Any, others: Any) -> Any:
-    """The lanes whose bits are set, and elsewhere `others`, which may be a scalar."""
+def where(typing: TypingContext, bits: types.Type, lanes: Lanes, others: types.Type) -> Typed:
+    """Takes the lanes whose bits are set, and elsewhere `others`, which may be a scalar."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         bits = builder.trunc(arguments[0], ir.IntType(lanes.count))
         chosen = builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.count))
         return builder.select(chosen, arguments[1], _as(context, builder, arguments[2], others, lanes))
@@ -167,30 +186,34 @@ def where(typing: Any, bits: Any, lanes: Any, others: Any) -> Any:
 
 
 @_operation
-def root(typing: Any, lanes: Any) -> Any:
+def root(typing: TypingContext, lanes: Lanes) -> Typed:
     return lanes(lanes), lambda _, builder, __, given: _call(builder, "sqrt", lanes, given[0])
 
 
 @_operation
-def magnitude(typing: Any, lanes: Any) -> Any:
+def magnitude(typing: TypingContext, lanes: Lanes) -> Typed:
     return lanes(lanes), lambda _, builder, __, given: _call(builder, "fabs", lanes, given[0])
 
 
 @_operation
-def truncated(typing: Any, lanes: Any) -> Any:
+def truncated(typing: TypingContext, lanes: Lanes) -> Typed:
     """Towards 0. Each must fit an int32."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.sitofp(builder.fptosi(arguments[0], ir.VectorType(INT32, lanes.count)), arguments[0].type)
 
     return lanes(lanes), emit
 
 
 @_operation
-def steps_at(typing: Any, row: Any, places: Any) -> Any:
-    """For the whole part i of each place: row[i], and row[i + 1] - row[i]. All must lie in the contiguous row."""
+def steps_at(typing: TypingContext, row: types.Array, places: types.Type) -> Typed:
+    """Reads row[i] and row[i + 1] - row[i], where i is each place rounded down. All must lie in the contiguous row."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         data, pair = context.make_array(row)(context, builder, arguments[0]).data, ir.VectorType(ir.FloatType(), 2)
         pairs = _end_to_end(
             builder, [_read(builder, builder.gep(data, [i]), pair) for i in _indices(builder, arguments[1])]
@@ -202,13 +225,13 @@ def steps_at(typing: Any, row: Any, places: Any) -> Any:
 
 
 @_operation
-def add_to_bins(typing: Any, bins: Any, places: Any, terms: Any) -> Any:
-    """Each lane adds its FEW float32 terms to a row of float64 bins[place], where there are COPIES of such rows.
+def add_to_bins(typing: TypingContext, bins: types.Array, places: types.Type, terms: types.Type) -> Typed:
+    """Adds each lane's FEW float32 terms to a row of float64 bins[place], where there are COPIES of such rows.
 
     Neighbouring lanes use different copies, so that they need not wait for each other's sums.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
         data, wide = context.make_array(bins)(context, builder, arguments[0]).data, ir.VectorType(ir.DoubleType(), FEW)
         rows = cgutils.unpack_tuple(builder, arguments[2])
         for _ in range(FEW.bit_length() - 1):  # a transposition, by perfect shuffles
@@ -224,38 +247,38 @@ def add_to_bins(typing: Any, bins: Any, places: Any, terms: Any) -> Any:
 
 
 @_operation
-def total(typing: Any, lanes: Any) -> Any:
-    """The lanes' sum, in the same order on every machine."""
+def total(typing: TypingContext, lanes: Lanes) -> Typed:
+    """Returns the lanes' sum, in the same order on every machine."""
     return lanes.dtype(lanes), lambda _, builder, __, given: _fold(builder, given[0], builder.fadd)
 
 
 @_operation
-def largest(typing: Any, lanes: Any) -> Any:
-    """None may be NaN."""
+def largest(typing: TypingContext, lanes: Lanes) -> Typed:
+    """Returns the largest lane. None of them may be NaN."""
     return lanes.dtype(lanes), lambda _, builder, __, given: _extreme(builder, lanes, ">", given[0])
 
 
 @_operation
-def smallest(typing: Any, lanes: Any) -> Any:
+def smallest(typing: TypingContext, lanes: Lanes) -> Typed:
     return lanes.dtype(lanes), lambda _, builder, __, given: _extreme(builder, lanes, "<", given[0])
 
 
 @_operation
-def lowest_bit(typing: Any, word: Any) -> Any:
-    """The position of the lowest set bit."""
+def lowest_bit(typing: TypingContext, word: types.Type) -> Typed:
+    """Returns the position of the lowest set bit."""
     return types.int64(types.uint64), lambda _, builder, __, given: builder.cttz(given[0], cgutils.false_bit)
 
 
 @_operation
-def count_bits(typing: Any, word: Any) -> Any:
+def count_bits(typing: TypingContext, word: types.Type) -> Typed:
     return types.int64(types.uint64), lambda _, builder, __, given: builder.ctpop(given[0])
 
 
 @_operation
-def prefetch(typing: Any, row: Any, x: Any) -> Any:
+def prefetch(typing: TypingContext, row: types.Array, x: types.Type) -> Typed:
     """Start to bring row[x] into the cache."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
         address = builder.bitcast(_rest_of_row(context, builder, row, *arguments)[0], cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
         to_read_data = INT32(0), INT32(3), INT32(1)
@@ -264,59 +287,65 @@ def prefetch(typing: Any, row: Any, x: Any) -> Any:
     return types.void(row, types.int64), emit
 
 
-def _rest_of_row(context: Any, builder: Any, kind: Any, row: Any, x: Any) -> tuple[Any, Any]:
+def _rest_of_row(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, row: ir.Value, x: ir.Value
+) -> tuple[ir.Value, ir.Value]:
     array = context.make_array(kind)(context, builder, row)
     return builder.gep(array.data, [x]), builder.sub(array.nitems, x)
 
 
-def _slot(builder: Any, kind: Any) -> Any:
+def _slot(builder: ir.IRBuilder, kind: ir.Type) -> ir.Value:
     """Room on the stack. Numba's own is cleared again on every call of a helper, even one that is inlined."""
     with builder.goto_entry_block():
         return builder.alloca(kind)
 
 
-def _copy(builder: Any, target: Any, source: Any, count: Any) -> None:
+def _copy(builder: ir.IRBuilder, target: ir.Value, source: ir.Value, count: ir.Value) -> None:
     """Atomic, or LLVM would call memcpy, and the loop around that call could keep no vector in a register."""
     with cgutils.for_range(builder, count) as loop:
         value = builder.load(builder.gep(source, [loop.index]))
         builder.store_atomic(value, builder.gep(target, [loop.index]), "monotonic", _SIZES[str(value.type)])
 
 
-def _read(builder: Any, address: Any, vector: Any) -> Any:
+def _read(builder: ir.IRBuilder, address: ir.Value, vector: ir.VectorType) -> ir.Value:
     return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
 
 
-def _write(builder: Any, address: Any, lanes: Any) -> None:
+def _write(builder: ir.IRBuilder, address: ir.Value, lanes: ir.Value) -> None:
     builder.store(lanes, builder.bitcast(address, lanes.type.as_pointer()), align=4)
 
 
-def _cell(context: Any, builder: Any, kind: Any, table: Any, row: Any, x: Any) -> Any:
+def _cell(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, table: ir.Value, row: ir.Value, x: ir.Value
+) -> ir.Value:
     array = context.make_array(kind)(context, builder, table)
     return builder.gep(array.data, [builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), x)])
 
 
-def _read_cells(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _read_cells(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     first = _cell(context, builder, signature.args[0], *arguments[:3])
     return _read(builder, first, context.get_value_type(signature.return_type))
 
 
-def _pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+def _pick(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, lanes: list[int]) -> ir.Value:
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(lanes))(lanes))
 
 
-def _indices(builder: Any, places: Any) -> list[Any]:
+def _indices(builder: ir.IRBuilder, places: ir.Value) -> list[ir.Value]:
     whole = builder.fptosi(places, ir.VectorType(INT32, places.type.count))
     return [builder.zext(builder.extract_element(whole, INT32(lane)), INDEX) for lane in range(places.type.count)]
 
 
-def _end_to_end(builder: Any, vectors: list[Any]) -> Any:
+def _end_to_end(builder: ir.IRBuilder, vectors: list[ir.Value]) -> ir.Value:
     while len(vectors) > 1:
         both = list(range(2 * vectors[0].type.count))
         vectors = [_pick(builder, vectors[i], vectors[i + 1], both) for i in range(0, len(vectors), 2)]
     return vectors[0]
 
 
-def _as(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
+def _as(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, wanted: Lanes) -> ir.Value:
     if isinstance(kind, Lanes):
         return value
     scalar = context.cast(builder, value, kind, wanted.dtype)
@@ -324,34 +353,36 @@ def _as(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any
     return _pick(builder, first, first, [0] * wanted.count)
 
 
-def _call(builder: Any, name: str, kind: Lanes, value: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, kind: Lanes, value: ir.Value) -> ir.Value:
     name, signature = f"llvm.{name}.v{kind.count}f{kind.dtype.bitwidth}", ir.FunctionType(value.type, [value.type])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [value])
 
 
-def _compare(builder: Any, kind: Lanes, how: str, a: Any, b: Any) -> Any:
+def _compare(builder: ir.IRBuilder, kind: Lanes, how: str, a: ir.Value, b: ir.Value) -> ir.Value:
     return (builder.fcmp_ordered if isinstance(kind.dtype, types.Float) else builder.icmp_signed)(how, a, b)
 
 
-def _fold(builder: Any, lanes: Any, combine: Callable[[Any, Any], Any]) -> Any:
+def _fold(builder: ir.IRBuilder, lanes: ir.Value, combine: Callable[[ir.Value, ir.Value], ir.Value]) -> ir.Value:
     while half := lanes.type.count // 2:
         lanes = combine(*(_pick(builder, lanes, lanes, list(range(first, first + half))) for first in (0, half)))
     return builder.extract_element(lanes, INT32(0))
 
 
-def _extreme(builder: Any, kind: Lanes, how: str, lanes: Any) -> Any:
+def _extreme(builder: ir.IRBuilder, kind: Lanes, how: str, lanes: ir.Value) -> ir.Value:
     return _fold(builder, lanes, lambda a, b: builder.select(_compare(builder, kind, how, a, b), a, b))
 
 
-def _operator_type(name: str, typing: Any) -> Callable[[Any, Any], Any]:
-    def typer(a: Any, b: Any) -> Any:
+def _operator_type(name: str, typing: TypingContext) -> Callable[[types.Type, types.Type], types.Type | None]:
+    def typer(a: types.Type, b: types.Type) -> types.Type | None:
         kinds = {kind for kind in (a, b) if isinstance(kind, Lanes)}
         return None if len(kinds) != 1 else types.uint64 if name in COMPARISONS else kinds.pop()
 
     return typer
 
 
-def _operator_code(name: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _operator_code(
+    name: str, context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     kind = next(each for each in signature.args if isinstance(each, Lanes))
     a, b = (_as(context, builder, *pair, kind) for pair in zip(arguments, signature.args, strict=True))
     if name in ARITHMETIC:

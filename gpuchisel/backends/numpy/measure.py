@@ -28,7 +28,7 @@ from gpuchisel.backends.protocol import ANNULI, Boxes, Moments, Statistic
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import TileMap
 
-RUNS_AHEAD = 8
+RUNS_AHEAD = 8  # whose pixels are prefetched: enough to cover a trip to memory
 
 
 def boxes(labels: Runs) -> Boxes:
@@ -82,7 +82,7 @@ def _reduce(first: int, last: int, groups: Groups, level: Surface, out: np.ndarr
 
 @helper
 def _look_ahead(runs: np.ndarray, r: int, image: np.ndarray) -> None:
-    """A label's runs lie a row apart, which is further than the processor foresees."""
+    """Prefetches a later run's pixels. A label's runs lie a row apart, which the processor does not foresee."""
     if r + RUNS_AHEAD < len(runs):
         prefetch(image[runs[r + RUNS_AHEAD, ROW]], runs[r + RUNS_AHEAD, START])
 

@@ -63,7 +63,7 @@ def arrays_of(profiles: Profiles) -> Arrays:
 def columns_within(
     ellipse: np.ndarray, rings: int, rings_a_pixel: np.float32, dy: float, left: int, right: int
 ) -> tuple[int, int]:
-    """Those of one row that may lie within the last ring."""
+    """Gives the columns of one row that may lie within the last ring."""
     radius, a, b, c = (rings - 1) * (rings + 7) / rings_a_pixel, D(ellipse[2]), D(ellipse[3]), D(ellipse[4])
     per_xx = 1 / (a * a + b * b)
     middle = ellipse[0] - b * (a + c) * per_xx * dy
@@ -85,7 +85,7 @@ def columns_from(x: int) -> Any:
 
 @helper
 def among_rings(ellipse: np.ndarray, rings: int, rings_a_pixel: np.float32, dx: Any, dy: Any) -> tuple[Any, ...]:
-    """For FEW pixels: their offsets in the round frame, their rings (0 beyond the last), and which lie within it."""
+    """Gives FEW pixels' offsets in the round frame, their rings (0 beyond the last), and which lie within it."""
     u, v = ellipse[2] * dx + ellipse[3] * dy, ellipse[3] * dx + ellipse[4] * dy
     place = root(F(16) + root(u * u + v * v) * rings_a_pixel) - F(4)
     inside = place < F(rings - 1)

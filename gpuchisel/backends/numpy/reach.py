@@ -1,4 +1,8 @@
-"""What seeds reach through a mask, found a word at a time. It is far cheaper than labelling all of the mask."""
+"""Finding what seeds reach through a mask, which is far cheaper than labelling all of it.
+
+The reached pixels spread along a row 64 at a time, by arithmetic on the mask's words. Sweeps down and up the image
+carry them from row to row, and revisit only the rows beside one that has gained pixels.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,10 @@ COST_A_WORD = 8  # against a pixel's in a plain pass
 
 
 def reached(threads: Threads, mask: BitMask, seeds: BitMask, connectivity: int) -> BitMask:
-    """Each band fills by itself, and then the rows beside the seams fill the rest."""
+    """Finds the mask's regions that hold a seed.
+
+    Each band fills by itself, and then the rows beside the seams fill the rest.
+    """
     (height, width), diagonals = mask.words.shape, ALL if connectivity == 8 else ZERO
     found, stale = np.empty_like(mask.words), np.ones(height, bool)
 
@@ -59,7 +66,7 @@ def _extend(
     new: np.ndarray,
     row: np.ndarray,
 ) -> bool:
-    """Whether the row gained. `near` has an empty word at each end."""
+    """Fills one row from those beside it, and says whether it gained. `near` has an empty word at each end."""
     width, gained = len(mask), ZERO
     for w in range(width):
         near[w + 1] = up[w] | down[w]
@@ -80,7 +87,7 @@ def _extend(
 
 @helper
 def _along_runs(seeds: np.uint64, mask: np.uint64) -> np.uint64:
-    """The runs of the mask that hold a seed: upwards by a sum's carries, and downwards in doubling steps."""
+    """Returns the runs of the mask that hold a seed: upwards by a sum's carries, and downwards in doubling steps."""
     seeds |= (mask + seeds ^ mask) & mask
     for doubling in range(6):
         step = np.uint64(1 << doubling)

@@ -34,7 +34,10 @@ def _rim(
     stamps: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`stamps` is a ring of rows that marks the pixels which this label has counted already."""
+    """Reduces the pixels around each of some labels.
+
+    `stamps` is a ring of rows that marks the pixels which this label has counted already.
+    """
     runs, begins = groups
     height, width = image.shape
     for n in range(first, last):
@@ -59,7 +62,7 @@ def borders(threads: Threads, labels: Runs, image: np.ndarray) -> Borders:
 
 
 def river_pixels(top: int, bottom: int, labels: Runs, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each river pixel in these rows, its two labels as one number, and its local mean."""
+    """Lists each river pixel in these rows: its two labels as one number, and its local mean."""
     (height, width), begins = labels.shape, labels.row_begins
     inputs = top, min(bottom + 1, height), labels.runs, begins, width
     contacts = np.empty((2 * (begins[bottom] - begins[top]), 3), np.int32)

@@ -85,7 +85,7 @@ def whole_rows(shape: Shape) -> Runs:
 
 
 def from_pixels(threads: Threads, pixels: np.ndarray, count: int, cover: Runs) -> Runs:
-    """The runs of a label image whose labels all lie under the runs of `cover`."""
+    """Returns the runs of a label image whose labels all lie under the runs of `cover`."""
     spans = threads.spans(len(cover.runs), int(cover.areas.sum()))
 
     def some(first: int, last: int) -> list[np.ndarray]:
@@ -205,14 +205,14 @@ def _touching(first: int, last: int, runs: np.ndarray, words: np.ndarray, out: n
 
 
 def restrict(labels: Runs, others: Runs) -> Runs:
-    """The parts of the first runs that the others cover."""
+    """Cuts the first runs down to what the others cover."""
     runs = np.empty((len(labels.runs) + len(others.runs), 4), np.int32)
     used = _overlaps(labels.runs, others.runs, runs, np.zeros((2, labels.count), np.int32))
     return Runs(runs[:used].copy(), labels.count, labels.shape)
 
 
 def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest other label on each label. Where there is none, the highest is 0."""
+    """Returns the lowest and the highest other label on each label. Where there is none, the highest is 0."""
     none = np.array([[others.count + 1], [0]], np.int32).repeat(labels.count, axis=1)
 
     by_thread: dict[int, np.ndarray] = defaultdict(none.copy)

@@ -13,11 +13,14 @@ from gpuchisel.backends.numpy.lanes import WORD, repeated, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled
 
-FIRST_LENGTH = 1 << 14
+FIRST_LENGTH = 1 << 14  # items of a work array, which grows if a loop runs out of room
 
 
 def canvas(threads: Threads, mask: BitMask, value: int) -> np.ndarray:
-    """An int32 image with `value` on the mask and 0 on its neighbours. The rest is left unset, which saves a pass."""
+    """Makes an int32 image with `value` on the mask and 0 on its neighbours.
+
+    The rest is left unset, which saves a pass.
+    """
     pixels, near = buffers.empty(mask.shape, np.int32), spread(threads, mask, 1, 8, None, erode=False)
     threads.rows(_prime, mask.shape, mask.words, near.words, np.int32(value), pixels)
     return pixels

@@ -1,4 +1,8 @@
-"""Comparing the PSF with an image, at each source's place."""
+"""Comparing the PSF with an image, at each source's place.
+
+A star's pixels are packed into a batch, with the PSF's patterns and a weight for each. The weighted products of those
+rows are the normal equations of its fit, which the host then solves for all stars at once.
+"""
 
 from __future__ import annotations
 

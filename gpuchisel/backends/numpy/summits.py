@@ -1,4 +1,8 @@
-"""The peaks that stand clear of everything higher, found by a search that ends at the first higher pixel."""
+"""Finding the peaks that stand clear of everything higher.
+
+From each local maximum, a search spreads over the connected pixels that lie above its floor. If it meets a higher peak
+it ends at once, as most do within a few steps. If it runs out of pixels first, those are the summit's top.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from gpuchisel.backends.numpy.scratch import resuming
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 
-ROWS_AHEAD = 4
+ROWS_AHEAD = 4  # whose pixels are prefetched: enough to cover a trip to memory
 
 
 def summits(threads: Threads, image: np.ndarray, floors: np.ndarray, within: BitMask) -> BitMask:
@@ -32,7 +36,7 @@ def summits(threads: Threads, image: np.ndarray, floors: np.ndarray, within: Bit
 
 @helper
 def _peaks(floors: np.ndarray, within: np.ndarray, y: int, w: int) -> np.uint64:
-    """The pixels of one word that are worth a search: from nearly all, it would end at its first step."""
+    """Returns the pixels of one word that are worth a search: from nearly all, it would end at its first step."""
     x, own = w * WORD, load(floors[y], w * WORD, WORD)
     word = within[y, w] & (own > 0)
     for row in range(max(y - 1, 0), min(y + 2, len(floors))):

@@ -39,7 +39,7 @@ def _every_row(height: int, step: int) -> Blend:
 
 @helper
 def blended(level: Surface, y: int, x: int, count: int) -> Any:
-    """So many lanes of row y, from column x."""
+    """Reads so many lanes of a level's row y, from column x."""
     table, low, high, share = level
     first = load(table[low[y]], x, count)
     return first if low[y] == high[y] else first + share[y] * (load(table[high[y]], x, count) - first)

@@ -17,8 +17,8 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 LEAST_PIXELS_A_TASK = 60_000  # below this, waking a thread costs more than it saves
-TASKS_A_THREAD = 4
-MOST_HELPERS = 256
+TASKS_A_THREAD = 4  # so that a thread that finishes early finds more to do
+MOST_HELPERS = 256  # threads in the pool, which start only on demand
 
 
 def usable_cores() -> int:
@@ -27,7 +27,10 @@ def usable_cores() -> int:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool a process, since a forked child inherits the pool but not its threads. They start on demand."""
+    """Returns this process's pool, whose threads start on demand.
+
+    Each process has its own, since a forked child inherits the pool but not its threads.
+    """
     return ThreadPoolExecutor(MOST_HELPERS, "gpuchisel")
 
 
@@ -38,7 +41,7 @@ class Threads:
         self.count = count
 
     def each(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> list[Outcome]:
-        """What each task gave, in the tasks' order."""
+        """Does the tasks, and returns what each gave, in their order."""
         waiting = list(enumerate(tasks))[::-1]
         outcomes: list[Any] = [None] * len(waiting)
 
@@ -65,7 +68,7 @@ class Threads:
         return list(pairwise(sorted({0, length, *self._cuts(length, pixels)})))
 
     def weighted_spans(self, cumulative: np.ndarray, pixels: int) -> list[tuple[int, int]]:
-        """As `spans`, where item i weighs cumulative[i + 1] - cumulative[i]."""
+        """Cuts as `spans` does, where item i weighs cumulative[i + 1] - cumulative[i]."""
         cuts = np.searchsorted(cumulative, self._cuts(int(cumulative[-1]), pixels))
         return list(pairwise(sorted({0, len(cumulative) - 1, *cuts.tolist()})))
 

@@ -115,7 +115,7 @@ def _mean_quantile(
 def mirror(
     threads: Threads, tiles: Sorted, mirrors: np.ndarray, tolerance: float, probes: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each tile's mirror distance and symmetricity."""
+    """Returns each tile's mirror distance and symmetricity."""
     distances, symmetricities = np.zeros(len(mirrors), np.int32), np.zeros(len(mirrors), np.float32)
     inputs = tiles.values, tiles.starts, tiles.counts, mirrors.astype(np.int32), float(tolerance), probes
     threads.run(_mirror, tiles.spans(threads), *inputs, distances, symmetricities)
@@ -161,7 +161,7 @@ def _mirror(
 
 @helper
 def sums_about(values: np.ndarray, centre: float) -> tuple[float, float]:
-    """The sums of the offsets from `centre`, and of their squares."""
+    """Returns the sums of the offsets from `centre`, and of their squares."""
     sums = squares = repeated(0.0, SOME)
     for x in range(0, len(values), SOME):
         offsets = where(first_bits(len(values) - x), widened(load(values, x, SOME)) - centre, 0)

@@ -17,7 +17,7 @@ from gpuchisel.backends.strips.sums import SumOperations
 
 class StripsBackend(SumOperations, Operations[StripImage, StripMask, StripLabels, StripTiles]):
     def __init__(self, runner: Runner, name: str) -> None:
-        """`name` is that of the backend which works on the pixels."""
+        """Sets up the backend. `name` is that of the one which works on the pixels."""
         self.runner, self.name, self.place = runner, name, (str(runner.scratch.folder), None)
 
     def active(self) -> AbstractContextManager[object]:
@@ -30,4 +30,4 @@ class StripsBackend(SumOperations, Operations[StripImage, StripMask, StripLabels
         return f"{self.name}, in strips of {self.runner.strip_pixels} pixels"
 
     def release(self) -> None:
-        """Each strip releases its own memory."""
+        """Does nothing, since each strip releases its own memory."""

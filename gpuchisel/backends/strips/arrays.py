@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from gpuchisel.backends.strips.runner import Runner, Span
 from gpuchisel.backends.strips.scratch import WorkFile, write_rows
 from gpuchisel.geometry.tiles import TileMap
 
-POPULATE_READ = 22
+POPULATE_READ = 22  # Linux's MADV_POPULATE_READ, which Python does not name
 
 Rows = Callable[[int, int], Any]
 """From the first row and the one after the last, to a call that gives them."""
@@ -91,12 +91,12 @@ class StripLabels:
         return np.bincount(ids, areas, self.count + 1)[1:].astype(np.int64)
 
     def ids_in(self, top: int, bottom: int) -> np.ndarray:
-        """In rising order. Those of every strip that the rows cross are included."""
+        """Lists, in rising order, the labels of every strip that those rows cross."""
         ids = np.sort(np.concatenate([each.ids for each in self._crossing(top, bottom)]))
         return ids[np.diff(ids, prepend=0) > 0]
 
     def rows(self, top: int, bottom: int) -> Call:
-        """They come as `Local`."""
+        """Makes the call that reads those rows, as `Local` labels."""
         pieces = [each._replace(areas=each.areas[:0]) for each in self._crossing(top, bottom)]
         return call(_read_labels, pieces, self.ids_in(top, bottom), (top, bottom), self.shape[1])
 
@@ -107,8 +107,12 @@ class StripLabels:
         return [each for each in self.pieces if each.span[0] < bottom and each.span[1] > top]
 
 
-def rows_of(level: Any) -> Rows:
-    """Of an image, a mask, a tile map or a constant, as it is now."""
+StripLevel: TypeAlias = StripImage | TileMap | float
+"""What gives every pixel of a mosaic a value."""
+
+
+def rows_of(level: StripLevel | StripMask | None) -> Rows:
+    """Gives the means to read rows of an image, a mask, a tile map or a constant, as it is now."""
     if isinstance(level, StripImage | StripMask):
         return level.rows
     return level.window if isinstance(level, TileMap) else lambda top, bottom: level
@@ -119,14 +123,20 @@ def widened(span: Span, margin: int, shape: Shape) -> Span:
 
 
 def stored_image(runner: Runner, shape: Shape, spans: list[Span], make: Rows, full_size: bool = True) -> StripImage:
-    """`make` gives a host array of just those rows."""
+    """Works out an image strip by strip, and stores it.
+
+    `make` gives a host array of just those rows.
+    """
     file = runner.scratch.new_image_file() if full_size else runner.scratch.new_file()
     runner.each(spans, lambda top, bottom: call(plain, write_rows, file.path, top, make(top, bottom)))
     return StripImage(shape, lambda *span: call(_read_image, file.path, shape[1], *span))
 
 
 def stored_mask(runner: Runner, shape: Shape, make: Rows, margin: int = 0, multiple: int = 1) -> StripMask:
-    """`make` is asked for so many more rows on each side, which are then dropped."""
+    """Works out a mask strip by strip, and stores it.
+
+    `make` is asked for so many more rows on each side, which are then dropped.
+    """
     file = runner.scratch.new_file()
 
     def strip(top: int, bottom: int) -> Call:
@@ -142,7 +152,10 @@ def mask_in(file: WorkFile, shape: Shape) -> StripMask:
 
 
 def stored_labels(runner: Runner, shape: Shape, count: int, make: Rows) -> tuple[StripLabels, list[Any]]:
-    """`make` gives `Local` labels of just those rows, and anything else, which is returned for each strip."""
+    """Works out labels strip by strip, and stores them.
+
+    `make` gives `Local` labels of just those rows, and anything else, which is returned for each strip.
+    """
     file, spans = runner.scratch.new_file(), runner.spans(shape)
     paths = [file.piece(number) for number in range(len(spans))]
     found = runner.each(list(zip(spans, paths, strict=True)), lambda span, path: call(_write_labels, make(*span), path))

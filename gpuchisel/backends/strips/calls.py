@@ -79,7 +79,7 @@ def pixels_of(mask: BitMask) -> np.ndarray:
 
 
 def carry_out(place: Place, wanted: Call) -> tuple[Any, str | None]:
-    """Its outcome; and under `auto`, the trouble with a GPU that left it to the CPU."""
+    """Carries out a call. Returns its outcome and, under `auto`, the trouble with a GPU that left it to the CPU."""
     cpu, trouble = cpu_backend(place.threads), None
     try:
         if (gpu := _gpu(place.backend, place.device)) is not None:

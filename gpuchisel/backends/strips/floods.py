@@ -13,6 +13,7 @@ import numpy as np
 from gpuchisel.arrays.indexing import numbering
 from gpuchisel.backends.numpy.bits import BitMask
 from gpuchisel.backends.numpy.runs import Runs
+from gpuchisel.backends.protocol import Image
 from gpuchisel.backends.strips.arrays import (
     Local,
     StripImage,
@@ -29,7 +30,8 @@ from gpuchisel.backends.strips.labels import LabelOperations, joined_at_seams, r
 from gpuchisel.backends.strips.runner import Span
 from gpuchisel.backends.strips.scratch import WorkFile
 
-LEAST_MARGIN, MARGIN_SHARE = 64, 0.5  # the second, of a strip's rows
+LEAST_MARGIN = 64  # rows that a flood sees beyond its strip, which hold most sources whole
+MARGIN_SHARE = 0.5  # of a strip's rows, if that is more: the work then doubles at most
 
 
 class Window(NamedTuple):
@@ -83,7 +85,10 @@ class FloodOperations(LabelOperations):
         return self.relabel(clumps, numbering(holds_a_peak & np.concatenate(kept))[peaks])
 
     def grow(self, seeds: StripLabels, into: StripMask, image: StripImage, connectivity: int) -> StripLabels:
-        """What lies too far from any seed for one round is reached in the next."""
+        """Grows the labels strip by strip.
+
+        What lies too far from any seed for one round is reached in the next.
+        """
         arena = into | self.select(seeds)
         windows = self._windows(arena, connectivity)
 
@@ -118,7 +123,7 @@ class FloodOperations(LabelOperations):
 
 
 def rows_mask(shape: tuple[int, ...], rows: Any) -> BitMask:
-    """All of those rows."""
+    """Makes a mask of all of those rows."""
     mask = BitMask.empty(shape)
     mask.words[rows] = (~BitMask.empty((1, shape[1]))).words
     return mask
@@ -140,7 +145,7 @@ def _window(worker: Worker, mask: BitMask, own: Span, widest: Span, height: int,
 
 
 def _own_regions(worker: Worker, mask: BitMask, window: Window, connectivity: int) -> tuple[BitMask, BitMask]:
-    """The regions that reach the strip's own rows; and their pixels on the rows where they were cut."""
+    """Returns the regions that reach the strip's own rows; and their pixels on the rows where they were cut."""
     mine = worker.cpu.select(*_reaching(worker, mask, slice(*window.inner), connectivity))
     return mine, mine & rows_mask(mask.shape, [row for row, cut in zip((0, -1), window.cut, strict=True) if cut])
 
@@ -150,7 +155,9 @@ def _note_doubts(worker: Worker, doubts: BitMask, window: Window, path: Any) -> 
     return bool(doubts.words[slice(*window.inner)].any())
 
 
-def _summits(worker: Worker, image: Any, floors: Any, within: BitMask, window: Window, path: Any, doubts: Any) -> bool:
+def _summits(
+    worker: Worker, image: Image, floors: Image, within: BitMask, window: Window, path: Any, doubts: Any
+) -> bool:
     mine, cut = _own_regions(worker, within, window, 8)
     found = worker.operate("summits", image, floors, mine)
     write_mask(worker, found, path, window.own, window.span[0])
@@ -158,7 +165,7 @@ def _summits(worker: Worker, image: Any, floors: Any, within: BitMask, window: W
     return _note_doubts(worker, worker.cpu.select(tops, worker.cpu.touching(tops, cut)), window, doubts)
 
 
-def _flood(worker: Worker, image: Any, within: BitMask, window: Window, keep_all: bool, doubts: Any) -> Any:
+def _flood(worker: Worker, image: Image, within: BitMask, window: Window, keep_all: bool, doubts: Any) -> Any:
     cpu, (mine, cut) = worker.cpu, _own_regions(worker, within, window, 8)
     clumps = worker.operate("flood", image, mine, True)
     kept = np.ones(clumps.count, bool)
@@ -176,9 +183,12 @@ def _flood(worker: Worker, image: Any, within: BitMask, window: Window, keep_all
 
 
 def _grow(
-    worker: Worker, seeds: Local, arena: BitMask, image: Any, window: Window, connectivity: int, doubts: Any
+    worker: Worker, seeds: Local, arena: BitMask, image: Image, window: Window, connectivity: int, doubts: Any
 ) -> Any:
-    """A rival seed stands on the cuts for all that lies beyond. What it does not win, nothing there could."""
+    """Grows the labels within one window.
+
+    A rival seed stands on the cuts for all that lies beyond. What it does not win, nothing there could.
+    """
     cpu, (mine, cut) = worker.cpu, _own_regions(worker, arena, window, connectivity)
     near = cpu.restrict(seeds.runs, mine)
     rivals = cpu.label(cut - cpu.select(near), 8)

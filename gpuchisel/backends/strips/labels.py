@@ -65,12 +65,15 @@ class LabelOperations(PixelOperations):
 
 
 def rims_of(worker: Worker, runs: Runs) -> np.ndarray:
-    """The labels on its first and last rows."""
+    """Returns the labels on its first and last rows."""
     return np.vstack([worker.cpu.export_labels(cropped(runs, row, row + 1), True) for row in (0, runs.shape[0] - 1)])
 
 
 def joined_at_seams(apart: StripLabels, rims: list[np.ndarray], connectivity: int) -> StripLabels:
-    """Each strip's labels count from 1, with none missing. The joined ones are numbered by their first."""
+    """Joins the labels that touch across the seams.
+
+    Each strip's labels count from 1, with none missing. The joined ones are numbered by their first.
+    """
     offsets = np.cumsum([0, *(len(each.ids) for each in apart.pieces)])
     pairs = [np.zeros((2, 0), np.int64)]
     for (upper, lower), (first, second) in zip(pairwise(rims), pairwise(offsets), strict=False):

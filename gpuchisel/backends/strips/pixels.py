@@ -9,18 +9,20 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpuchisel.arrays.indexing import nearest_pixels
 from gpuchisel.arrays.sections import Sections, as_sections
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.numpy.bits import BitMask
-from gpuchisel.backends.protocol import Clipped
+from gpuchisel.backends.protocol import Clipped, Image
 from gpuchisel.backends.strips.arrays import (
     Local,
     Rows,
     StripImage,
     StripLabels,
+    StripLevel,
     StripMask,
     plain,
     rows_of,
@@ -33,7 +35,7 @@ from gpuchisel.backends.strips.runner import Runner, Span
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Axis, Grid, TileMap
 
-SECTIONS_A_STRIP = 4
+SECTIONS_A_STRIP = 4  # in which a map is handed out, so that reading it stays well within the budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,21 +62,21 @@ class PixelOperations:
             self.runner, array.shape, spans, lambda *span: call(_imported, reader(*span), offset, scale, power)
         )
 
-    def export_image(self, level: Any, offset: float, scale: float, to_host: bool) -> Sections:
+    def export_image(self, level: StripImage | TileMap, offset: float, scale: float, to_host: bool) -> Sections:
         rows = rows_of(level)
         return self.sections(
             level.shape, np.float32, lambda *span: operation("export_image", rows(*span), offset, scale, True)
         )
 
-    def sections(self, shape: Shape, dtype: Any, rows: Rows) -> Sections:
+    def sections(self, shape: Shape, dtype: DTypeLike, rows: Rows) -> Sections:
         place, at_once = self.runner.place._replace(backend="numpy"), self.runner.strip_pixels // SECTIONS_A_STRIP
         return Sections(shape, dtype, lambda *span: partial(_outcome, place, rows(*span)), at_once)
 
     def standardize(
         self,
-        image: Any,
-        minus: Any,
-        over: Any = 1.0,
+        image: StripImage | TileMap,
+        minus: StripLevel,
+        over: StripLevel = 1.0,
         times: float = 1.0,
         within: StripMask | None = None,
         lasting: bool = False,
@@ -160,7 +162,7 @@ class PixelOperations:
             self.runner.each(spans, lambda *span: on_cpu("count_tiles", mask.rows(*span), grid.window(*span)))
         )
 
-    def above(self, image: Any, level: Any, times: float = 1.0) -> StripMask:
+    def above(self, image: StripImage | TileMap, level: StripLevel, times: float = 1.0) -> StripMask:
         return stored_mask(self.runner, image.shape, _by_rows("above", image, level, times))
 
     def flat(self, image: StripImage, within: StripMask, tolerance: float) -> StripMask:
@@ -178,7 +180,7 @@ class PixelOperations:
 
         return stored_mask(self.runner, shape, strip, multiple=factor)
 
-    def values_at(self, level: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def values_at(self, level: StripImage | TileMap, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         if isinstance(level, TileMap):
             return cpu_backend().values_at(level, x, y)
         return self.at_places(
@@ -186,9 +188,12 @@ class PixelOperations:
         )
 
     def at_places(
-        self, shape: Shape, x: np.ndarray, y: np.ndarray, dtype: Any, make: Callable[..., Call]
+        self, shape: Shape, x: np.ndarray, y: np.ndarray, dtype: DTypeLike, make: Callable[..., Call]
     ) -> np.ndarray:
-        """`make` takes a strip's span, and the columns and rows within it."""
+        """Looks up each place in its own strip.
+
+        `make` takes a strip's span, and the columns and rows within it.
+        """
         (rows, columns), spans = nearest_pixels(shape, x, y), self.runner.spans(shape)
         groups = [(span, here) for span in spans if len(here := np.flatnonzero((span[0] <= rows) & (rows < span[1])))]
         found = self.runner.each(groups, lambda span, here: make(span, columns[here], rows[here] - span[0]))
@@ -221,7 +226,7 @@ class PixelOperations:
         )
 
     def _thinned(self, image: StripImage, keep: StripMask, grid: Grid, step: int) -> tuple[StripImage, StripMask, Grid]:
-        """Every `step`th row and column of each tile, as an image of its own."""
+        """Takes every `step`th row and column of each tile, as an image of its own."""
         picks = [[np.arange(*ends, step) for ends in pairwise(axis.edges)] for axis in (grid.rows, grid.columns)]
         rows, columns = map(np.concatenate, picks)
 
@@ -241,7 +246,7 @@ class PixelOperations:
 
 
 def on_cpu(name: str, *arguments: Any) -> Call:
-    """For operations on masks and labels alone."""
+    """Makes a call that runs on the CPU, for operations on masks and labels alone."""
     return call(_on_cpu, name, *arguments)
 
 
@@ -263,8 +268,8 @@ def _imported(worker: Worker, read: Callable[[], np.ndarray], *scaling: float) -
     return worker.cpu.import_image(np.require(values, values.dtype.newbyteorder("="), ["C", "A"]), *scaling)
 
 
-def _painted(worker: Worker, image: Any, labels: Local, values: np.ndarray) -> Any:
-    """On a copy. A private view of a file would do, but it copies its pages one fault at a time."""
+def _painted(worker: Worker, image: Image, labels: Local, values: np.ndarray) -> Any:
+    """Paints on a copy. A private view of a file would do, but it copies its pages one fault at a time."""
     image = worker.operate("standardize", image, 0.0)
     worker.operate("paint", image, labels.runs, values)
     return image
@@ -274,6 +279,8 @@ def _on_tiles(worker: Worker, function: Callable[[Any, Any], Any], tiles: Any) -
     return np.asarray(function(worker.backend, tiles))
 
 
-def _picked(worker: Worker, image: Any, keep: BitMask, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
+def _picked(
+    worker: Worker, image: Image, keep: BitMask, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, ...]:
     kept = pixels_of(BitMask(keep.words[rows], keep.width))
     return worker.array(image)[np.ix_(rows, columns)], kept[:, columns]

@@ -31,13 +31,19 @@ class Runner:
         return max(self.strip_pixels // shape[1], 1)
 
     def spans(self, shape: Shape, multiple: int = 1) -> list[Span]:
-        """Each strip's first row and the one after its last. They are about equal, and begin at such multiples."""
+        """Returns each strip's first row and the one after its last.
+
+        They are about equal, and begin at such multiples.
+        """
         strips = -(-shape[0] // self.rows(shape))
         rows = max(-(-shape[0] // strips) // multiple, 1) * multiple
         return [(top, min(top + rows, shape[0])) for top in range(0, shape[0], rows)]
 
     def each(self, spans: list[Any], make: Callable[..., Call]) -> list[Any]:
-        """The outcome of make(*span) for each. A call may be repeated, if its worker or the whole run is killed."""
+        """Carries out make(*span) for each span, and returns the outcomes.
+
+        A call may be repeated, if its worker or the whole run is killed.
+        """
         step = self.scratch.next_step()
         if self.scratch.journalled and (recalled := self.scratch.recalled(step)) is not MISSING:
             return recalled

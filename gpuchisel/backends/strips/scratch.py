@@ -44,7 +44,10 @@ class Scratch:
 
     @classmethod
     def named(cls, folder: Path, job: str | None, resume: bool) -> Scratch:
-        """What an earlier run of the same `job` left there is used, if `resume` says so and it is sure to be whole."""
+        """Opens a scratch folder of that name.
+
+        What an earlier run of the same `job` left there is used, if `resume` says so and it is sure to be whole.
+        """
         make_folder(folder)
         scratch = cls(folder.absolute(), journalled=job is not None)
         if not (resume and job and scratch.recalled("job") in ((job, _this_boot()), (job, "flushed"))):
@@ -77,7 +80,10 @@ class Scratch:
         return WorkFile(self, self.folder / f"{next(self._files)}")
 
     def new_image_file(self) -> WorkFile:
-        """It takes over the last dead one's pages, which is quicker than having the system clear new ones."""
+        """Makes a work file for an image.
+
+        It takes over the last dead one's pages, which is quicker than having the system clear new ones.
+        """
         file = WorkFile(self, self.folder / f"{next(self._files)}", is_an_image=True)
         if not file.path.exists():
             with suppress(OSError):

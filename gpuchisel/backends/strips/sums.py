@@ -15,6 +15,7 @@ from gpuchisel.backends.protocol import (
     ANNULI,
     Borders,
     Boxes,
+    Image,
     Moments,
     Probes,
     RingSums,
@@ -27,6 +28,7 @@ from gpuchisel.backends.strips.arrays import (
     Local,
     StripImage,
     StripLabels,
+    StripLevel,
     StripMask,
     plain,
     rows_of,
@@ -40,7 +42,7 @@ from gpuchisel.backends.strips.runner import Span
 from gpuchisel.geometry.apertures import Apertures, ApertureSums
 from gpuchisel.geometry.profiles import Profiles
 
-RUNS_AT_ONCE = 200_000
+RUNS_AT_ONCE = 200_000  # which bounds the memory for the moved copies of labels
 
 
 class SumOperations(FloodOperations):
@@ -70,7 +72,7 @@ class SumOperations(FloodOperations):
             hosts[index] = np.maximum(hosts[index], strip)
         return hosts
 
-    def reduce(self, labels: StripLabels, level: Any, statistic: Statistic) -> np.ndarray:
+    def reduce(self, labels: StripLabels, level: StripLevel, statistic: Statistic) -> np.ndarray:
         rows = rows_of(level)
         return self._reduced(labels, statistic, 0, lambda span, _: ("reduce", labels.runs(*span), rows(*span)))
 
@@ -95,7 +97,7 @@ class SumOperations(FloodOperations):
         means = (np.bincount(pair, totals, len(pairs)) / length).astype(np.float32)
         return Borders(pairs >> 32, pairs & 0xFFFFFFFF, length, means)
 
-    def moments(self, labels: StripLabels, image: StripImage, std: Any, boxes: Boxes) -> Moments:
+    def moments(self, labels: StripLabels, image: StripImage, std: StripLevel, boxes: Boxes) -> Moments:
         def strip(span: Span, index: np.ndarray) -> Call:
             own = Boxes(*(each[index] for each in boxes))._replace(top=boxes.top[index] - np.int32(span[0]))
             return operation("moments", labels.runs(*span), image.rows(*span), rows_of(std)(*span), own)
@@ -116,7 +118,10 @@ class SumOperations(FloodOperations):
         return rings
 
     def shifted_sums(self, labels: StripLabels, image: StripImage, shifts: np.ndarray) -> np.ndarray:
-        """A label may land on any strip, so each strip of the image meets each strip of the labels."""
+        """Sums under each moved label.
+
+        A label may land on any strip, so each strip of the image meets each strip of the labels.
+        """
         sums = np.zeros(shifts.shape[:2])
         for target in labels.spans:
 
@@ -201,7 +206,7 @@ class SumOperations(FloodOperations):
     def _shares(
         self, labels: StripLabels, make: Callable[[Span, np.ndarray], Call], margin: int = 0
     ) -> Iterator[tuple[Span, np.ndarray, Any]]:
-        """For each strip that has labels: its span, their indices, and the outcome of the call that `make` gave."""
+        """Yields, for each strip that has labels, its span, their indices, and the outcome of the call from `make`."""
         strips = [(span, labels.ids_in(*widened(span, margin, labels.shape)) - 1) for span in labels.spans]
         strips = [each for each in strips if len(each[1])]
         return ((*each, found) for each, found in zip(strips, self.runner.each(strips, make), strict=True))
@@ -233,7 +238,7 @@ def _with(first: Any, second: Any) -> tuple[Any, Any]:
     return first, second
 
 
-def _own_rows(worker: Worker, image: Any, top: int, bottom: int) -> Any:
+def _own_rows(worker: Worker, image: Image, top: int, bottom: int) -> Any:
     return worker.operate("only", image, rows_mask(image.shape, slice(top, bottom)))
 
 
@@ -241,7 +246,7 @@ def _hosts(worker: Worker, runs: Any, others: Local) -> np.ndarray:
     return np.append(0, others.ids)[worker.cpu.hosts(runs, others.runs)]
 
 
-def _rivers(worker: Worker, labels: Local, image: Any, top: int, bottom: int) -> tuple[np.ndarray, ...]:
+def _rivers(worker: Worker, labels: Local, image: Image, top: int, bottom: int) -> tuple[np.ndarray, ...]:
     keys, values = rivers.river_pixels(top, bottom, labels.runs, worker.array(image))
     pairs, pair, lengths = np.unique(keys, return_inverse=True, return_counts=True)
     low, high = (labels.ids[each - 1].astype(np.int64) for each in (pairs >> 32, pairs & 0xFFFFFFFF))
@@ -252,8 +257,8 @@ def _brightest(worker: Worker, chosen: np.ndarray, profiles: Profiles) -> tuple[
     return Local(worker.operate("brightest_profiles", profiles), chosen + 1), None
 
 
-def _shifted_sums(worker: Worker, labels: Any, image: Any, moves: np.ndarray) -> np.ndarray:
-    """Of the runs that land on this strip of the image."""
+def _shifted_sums(worker: Worker, labels: Any, image: Image, moves: np.ndarray) -> np.ndarray:
+    """Sums under the runs that land on this strip of the image."""
     boxes, (runs, begins) = worker.cpu.boxes(labels), labels.groups
     landing = (boxes.top >= 0)[:, None] & (boxes.top[:, None] + moves[..., 0] < image.shape[0])
     which, trials = np.nonzero(landing & (boxes.bottom[:, None] + moves[..., 0] >= 0))

@@ -1,4 +1,8 @@
-"""Detection, from a prepared image to its labels and its sky (paper, section 3.1)."""
+"""Detection, from a prepared image to its labels and its sky (paper, section 3.1).
+
+A threshold below the sky leaves the noise porous and the signal solid, so erosion carves the noise away. What remains
+is tested against the same measurement on blank sky. The true detections get their wings back, and the rest is sky.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.run_log import RunLog
 from gpuchisel.stages.state.subtracted import Subtracted
 
-CROWDED = 0.85
+CROWDED = 0.85  # of the pixels: with more of them detected, too little is left to call sky
 
 
 def detect(
@@ -71,7 +75,7 @@ def detect(
 
 
 def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -> tuple[Mask, Mask | None, Thresholds]:
-    """The initial detections, the pixels that true ones may grow into, and the thresholds behind both."""
+    """Returns the initial detections, the pixels that true ones may grow into, and the thresholds behind both."""
     backend = job.backend
     smoothed = backend.convolve(image, kernel, job.convolution_channels)
     job.show_image("smoothed", smoothed, job.units.offset)
@@ -82,7 +86,7 @@ def _carve(job: Job, image: Image, kernel: Kernel, wide_kernel: Kernel | None) -
 
 
 def _confirmed(job: Job, image: Image, sky: Sky, initial: Mask, significant: Mask, diffuse: Mask | None) -> Mask:
-    """The initial detections that hold a significant pseudo-detection, or stand out at some scale."""
+    """Returns the initial detections that hold a significant pseudo-detection, or stand out at some scale."""
     backend, params = job.backend, job.params
     candidates = backend.label(initial, 8)
     true, peaks = backend.select_touching(candidates, significant), None

@@ -1,4 +1,8 @@
-"""Telling true detections from false ones, and giving the true ones back their wings."""
+"""Telling true detections from false ones, and giving the true ones back their wings.
+
+Pixels above the sky form small solid patches, the pseudo-detections, in the noise as well as on sources. Those of the
+noise show how high their S/N can be by chance. An initial detection is true if it holds one that is higher.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +15,14 @@ from gpuchisel.stages.morphology import filled
 from gpuchisel.stages.noise.significance import NoiseModel, Threshold, ThresholdRule, calibrate
 from gpuchisel.stages.state.job import Job
 
-# In white noise, the 0.99 quantile of S/N is about that of a pseudo-detection of this area and height (in sigma).
-WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 60, 0.69
+WHITE_NOISE_AREA = 60  # pixels, of a pseudo-detection at the 0.99 quantile of S/N in white noise
+WHITE_NOISE_HEIGHT = 0.69  # sigma: its mean level
 
 
 def true_pseudo_detections(
     job: Job, image: Image, initial: Mask, sky: Sky, diffuse: Mask | None
 ) -> tuple[Mask, Threshold]:
-    """The pseudo-detections whose S/N noise does not reach (paper, section 3.1.5)."""
+    """Returns the pseudo-detections whose S/N noise does not reach (paper, section 3.1.5)."""
     backend, params, noise = job.backend, job.params, sky.noise_model(job)
     bright = backend.above(image, sky.plus_sigmas(params.dthresh))
 

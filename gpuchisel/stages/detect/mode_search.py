@@ -1,4 +1,8 @@
-"""The golden-section search for the mirror mode (paper, appendix C), over all tiles in step."""
+"""The golden-section search for the mirror mode (paper, appendix C), over all tiles in step.
+
+The mode is the value about which a tile's lower values, mirrored, best match its higher ones. Each comparison is made
+on the backend. A GPU would wait for every one, so the search asks at once for the next few that it may come to need.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +13,21 @@ import numpy as np
 from gpuchisel.backends.protocol import OVERSHOT
 from gpuchisel.common.compilation import compiled, helper
 
-LOWEST_QUANTILE, HIGHEST_QUANTILE = 0.01, 0.51
-GOLDEN_CUT = (3 - 5**0.5) / 2
-NARROWEST_BRACKET = 3
-TOLERANCE = 0.01
-GOOD_SYMMETRICITY = 0.2
+LOWEST_QUANTILE = 0.01  # at which the search for the mode begins, as in the paper
+HIGHEST_QUANTILE = 0.51  # and ends: signal only ever puts the median above the mode
+GOLDEN_CUT = (3 - 5**0.5) / 2  # of an interval, at which a golden-section search tries its next point
+NARROWEST_BRACKET = 3  # values: a narrower bracket has no room for two inner points
+TOLERANCE = 0.01  # of the sum of the inner points: a bracket narrower than this ends the search
+GOOD_SYMMETRICITY = 0.2  # above which a mode is trusted, as in the paper
 FINISHED = -1
 """The mirror position sent for a tile whose search has ended."""
-UNKNOWN = -1
+UNKNOWN = -1  # marks a distance that has not been measured yet
 
 
 def mirror_modes(
     counts: np.ndarray, distance: Callable[[np.ndarray], np.ndarray], least_quantile: float = 0.0, at_once: int = 1
 ) -> np.ndarray:
-    """The index of the mode among each tile's `counts` sorted values.
+    """Returns the index of the mode among each tile's `counts` sorted values.
 
     `distance` takes `at_once` rows of one mirror position a tile, and returns how far each mirrored distribution
     strays. Those are the next that the search may need. It ends early once its mode lies below `least_quantile`.

@@ -9,13 +9,13 @@ from gpuchisel.arrays.statistics import clipped_rows
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.smoothing.neighbours import nearest_accepted
 
-WINDOWS_AT_ONCE = 128
+WINDOWS_AT_ONCE = 128  # that are clipped together; the first outlier ends the search, so more would be wasted
 
 
 def outlying_tiles(
     values: np.ndarray, accepted: np.ndarray, channels: list[tuple[slice, slice]], params: Params
 ) -> np.ndarray:
-    """The accepted tiles whose neighbours differ unusually, as they do on the smooth wings of a large source."""
+    """Marks the accepted tiles whose neighbours differ unusually, as they do on the smooth wings of a large source."""
     slopes = np.full(values.shape, np.nan, values.dtype)
     for channel in channels:
         if min(accepted[channel].sum(), params.numnearest) >= 3:

@@ -1,4 +1,8 @@
-"""Finding the constant regions that pad a mosaic or a cut-out. Nothing with noise counts, nor any part of a source."""
+"""Finding the constant regions that pad a mosaic or a cut-out.
+
+Flat squares of pixels give the values that may be padding, and each is grown into a region. A region is kept as data if
+its value is common elsewhere, if it has noise of its own, or if it lies in a source, as a saturated core does.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +15,20 @@ from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.state.job import Job
 
 DITHER = 0.3  # in sigma: lossy compression scatters a constant by less than this
-CORE_EROSIONS = 2
-LEAST_CORE_AREA = 25
-MOST_VALUES = 8
-COMMON = 0.25
-SATURATED_HEIGHT, SATURATED_SLOPES = 2.0, 0.1
-BRIGHT_RIM, DIMMEST_RIM = 5.0, 1.0  # in sigma
-TRAIL_SLOPE, TRAIL_SHARE = 0.5, 0.05
-DITHER_TILES, LEAST_SAMPLE = ((1, 256), (32, 32)), 24
-PEAKS_A_PIXEL, ROUNDING_PEAKS = 0.003, 5  # a smooth fill in whole numbers has a few
+CORE_EROSIONS = 2  # of the flat 3 x 3 squares, which leave the middles of flat 7 x 7 ones
+LEAST_CORE_AREA = 25  # such middles: noise of a few counts makes smaller flat spots by chance
+MOST_VALUES = 8  # of padding that are looked for, which bounds the time
+COMMON = 0.25  # of the other pixels: a value that they share so often is data, such as zero counts
+SATURATED_HEIGHT = 2.0  # sigma: a constant region that is lower is no star's core
+SATURATED_SLOPES = 0.1  # of its value: the rim of a saturated core is at least so bright, and that of padding is sky
+BRIGHT_RIM = 5.0  # sigma: a region whose rim is so bright on average lies in a source
+DIMMEST_RIM = 1.0  # sigma: if even its dimmest pixel is above this, the source surrounds it
+TRAIL_SLOPE = 0.5  # of its value, that a bleed trail's rim reaches where it leaves its star
+TRAIL_SHARE = 0.05  # of the image: no bleed trail is larger
+DITHER_TILES = ((1, 256), (32, 32))  # rows, and squares: the shapes in which compression usually quantises
+LEAST_SAMPLE = 24  # pixels in one of those: the range of fewer cannot tell a dither from noise
+PEAKS_A_PIXEL = 0.003  # noise has tens of times more, even of a few counts
+ROUNDING_PEAKS = 5  # a smooth fill in whole numbers has a few
 UNIFORM_RANGE = 12**0.5  # over the deviation
 
 
@@ -54,7 +63,7 @@ def pixels_near(job: Job, image: Image, value: float, tolerance: float) -> Mask:
 
 
 def _constant_regions(job: Job, image: Image, within: Mask, tolerance: float, quiet: float) -> tuple[Mask | None, bool]:
-    """Also says whether a flat region had noise, or may have."""
+    """Finds the flat regions that are padding. Also says whether a flat region had noise, or may have."""
     backend, crowded = job.backend, tolerance > 2 * DITHER * quiet
     flat = backend.erode(backend.flat(image, within, tolerance), CORE_EROSIONS, 8)
     cores = backend.drop_small(backend.label(flat, 8), LEAST_CORE_AREA)
@@ -106,7 +115,10 @@ def _rims(job: Job, image: Image, regions: Labels) -> Rims:
 
 
 def _has_peaks(job: Job, image: Image, regions: Labels) -> bool:
-    """Whether they are dotted with them, as noise is, even of a few counts. A constant or a smooth fill has none."""
+    """Says whether the regions are dotted with peaks, as noise is, even of a few counts.
+
+    A constant or a smooth fill has none.
+    """
     backend = job.backend
     inside = backend.erode(backend.dilate(backend.select(regions), 1, 8), 2, 8) & job.valid
     peaks = backend.flood(image, inside, keep_peaks_near_rivers=True).count - backend.label(inside, 8).count
@@ -114,7 +126,10 @@ def _has_peaks(job: Job, image: Image, regions: Labels) -> bool:
 
 
 def _is_dither(job: Job, image: Image, seeds: Mask) -> bool:
-    """A dither lies evenly between two bounds, which may differ from row to row. Noise has tails, or is in counts."""
+    """Says whether the regions' scatter is a compression's dither.
+
+    A dither lies evenly between two bounds, which may differ from row to row. Noise has tails, or is in counts.
+    """
     backend = job.backend
     pixels = backend.dilate(seeds, CORE_EROSIONS, 8) & job.valid
     for size in DITHER_TILES:
@@ -135,7 +150,10 @@ def _is_dither(job: Job, image: Image, seeds: Mask) -> bool:
 
 
 def _in_a_source(job: Job, regions: Labels, rims: Rims, value: float, noise: float) -> np.ndarray:
-    """A saturated core tops a slope, and a bleed trail does where it leaves its star. Some cores fold back to zero."""
+    """Says which constant regions belong to a source.
+
+    A saturated core tops a slope, and a bleed trail does where it leaves its star. Some cores fold back to zero.
+    """
     backend, (mean, highest, lowest, further) = job.backend, rims
     trail = (highest > TRAIL_SLOPE * value) & (backend.areas(regions) < TRAIL_SHARE * job.shape[0] * job.shape[1])
     on_top = (value > SATURATED_HEIGHT * noise) & (mean > SATURATED_SLOPES * value) | (

@@ -17,10 +17,10 @@ from gpuchisel.stages.noise.sampling import SampleStatistics, noise_scale, sampl
 from gpuchisel.stages.state.job import Job, Units
 from gpuchisel.stages.state.run_log import RunLog
 
-MOSTLY = 0.5
-FLOAT32_RANGE = 1e37
+MOSTLY = 0.5  # of the pixels: if more share one value, the noise is not continuous
+FLOAT32_RANGE = 1e37  # with a margin below the largest float32, for sums
 RMS_RANGE = 1e6  # a noise so many times above or below the typical one stands in for infinity or for zero
-LARGE_SHARE = 0.25
+LARGE_SHARE = 0.25  # of the image: blanking more is likelier a mistake, so it is a warning
 
 
 class Prepared(NamedTuple):
@@ -72,7 +72,7 @@ def _blanked(job: Job, pixels: Mask, what: str, advice: str = "") -> Job:
 
 
 def _relative_noise(job: Job, exposure: Exposure, sample: SampleStatistics) -> tuple[Image | None, Mask | None]:
-    """And the pixels that it gives no usable noise."""
+    """Imports the noise map, and marks the pixels to which it gives no usable noise."""
     if exposure.noise is None:
         return None, None
     backend, (values, power) = job.backend, exposure.noise
@@ -92,7 +92,7 @@ def _relative_noise(job: Job, exposure: Exposure, sample: SampleStatistics) -> t
 
 
 def _name_unfit_data(job: Job, image: Image, sample: SampleStatistics) -> None:
-    """The method assumes continuous noise around a sky level."""
+    """Warns of data that lack continuous noise around a sky level, which the method assumes."""
     if sample.commonest is not None:
         value = float(
             np.float32(np.clip((sample.commonest - sample.level) / job.units.scale, -LARGEST_VALUE, LARGEST_VALUE))

@@ -11,13 +11,14 @@ from gpuchisel.stages.morphology import without
 from gpuchisel.stages.noise.wide import REACH, dark_side, smoothed_at
 from gpuchisel.stages.state.job import Job
 
-MARGIN = 2
-PEAK_BINNING, SURROUNDINGS_FWHM = 2, 8.0
-EASING_AN_OCTAVE = 0.15
+MARGIN = 2  # pixels around what is accepted, which hold its first wings
+PEAK_BINNING = 2  # pixels a side that are averaged, so that one pixel of noise is no peak
+SURROUNDINGS_FWHM = 8.0  # pixels: wider than a star, and narrower than a dark lane
+EASING_AN_OCTAVE = 0.15  # sigmas: twice the width has a quarter as many places for noise to peak in
 
 
 def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted: Mask, diffuse: Mask | None) -> Mask:
-    """Also accept each initial detection that holds a significant pixel once the image is smoothed.
+    """Accepts, as well, each initial detection that holds a significant pixel once the image is smoothed.
 
     `standardized` is (image - sky) / sigma. What is accepted already is left out of each wider scale, so that a
     bright source does not confirm the noise around it.
@@ -66,7 +67,10 @@ def _significant_at_scale(
 
 
 def _sigmas(job: Job, fwhm: float) -> float:
-    """A wider scale has fewer independent places for noise to peak in, so it can accept a lower peak."""
+    """Gives the significance that a peak needs at one scale.
+
+    A wider scale has fewer independent places for noise to peak in, so it can accept a lower peak.
+    """
     return job.params.scalesigma - EASING_AN_OCTAVE * math.log2(fwhm / min(job.params.scales))
 
 

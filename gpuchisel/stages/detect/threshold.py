@@ -1,4 +1,8 @@
-"""The quantile thresholds, from tiles that hold no signal, and the initial detections that they give."""
+"""The quantile thresholds, and the initial detections that they give.
+
+Signal skews a tile's values, so a tile whose mode lies near its median holds none. The thresholds are quantiles of the
+smoothed image on those tiles, carried over the rest. Erosion and opening then carve the noise off what is above them.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from gpuchisel.stages.detect.sky.trend import LEAST_STD, follow_trend, is_steep
 from gpuchisel.stages.smoothing.interpolate import fill_tiles
 from gpuchisel.stages.state.job import Job
 
-EMPTIEST_FRACTION = 0.25
+EMPTIEST_FRACTION = 0.25  # of the tiles, at most, are taken for sky when too few pass the test
 
 
 class Thresholds(NamedTuple):
@@ -37,7 +41,10 @@ class Modes(NamedTuple):
 
 
 def tile_modes(backend: Backend, tiles: SortedTiles, tolerance: float, probes: int, least: float = 0.0) -> Modes:
-    """The mirror mode of every tile (paper, appendix C). Those below the quantile `least` are only roughly placed."""
+    """Returns the mirror mode of every tile (paper, appendix C).
+
+    Those below the quantile `least` are only roughly placed.
+    """
     mirrors = mirror_modes(
         tiles.counts,
         lambda mirrors: backend.mirror_distance(tiles, mirrors, tolerance, probes),
@@ -58,7 +65,7 @@ def quantile_thresholds(job: Job, smoothed: Image, widely_smoothed: Image | None
 
 
 def _tile_quantiles(job: Job, smoothed: Image, widely_smoothed: Image | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each tile's levels, and whether it is empty."""
+    """Returns each tile's levels, and whether it is empty."""
     backend, params = job.backend, job.params
     tiles = backend.sort_tiles(smoothed, job.valid, job.tiles)
     levels = _levels(job, tiles)
@@ -75,7 +82,10 @@ def _levels(job: Job, tiles: SortedTiles) -> np.ndarray:
 
 
 def _about_the_trend(job: Job, smoothed: Image, levels: np.ndarray, accepted: np.ndarray) -> Thresholds:
-    """The median follows the trend. The other levels keep their local distances from it, which follow the noise."""
+    """Makes thresholds whose median follows the trend.
+
+    The other levels keep their local distances from it, which follow the noise.
+    """
     backend, tile_medians = job.backend, levels[3]
     std = max(float(np.median((levels[3] - levels[4])[accepted])), LEAST_STD)
     trend = follow_trend(job, levels[3], std**2 / np.maximum(job.valid_in_tiles, 1), accepted, None)
@@ -118,7 +128,7 @@ def _empty_tiles(job: Job, tiles: SortedTiles) -> np.ndarray:
 
 
 def _topped_up(job: Job, accepted: np.ndarray, tiles: SortedTiles) -> np.ndarray:
-    """Where too few tiles passed, add those whose values spread least."""
+    """Adds the tiles whose values spread least, where too few passed."""
     params = job.params
     short, tally = job.short_channels(accepted)
     if not short:

@@ -187,7 +187,7 @@ def _shape(sums: Moments, boxes: Boxes, per_count: float) -> Columns:
 
 
 def _annuli(job: Job, subtracted: Subtracted, labels: Labels, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-    """The flux in each, and the outermost's radius."""
+    """Returns the flux in each, and the outermost's radius."""
     x, y = columns["x"], columns["y"]
     wide, tall = (
         np.maximum(x - columns["xmin"], columns["xmax"] - x),

@@ -10,13 +10,16 @@ from gpuchisel.backends.protocol import Boxes, Labels, Mask
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
-MOST_ROUNDS = 30
-LEAST_PLACEMENTS = 20
-PLACEMENTS_AT_ONCE = 2_000_000
+MOST_ROUNDS = 30  # of drawing places, after which a footprint is taken not to fit on the blank sky
+LEAST_PLACEMENTS = 20  # the scatter of fewer is uncertain by over a sixth
+PLACEMENTS_AT_ONCE = 2_000_000  # which bounds the memory
 
 
 def empirical_errors(job: Job, subtracted: Subtracted, labels: Labels, boxes: Boxes, detected: Mask) -> np.ndarray:
-    """In units of the pixel deviation. NaN for a footprint that hardly fits on the blank sky."""
+    """Measures each label's error from random placements, in units of the pixel deviation.
+
+    It is NaN for a footprint that hardly fits on the blank sky.
+    """
     backend, params, wanted = job.backend, job.params, job.params.upnum
     sky = backend.only(backend.standardize(subtracted.image, 0.0, subtracted.std), job.valid - detected)
     rng = np.random.default_rng(params.seed)

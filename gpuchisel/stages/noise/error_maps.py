@@ -13,8 +13,11 @@ from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
 LIT = 1.0  # sigma
-BRIGHTEST, LEAST_MEAN, LEAST_AREA = 30, 3.0, 9  # the second in sigma
-LEAST_EXCESS, MOST_AGREE = 0.02, 0.8
+BRIGHTEST = 30  # sources are looked at, since their photon noise shows best
+LEAST_MEAN = 3.0  # sigma a pixel: a fainter source adds too little noise to tell
+LEAST_AREA = 9  # pixels: a smaller source may be a hot pixel, whose error is raised for another reason
+LEAST_EXCESS = 0.02  # of the variance: if the sources add less, counting it twice does no harm
+MOST_AGREE = 0.8  # of those sources must raise the variance; in a map of depth alone, half do
 
 
 class SourceNoise(NamedTuple):
@@ -26,7 +29,10 @@ class SourceNoise(NamedTuple):
 
 
 def for_footprints(job: Job, subtracted: Subtracted, detections: Labels) -> Job:
-    """A sum over a label takes each pixel's variance from the map, so no gain is applied on top of that."""
+    """Drops the gain if the error map holds the sources' noise.
+
+    A sum over a label takes each pixel's variance from the map, so no gain is applied on top of that.
+    """
     if not job.params.gain or _in_the_map(job, subtracted, detections) is None:
         return job
     job.log.note("The error map already holds the sources' own noise, so it was not counted again for the gain.")
@@ -34,7 +40,10 @@ def for_footprints(job: Job, subtracted: Subtracted, detections: Labels) -> Job:
 
 
 def for_models(job: Job, subtracted: Subtracted, detections: Labels) -> tuple[Job, Subtracted]:
-    """A model needs the sky's noise and the source's apart. The map's own gain serves if none was given."""
+    """Takes the sources' noise out of the error map, if it holds it.
+
+    A model needs the sky's noise and the source's apart. The map's own gain serves if none was given.
+    """
     if (found := _in_the_map(job, subtracted, detections)) is None:
         return job, subtracted
     std = job.backend.standardize(subtracted.std, 0.0)
@@ -45,7 +54,7 @@ def for_models(job: Job, subtracted: Subtracted, detections: Labels) -> tuple[Jo
 
 @np.errstate(divide="ignore", invalid="ignore")
 def _in_the_map(job: Job, subtracted: Subtracted, detections: Labels) -> SourceNoise | None:
-    """None unless the variance rises with the light in nearly all of the brightest sources."""
+    """Measures the sources' noise in the map; None unless it rises with the light in nearly all the brightest."""
     if isinstance(subtracted.std, TileMap):
         return None
     backend, typical = job.backend, subtracted.std_range.median

@@ -1,4 +1,8 @@
-"""An image's level and noise, roughly, from a few thousand of its pixels."""
+"""An image's level and noise, roughly, from a few thousand of its pixels.
+
+The sample is of triples of neighbouring pixels. The steps between them give the noise whatever the sky does, and the
+way that they turn back tells noise from a smooth model or from a pattern of columns.
+"""
 
 from __future__ import annotations
 
@@ -9,18 +13,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.devices import on_host
-from gpuchisel.arrays.sections import Sections, strips
+from gpuchisel.arrays.sections import AnyImage, Sections, strips
 
-FEWEST, MOST = 150, 3000
-MOST_OF_A_MOSAIC = 50_000
-OFTEN = 0.05
-STEP_QUANTILE, STEP_IN_SIGMAS = 0.75, 1.627  # of the difference of two neighbours, in white noise
-LEAST_TURNING = 0.04
+FEWEST = 150  # pixels in a sample, which give the noise to about a tenth
+MOST = 3000  # pixels in a first sample; more would only cost time
+MOST_OF_A_MOSAIC = 50_000  # pixels, after which the sample grows no more, since each try reads the whole file
+OFTEN = 0.05  # of the sample: no single value of continuous noise recurs so much
+STEP_QUANTILE = 0.75  # of the sizes of the steps between neighbours: high enough to pass over repeated counts
+STEP_IN_SIGMAS = 1.627  # that quantile, in white noise
+LEAST_TURNING = 0.04  # of the pixels: noise turns back at two in three, and a smooth model at fewer than this
 LEAST_FLOOR = 6e-3  # noise keeps the small steps within a few times the large ones; a model's wings do not
-ROUNDING = 3e-6
-SMALL_QUANTILE, SMALL_IN_SIGMAS = 0.2, 0.358
-ALTERNATION = 2.0
-FAR_APART, RARE = 1.7, 0.01  # in powers of ten of the noise; and a share of the pixels
+ROUNDING = 3e-6  # of the image's range: steps that are smaller are float32's rounding, not noise
+SMALL_QUANTILE = 0.2  # of those sizes: low enough to be the noise's, even in a crowd
+SMALL_IN_SIGMAS = 0.358  # that quantile, in white noise
+ALTERNATION = 2.0  # times the step to the next pixel but one: a larger step to the next is a pattern of columns
+FAR_APART = 1.7  # powers of ten in the noise, between two groups of a map's values; real depths differ by less
+RARE = 0.01  # of the pixels: a smaller group is too rare to be judged
 
 
 class SampleStatistics(NamedTuple):
@@ -39,8 +47,11 @@ class SampleStatistics(NamedTuple):
     """Whether odd and even columns differ by far more than the noise."""
 
 
-def sample_statistics(pixels: Any, bad: Any = None) -> SampleStatistics | None:
-    """None if no pixel is usable. The sample grows, up to every pixel, only while it shows no variation."""
+def sample_statistics(pixels: AnyImage, bad: Any = None) -> SampleStatistics | None:
+    """Measures an image's level and noise on a sample of its pixels.
+
+    None if no pixel is usable. The sample grows, up to every pixel, only while it shows no variation.
+    """
     for step in _steps(pixels):
         triples = _triples(pixels, step).astype(np.float64)
         triples[~np.isfinite(triples) if bad is None else ~np.isfinite(triples) | _triples(bad, step)] = np.nan
@@ -50,8 +61,8 @@ def sample_statistics(pixels: Any, bad: Any = None) -> SampleStatistics | None:
     return _summarise(values, triples) if len(values) else None
 
 
-def _steps(pixels: Any) -> Iterator[int]:
-    """Ever closer, down to 1; or to what memory allows."""
+def _steps(pixels: AnyImage) -> Iterator[int]:
+    """Yields ever closer steps between sampled pixels, down to 1 or to what memory allows."""
     count, step = min(max(pixels.size // 1000, FEWEST), MOST), 0
     while step != 1:
         step = max(pixels.size // count, 1)
@@ -63,8 +74,8 @@ def _steps(pixels: Any) -> Iterator[int]:
         count *= 32
 
 
-def _triples(pixels: Any, step: int) -> np.ndarray:
-    """Three rows: pixels at every `step`, and the two that follow each."""
+def _triples(pixels: AnyImage, step: int) -> np.ndarray:
+    """Samples three rows: the pixels at every `step`, and the two that follow each."""
     taken: list[list[np.ndarray]] = [[], [], []]
     for top, strip in strips(pixels) if isinstance(pixels, Sections) else [(0, pixels)]:
         for shift, row in enumerate(taken):
@@ -100,7 +111,10 @@ def _summarise(values: np.ndarray, triples: np.ndarray) -> SampleStatistics:
 
 
 def _turns_like_noise(steps: np.ndarray, quiet: float) -> bool:
-    """Among the small steps. Noise turns back at two pixels in three, at one size; a model's wings do neither."""
+    """Says whether the small steps between pixels look like noise.
+
+    Noise turns back at two pixels in three, at one size; a model's wings do neither.
+    """
     small = (np.abs(steps) < 4 * quiet).all(axis=0) & (steps != 0).any(axis=0)
     sizes = np.abs(steps[:, small]).max(axis=0)
     if len(sizes) < FEWEST / 10 or np.quantile(sizes, 0.1) < quiet / 10:
@@ -115,8 +129,8 @@ class NoiseScale(NamedTuple):
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def noise_scale(values: Any, power: float, pixels: Any, image_noise: float) -> NoiseScale | None:
-    """Of a map whose values ** power are proportional to the noise. None if it is nowhere positive.
+def noise_scale(values: AnyImage, power: float, pixels: AnyImage, image_noise: float) -> NoiseScale | None:
+    """Finds the typical value of a map whose values ** power follow the noise; None if it is nowhere positive.
 
     Its values may fall into groups that are far apart. The real one states the image's noise or, if none does, is
     nearest to 1. Another is a stand-in if it is one value, and its pixels are not as noisy as it says.

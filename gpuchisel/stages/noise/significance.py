@@ -1,4 +1,8 @@
-"""S/N ratios (paper, section 3.3), and their thresholds from the same measurement on blank sky."""
+"""S/N ratios (paper, section 3.3), and their thresholds.
+
+No threshold is assumed. The same measurement is made on blank sky, and a high quantile of those values is the
+threshold, so it holds in correlated noise too. With too little sky, it is no lower than white noise would give.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from gpuchisel.stages.smoothing.interpolate import fill_tiles
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import StdRange
 
-GOLDEN_RATIO = (5**0.5 - 1) / 2
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread most evenly between 0 and 1
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class NoiseModel:
         return LocalNoise(self, std, np.maximum(sky, 0) + params.skysubtracted * (std * units.scale) ** 2)
 
     def typical(self) -> LocalNoise:
-        """As `around`, for one imagined label in ordinary sky."""
+        """Gives the noise as `around` does, for one imagined label in ordinary sky."""
         params, units = self.job.params, self.job.units
         std = np.array([self.std_range.median])
         beneath = max(units.offset, 0) + params.skysubtracted * (std * units.scale) ** 2
@@ -75,7 +79,10 @@ class LocalNoise(NamedTuple):
         return np.maximum(height.astype(np.float64) * self.model.job.units.scale + self.beneath, 0)
 
     def _poisson(self, area: np.ndarray | float, signal: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """A deviation below 1 is taken to mean counts a second, and its inverse to be the exposure time."""
+        """Computes the S/N under Poisson noise.
+
+        A deviation below 1 is taken to mean counts a second, and its inverse to be the exposure time.
+        """
         scale = self.model.job.units.scale
         seconds = 1 / min(self.model.std_range.least * scale, 1.0)
         return np.sqrt(area * seconds / np.where(variance > 0, variance, np.inf)) * signal * scale
@@ -111,7 +118,10 @@ def calibrate(
     measure: Callable[[Mask], tuple[Labels, np.ndarray]],
     rule: ThresholdRule,
 ) -> Threshold:
-    """A quantile of the S/N values that `measure` finds on large meshes of blank sky. NaN values are left out."""
+    """Returns a quantile of the S/N values that `measure` finds on large meshes of blank sky.
+
+    NaN values are left out.
+    """
     backend, params = job.backend, job.params
     without_blanks = params.skyfracnoblank and job.has_blanks
     with backend.together():
@@ -150,7 +160,7 @@ def calibrate(
 
 
 def _spread_out(job: Job, meshes: np.ndarray, sky_pixels: np.ndarray) -> np.ndarray:
-    """As many of the meshes as `noisesample` asks for, scattered evenly over the image."""
+    """Chooses as many of the meshes as `noisesample` asks for, scattered evenly over the image."""
     if job.params.noisesample is None or job.params.snpermesh:
         return meshes
     candidates = np.flatnonzero(meshes)

@@ -12,11 +12,11 @@ from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
 
-LEAST_BINNED_FWHM = 3.0
+LEAST_BINNED_FWHM = 3.0  # pixels: an image is shrunk only while the kernel stays this well sampled
 REACH = 1.3  # in FWHMs, which is three sigma
-SAMPLES_A_SIDE = 48
-MOST_SAMPLES = 150_000
-LEAST_BEAMS = 30
+SAMPLES_A_SIDE = 48  # of the tiles in which the noise is measured, at least
+MOST_SAMPLES = 150_000  # pixels, which give the noise to under 1%; more would only cost time
+LEAST_BEAMS = 30  # independent areas: the noise of fewer is uncertain by over a fifth
 
 
 class Smoothed(NamedTuple):
@@ -27,7 +27,10 @@ class Smoothed(NamedTuple):
 
 
 def smoothed_at(backend: Backend, standardized: Image, pixels: Mask, fwhm: float) -> Smoothed:
-    """Only `pixels` count, and the noise stays even beside the rest. A wide kernel works on a shrunken image."""
+    """Smooths with a Gaussian of any width.
+
+    Only `pixels` count, and the noise stays even beside the rest. A wide kernel works on a shrunken image.
+    """
     factor = 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
     kernel = Kernel.gaussian(fwhm / factor, REACH)
     image = standardized if factor == 1 else backend.shrink(standardized, pixels, factor, keep_noise=True)
@@ -36,7 +39,10 @@ def smoothed_at(backend: Backend, standardized: Image, pixels: Mask, fwhm: float
 
 
 def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None = None) -> tuple[float, float] | None:
-    """The median, and the deviation below it, where sources do not reach. None if there is too little to tell."""
+    """Returns the median, and the deviation below it, where sources do not reach.
+
+    None if there is too little to tell.
+    """
     step = max(round(math.sqrt(smoothed.shape[0] * smoothed.shape[1] / MOST_SAMPLES)), 1)
     side = SAMPLES_A_SIDE * max(step, 2)
     known = backend.above(smoothed, BELOW_EVERYTHING) if known is None else known

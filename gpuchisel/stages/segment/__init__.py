@@ -13,7 +13,7 @@ from gpuchisel.stages.state.subtracted import Subtracted
 
 
 def segment(job: Job, subtracted: Subtracted, detections: Labels, kernel: Kernel) -> tuple[Labels, Labels, Threshold]:
-    """The clumps, the objects, and the threshold that the clumps passed."""
+    """Returns the clumps, the objects, and the threshold that the clumps passed."""
     params, timing = job.params, job.log.timing
     noise = NoiseModel(job, subtracted.sky, subtracted.std, subtracted.std_range)
     with timing("clumps"):

@@ -1,4 +1,8 @@
-"""Clumps: the peaks, with their slopes, that noise does not account for (paper, section 3.2.1)."""
+"""Clumps: the peaks, with their slopes, that noise does not account for (paper, section 3.2.1).
+
+The smoothed image is flooded from its brightest pixels down, which gives every peak a clump, with rivers between them.
+The blank sky is flooded likewise, and only the clumps that are more significant than nearly all of its own are kept.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +16,16 @@ from gpuchisel.stages.noise.significance import NoiseModel, Threshold, Threshold
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
-SATURATED_HEIGHT, SATURATED_FLATNESS = 10.0, 0.1  # in sigma
-# In white noise, the 0.99 quantile is about that of a clump of this area and height (in sigma) over its river,
-WHITE_NOISE_AREA, WHITE_NOISE_HEIGHT = 40, 1.05
-# or of a peak this many sigma of the smoothed noise over its highest river.
-WHITE_NOISE_CONTRAST = 2.9
-FALSE_CLUMPS_LEFT = 0.02  # in a detection
+SATURATED_HEIGHT = 10.0  # sigma: a level top that is lower is the noise's
+SATURATED_FLATNESS = 0.1  # sigma: neighbours that differ by less, all round, cannot both have noise
+WHITE_NOISE_AREA = 40  # pixels, of a clump at the 0.99 quantile in white noise
+WHITE_NOISE_HEIGHT = 1.05  # sigma: its level above its river
+WHITE_NOISE_CONTRAST = 2.9  # sigma of the smoothed noise: its peak above its highest river
+FALSE_CLUMPS_LEFT = 0.02  # that a raised threshold lets pass in a detection, so that one in fifty has any
 
 
 def smoothed_for_clumps(job: Job, subtracted: Subtracted, kernel: Kernel, region: Mask) -> Image:
-    """The smoothed image, with each saturated or masked core made one plateau, so that it gives one clump."""
+    """Returns the smoothed image, with each saturated or masked core made one plateau, so that it gives one clump."""
     backend = job.backend
     smoothed = backend.convolve(subtracted.image, kernel, job.convolution_channels)
     bright = region & backend.above(subtracted.image, subtracted.std, SATURATED_HEIGHT)
@@ -39,7 +43,7 @@ def smoothed_for_clumps(job: Job, subtracted: Subtracted, kernel: Kernel, region
 def clump_threshold(
     job: Job, subtracted: Subtracted, smoothed: Image, kernel: Kernel, region: Mask, noise: NoiseModel
 ) -> Threshold:
-    """The significance that few clumps of the blank sky reach."""
+    """Returns the significance that few clumps of the blank sky reach."""
     params = job.params
     if params.clumpsnthresh is not None:
         return Threshold(params.clumpsnthresh)
@@ -79,7 +83,7 @@ def true_clumps(
 
 
 def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, depth: float) -> Mask:
-    """The tops of the peaks from which every path to a higher one first descends by `depth` sigma."""
+    """Returns the tops of the peaks from which every path to a higher one first descends by `depth` sigma."""
     backend, kept = job.backend, 1 - job.params.clumpcontrast
 
     def clearing(std: Image | TileMap, within: Mask) -> Mask:
@@ -102,14 +106,16 @@ def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, de
 
 
 def _raised(job: Job, subtracted: Subtracted, detections: Labels, factors: np.ndarray, within: Mask) -> Image:
-    """On each detection, the deviation times its factor."""
+    """Multiplies the deviation on each detection by that detection's factor."""
     inverses = job.backend.standardize(subtracted.image, 0.0, within=within)
     job.backend.paint(inverses, detections, 1 / factors)
     return job.backend.standardize(subtracted.std, 0.0, inverses, within=within)
 
 
 def _factors_for_purity(job: Job, areas: np.ndarray, hosts: np.ndarray) -> np.ndarray:
-    """For each detection's threshold. Wide, smooth wings hold so many peaks of the noise that some always pass.
+    """Gives the factor that raises each detection's clump threshold, where too many of its clumps may be noise.
+
+    Wide, smooth wings hold so many peaks of the noise that some always pass.
 
     Where those would be too great a share of the clumps, the threshold moves out along a Gaussian's tail.
     """

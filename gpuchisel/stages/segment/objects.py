@@ -45,14 +45,14 @@ def covering(job: Job, seeds: Labels, smoothed: Image, region: Mask) -> Labels:
 
 
 def with_the_rest(job: Job, labels: Labels, region: Mask) -> Labels:
-    """The labels, and one more for each connected part of the region that they leave."""
+    """Returns the labels, and one more for each connected part of the region that they leave."""
     backend = job.backend
     rest = backend.label(region - backend.select(labels), 8)
     return backend.overlay(labels, backend.relabel(rest, labels.count + np.arange(1, rest.count + 1)))
 
 
 def grown_as_clumps(job: Job, grown: Labels, region: Mask) -> Labels:
-    """The grown clumps, except that a detection with one clump or none is a clump as a whole."""
+    """Returns the grown clumps, except that a detection with one clump or none is a clump as a whole."""
     backend = job.backend
     detections = backend.label(region, 8)
     host = backend.hosts(grown, detections)

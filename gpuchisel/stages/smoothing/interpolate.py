@@ -8,7 +8,7 @@ from gpuchisel.geometry.tiles import Grid
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.smoothing.neighbours import nearest_accepted
 
-LEAST_TILES_FOR_A_PLANE = 30
+LEAST_TILES_FOR_A_PLANE = 30  # pairs of tiles: the quartiles of fewer slopes say little
 
 
 def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:
@@ -56,7 +56,7 @@ def _mean_filter(layers: np.ndarray, width: int) -> np.ndarray:
 
 
 def _planes(layers: np.ndarray, accepted: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Each layer's overall slope. Medians and means of neighbours would flatten it towards the edges.
+    """Returns each layer's overall slope. Medians and means of neighbours would flatten it towards the edges.
 
     It is the median slope between tiles half the grid apart, less its own scatter, so that neither a galaxy
     nor a curved sky is mistaken for a gradient.

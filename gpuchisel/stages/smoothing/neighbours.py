@@ -1,4 +1,8 @@
-"""The nearest accepted tiles of every tile."""
+"""Finding the nearest accepted tiles of every tile.
+
+A search walks a fixed spiral of offsets out from each tile, and skips the distance that the tile before has shown to be
+empty. Where very few tiles are accepted, it is quicker to rank them all by their places on that spiral.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +14,11 @@ from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled
 from gpuchisel.settings.params import Params
 
-PAIRS_AT_ONCE = 250_000
+PAIRS_AT_ONCE = 250_000  # of tiles, which bounds the memory
 
 
 def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
-    """For each wanted tile, the flat indices of its `numnearest` nearest accepted tiles (or of all, if fewer)."""
+    """Lists the flat indices of each wanted tile's `numnearest` nearest accepted tiles (or of all, if fewer)."""
     count = int(accepted.sum())
     found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.intp)
     spiral = _spiral(accepted.shape, params.interpmetric)
@@ -30,7 +34,7 @@ def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -
 
 @lru_cache(maxsize=16)
 def _spiral(shape: Shape, metric: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every offset on a grid, nearest first; each one's whole distance; and where each distance starts."""
+    """Returns every offset on a grid, nearest first; each one's whole distance; and where each distance starts."""
     dy, dx = np.mgrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]].reshape(2, -1)
     squared = (np.abs(dy) + np.abs(dx)) ** 2 if metric == "manhattan" else dy**2 + dx**2
     # Ties fall as in a search that spreads up, down, left and right from the tile, as Gnuastro's is seen to.

@@ -20,26 +20,26 @@ class Windows(NamedTuple):
     weights: np.ndarray
 
     def down(self, values: np.ndarray, power: int = 0) -> np.ndarray:
-        """Along the first axis, which becomes the last, so that a second call takes the other."""
+        """Sums along the first axis, which becomes the last, so that a second call takes the other."""
         out = np.zeros((len(self.starts), values.shape[1]))
         _weighted_rows(np.ascontiguousarray(values, np.float64), self.starts, self.weights[power], out)
         return out.T
 
 
 def smoothed(values: np.ndarray, width: float) -> np.ndarray:
-    """The sum under a Gaussian of peak 1 about every tile."""
+    """Returns the sum under a Gaussian of peak 1 about every tile."""
     rows, columns = (gathering(length, width, 1.0) for length in values.shape)
     return columns.down(rows.down(values))
 
 
 def node_places(length: int, spacing: float) -> np.ndarray:
-    """From the first tile to the last, no further apart than `spacing`."""
+    """Places nodes from the first tile to the last, no further apart than `spacing`."""
     return np.linspace(0, length - 1, math.ceil((length - 1) / spacing) + 1)
 
 
 @lru_cache(maxsize=128)
 def gathering(length: int, width: float, spacing: float) -> Windows:
-    """From tiles to nodes. Distances are in widths."""
+    """Makes the windows that lead from tiles to nodes. Distances are in widths."""
     starts, distances = _nearby(node_places(length, spacing), np.arange(length), REACH * width)
     distances /= width
     return Windows(starts, np.exp(-(distances**2) / 2) * distances ** np.arange(5)[:, None, None])
@@ -47,7 +47,7 @@ def gathering(length: int, width: float, spacing: float) -> Windows:
 
 @lru_cache(maxsize=128)
 def blending(length: int, width: float) -> Windows:
-    """From nodes that are a width apart back to tiles, with weights that sum to 1."""
+    """Makes the windows that lead back to tiles from nodes a width apart, with weights that sum to 1."""
     starts, distances = _nearby(np.arange(length), node_places(length, width), REACH * width / 2)
     distances /= -width
     shares = np.exp(-2 * distances**2)
@@ -55,7 +55,7 @@ def blending(length: int, width: float) -> Windows:
 
 
 def _nearby(centres: np.ndarray, places: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each centre, the first of a fixed number of places that cover its reach, and their distances from it."""
+    """Gives the first of a fixed number of places that cover each centre's reach, and their distances from it."""
     first, end = np.searchsorted(places, centres - reach), np.searchsorted(places, centres + reach, side="right")
     count = int((end - first).max())
     starts = np.minimum(first, len(places) - count)

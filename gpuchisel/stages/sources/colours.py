@@ -44,7 +44,10 @@ def matched_fluxes(meter: Photometer, reference: SourceModel, worst: Psf, stars:
 
 
 def _share(meter: Photometer, matched: np.ndarray, worst: Psf, stars: np.ndarray) -> float:
-    """Of a star's light within one wide circle for all bands: each PSF's own model ends at a different radius."""
+    """Measures the share of a star's light that lies within one wide circle, the same for all bands.
+
+    Each PSF's own model ends at a different radius.
+    """
     stars = stars[np.argsort(-matched[stars], kind="stable")[:MOST_STARS]]
     inner, outer = (meter.flux(each * worst.fwhm, which=stars) for each in WIDE_RADII)
     background = (outer.value - inner.value) / ((WIDE_RADII[1] / WIDE_RADII[0]) ** 2 - 1)
@@ -58,7 +61,7 @@ def _share(meter: Photometer, matched: np.ndarray, worst: Psf, stars: np.ndarray
 
 
 def _weight(width: float, own: Psf, worst: Psf) -> tuple[float, np.ndarray]:
-    """Its radius and its taper, by Hankel transforms."""
+    """Works out one band's weight, as its radius and its taper, by Hankel transforms."""
     from scipy.special import j0
 
     radii = np.linspace(0, REACH * np.hypot(width, worst.fwhm / 2), SAMPLES)

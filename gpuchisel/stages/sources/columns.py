@@ -28,7 +28,7 @@ APERTURE_NOISE = 1.15  # over a fixed aperture's, since a profile's own end foll
 BLEND_DOUBT = 0.06  # of the light that two sources' apertures have in common: real pairs' fluxes scatter by so much
 HOST_SHARE = 0.1  # of a star's flux: a halo with more is no wing of the PSF but a galaxy around it, and counts
 NARROW = 0.8  # of a star's half-light radius: a sharp row that is no narrower is a real source that was hit
-SHARES = (20, 50, 80, 90)
+SHARES = (20, 50, 80, 90)  # percent of the light, for the columns radius_20 to radius_90
 
 
 class Shapes(NamedTuple):

@@ -49,7 +49,7 @@ class Fakes:
     def drawn(
         self, shape: Shape, places: np.ndarray, fluxes: np.ndarray, rng: np.random.Generator, gain: float | None
     ) -> np.ndarray:
-        """With their photon noise, if there is a gain."""
+        """Draws the added sources, with their photon noise if there is a gain."""
         side = 2 * self.reach + 1
         light = np.zeros((shape[0] + side, shape[1] + side), np.float32)
         for (x, y), flux in zip(places, fluxes, strict=True):

@@ -47,7 +47,9 @@ def forced_sources(
     a plain sum in the reference's aperture. So the band's noise chooses nothing, and what is absent averages to zero.
     """
     job, subtracted = for_models(job, subtracted, detections)
-    context = calibrated(job, subtracted, _setting(job, subtracted, detections, clumps, reference, stated), detections)
+    context = calibrated(
+        job, subtracted, _band_context(job, subtracted, detections, clumps, reference, stated), detections
+    )
     psf, fit = context.psf, _start(job, subtracted, context, reference)
     for clip in CLIPS:
         fit = refit(context, fit, clip)
@@ -88,7 +90,7 @@ def forced_sources(
     return model, columns | {"background": model.floor * job.units.scale, "upper_limit": limit}
 
 
-def _setting(
+def _band_context(
     job: Job, subtracted: Subtracted, detections: Labels, clumps: Labels, reference: SourceModel, stated: Stated
 ) -> FitContext:
     """Measures the band's PSF, or borrows the reference's if it has no stars."""

@@ -20,5 +20,8 @@ class Correlation(NamedTuple):
         return np.interp(np.log(width), np.log(self.widths or (1,)), self.factors or (1,))
 
     def within(self, radius: np.ndarray | float) -> np.ndarray:
-        """A Gaussian averages over as many pixels as a circle of twice its sigma."""
+        """Gives the factor for a circle.
+
+        A Gaussian averages over as many pixels as a circle of twice its sigma.
+        """
         return self.under_gaussian(np.asarray(radius) / 2)

@@ -55,7 +55,10 @@ class Photometer:
         which: np.ndarray | None = None,
         alone: bool = False,
     ) -> ApertureSums:
-        """For `which` sources, or all. One that is `alone` stands on its floor, and has its parts as neighbours."""
+        """Sums over the apertures of `which` sources, or of all.
+
+        One that is `alone` stands on its floor, and has its parts as neighbours.
+        """
         model, which = self.model, self._chosen(which)
         ellipses, radii = self._ellipses(shape, which), np.broadcast_to(np.fmax(radius, LEAST_RADIUS), len(which))
         floors = model.floor if alone else model.local_background
@@ -104,7 +107,7 @@ class Photometer:
 
     @np.errstate(divide="ignore", invalid="ignore")
     def error(self, sums: ApertureSums, which: np.ndarray | None = None) -> np.ndarray:
-        """Of the weighted sum over the pixels that are not blank."""
+        """Gives the error of the weighted sum over the pixels that are not blank."""
         which, per_count = self._chosen(which), self.job.variance_a_count
         radius = np.fmax(np.abs(sums.known) / np.sqrt(np.pi * sums.squared), self.model.psf.fwhm / 2)
         variance = sums.squared * (self.model.noise[which] * self.model.correlation.within(radius)) ** 2

@@ -19,7 +19,7 @@ ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)
 
 
 def radial_profile(meter: Photometer, source: int) -> Columns:
-    """In the input's units, out to the first rings in which it cannot be told from nothing."""
+    """Measures a source's rings, in the input's units, out to the first that cannot be told from nothing."""
     reach, furthest = FIRST_REACH * float(meter.model.aperture[source]), float(np.hypot(*meter.job.shape))
     while True:
         edges = [0.0]

@@ -1,4 +1,8 @@
-"""From the mean levels of a source's rings to a profile that only falls, and to the floor that it stands on."""
+"""From the mean levels of a source's rings to its profile, and to the floor that it stands on.
+
+The profile ends where one annulus is no longer above the next, and the level beyond is its floor. Within that, rings
+that would rise are pooled with their neighbours, which gives the closest profile that only falls.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +15,9 @@ from gpuchisel.geometry.profiles import Profiles
 
 STEP = 1.3
 """A profile ends where one annulus, so many times wider than it begins, is not above the next."""
-FALL_SIGMAS, FLOOR_SIGMAS = 1.0, 1.5
-LEAST_WEIGHT = 1e-3
+FALL_SIGMAS = 1.0  # by which an annulus must stand above the next; a higher bar would cut faint wings short
+FLOOR_SIGMAS = 1.5  # a floor that is less significant is taken for noise, and is not subtracted
+LEAST_WEIGHT = 1e-3  # pixels: it keeps the mean of an annulus of blanks finite
 
 
 class RingFit(NamedTuple):
@@ -36,7 +41,9 @@ def fit_rings(
     unevenness: np.ndarray,
     reach: np.ndarray,
 ) -> RingFit:
-    """`sums` are each ring's area, weight and weighted misfit, to the profiles as they stood on that `floor`.
+    """Fits each source's floor, its end, and a profile that never rises.
+
+    `sums` are each ring's area, weight and weighted misfit, to the profiles as they stood on that `floor`.
 
     A ring's variance is noise ** 2 / weight + unevenness ** 2. `reach` has rows of the least radius, the greatest, and
     a level above which a profile goes on even if it is flat.
@@ -53,7 +60,7 @@ def fit_rings(
 def under_gaussians(
     profiles: Profiles, areas: np.ndarray, variances: np.ndarray, widths: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """For each width, the S/N of each profile's rings under that Gaussian; -inf after as many as it `wanted`."""
+    """Gives the S/N of each profile's rings under each width of Gaussian; -inf after as many as it `wanted`."""
     gaussians = np.exp(-((profiles.ring_radii / widths[:, None]) ** 2) / 2)
     sn = np.full((len(widths), len(profiles)), -np.inf)
     _under_gaussians(profiles.starts, profiles.values * areas, variances, gaussians, wanted, sn)
@@ -80,7 +87,7 @@ def _under_gaussians(
 
 @helper
 def _annulus(radii: np.ndarray, levels: np.ndarray, weights: np.ndarray, inside: int) -> tuple[int, float, float]:
-    """Of the rings beyond `inside`, out to STEP times its radius: the last, their mean and their weight."""
+    """Takes the rings beyond `inside`, out to STEP times its radius, and gives the last, their mean and weight."""
     last, total, weight = inside, 0.0, 0.0
     while last + 1 < len(radii) and (last == inside or radii[last] + radii[last + 1] <= 2 * STEP * radii[inside]):
         last += 1
@@ -90,7 +97,10 @@ def _annulus(radii: np.ndarray, levels: np.ndarray, weights: np.ndarray, inside:
 
 @helper
 def _pool_rises(levels: np.ndarray, weights: np.ndarray, floor: float, pools: np.ndarray, out: np.ndarray) -> None:
-    """The least-squares fit that does not rise: rings that would are pooled. One with no weight joins the next."""
+    """Returns the least-squares fit that does not rise: rings that would are pooled.
+
+    One with no weight joins the next.
+    """
     means, masses, ends, count = pools[0], pools[1], pools[2], 0
     for ring in range(len(out)):
         means[count], masses[count], ends[count] = levels[ring], max(weights[ring], 1e-30), ring + 1
@@ -110,7 +120,7 @@ def _pool_rises(levels: np.ndarray, weights: np.ndarray, floor: float, pools: np
 def _floor_and_end(
     radii: np.ndarray, levels: np.ndarray, weights: np.ndarray, noise: float, unevenness: float, reach: np.ndarray
 ) -> tuple[float, int, bool]:
-    """And whether it was cut short."""
+    """Finds the level that a profile stands on, the ring at which it ends, and whether it was cut short."""
     ring = 0
     while ring + 3 < len(radii) and radii[ring] + radii[ring + 1] < 2 * reach[0]:
         ring += 1

@@ -78,7 +78,7 @@ def _unsmoothed(seeds: Seeds) -> Seeds:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def _with_hearts(job: Job, subtracted: Subtracted, detections: Labels, seeds: Seeds) -> Seeds:
-    """A heart is the strongest seed near the middle of its detection's light."""
+    """Marks the hearts. A heart is the strongest seed near the middle of its detection's light."""
     with job.backend.together():
         boxes = job.backend.boxes(detections)
         sums = job.backend.moments(detections, subtracted.image, subtracted.std, boxes)

@@ -12,7 +12,7 @@ from gpuchisel.stages.sources.photometer import Photometer
 
 PETROSIAN_RATIO = 0.2  # of the mean light within a radius, as in the SDSS
 PETROSIAN_ANNULUS = 1.25  # its outer edge over that radius, as in the SDSS
-STEPS_AN_ANNULUS = 2
+STEPS_AN_ANNULUS = 2  # radii for each factor of PETROSIAN_ANNULUS, so that the annulus's edges are among them
 RADII = PETROSIAN_ANNULUS ** (np.arange(-20, 32) / STEPS_AN_ANNULUS)  # in half-light radii
 PART_WIDTH = 3.0  # in its own half-light radii
 ISOPHOTE = 1.5  # sigma: SExtractor's usual threshold, so that the two Kron radii agree
@@ -32,7 +32,7 @@ class Growth(NamedTuple):
 
     @np.errstate(divide="ignore", invalid="ignore")
     def petrosian_radius(self) -> np.ndarray:
-        """Where the surface brightness has fallen to a fifth of the mean within."""
+        """Finds where the surface brightness has fallen to a fifth of the mean within."""
         step, area = STEPS_AN_ANNULUS, PETROSIAN_ANNULUS**2 - PETROSIAN_ANNULUS**-2
         ratio = (self.light[:, 2 * step :] - self.light[:, : -2 * step]) / area / self.light[:, step:-step]
         return _first_crossing(self.radii[:, step:-step], PETROSIAN_RATIO - ratio)
@@ -40,7 +40,10 @@ class Growth(NamedTuple):
 
 @np.errstate(divide="ignore", invalid="ignore")
 def growth_curves(model: SourceModel, own_flux: np.ndarray) -> Growth:
-    """From the profiles. Beyond its aperture, a source gains the light that its total was raised by."""
+    """Sums each profile outwards.
+
+    Beyond its aperture, a source gains the light that its total was raised by.
+    """
     half_light, weight = model.half_light[:, None], np.nan_to_num(own_flux).clip(1e-30)
     radii = np.maximum(half_light, 1e-3) * RADII
     light = model.profiles.share_within(radii) * weight[:, None]
@@ -77,7 +80,7 @@ def kron_radius(meter: Photometer, profiles: Profiles) -> np.ndarray:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def _first_crossing(radii: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Where each row first rises through 0; NaN if it never does."""
+    """Finds where each row first rises through 0; NaN if it never does."""
     rising = (values[:, :-1] < 0) & (values[:, 1:] >= 0)
     rows, step = np.arange(len(radii)), rising.argmax(axis=1)
     before, after = values[rows, step], values[rows, step + 1]

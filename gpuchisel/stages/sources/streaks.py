@@ -50,7 +50,7 @@ def spikes(
 def bleed_trails(
     context: FitContext, fit: Fit, flux: np.ndarray, detections: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sources that a line as bright as they joins to their detection's brightest; and those stars."""
+    """Returns the sources that a line as bright as they joins to their detection's brightest; and those stars."""
     star, peak = _brightest_in_group(detections, flux), fit.peak(context.psf)
     far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * context.psf.fwhm
     suspects = np.flatnonzero(far & (flux < MOST_FLUX * flux[star]) & (peak > TRAIL_PEAK * fit.sky_noise))
@@ -61,7 +61,7 @@ def bleed_trails(
 
 
 def _brightest_in_group(groups: np.ndarray, flux: np.ndarray) -> np.ndarray:
-    """For each source, the index of its group's brightest. In group 0, each is alone."""
+    """Gives the index of the brightest in each source's group. In group 0, each is alone."""
     order, brightest = np.argsort(np.nan_to_num(flux), kind="stable"), np.zeros(groups.max(initial=0) + 1, int)
     brightest[groups[order]] = order
     return np.where(groups > 0, brightest[groups], np.arange(len(groups)))
@@ -78,7 +78,7 @@ def _seen_at(context: FitContext, places: np.ndarray) -> np.ndarray:
 
 
 def _on_a_ridge(context: FitContext, fit: Fit, sources: np.ndarray, stars: np.ndarray) -> np.ndarray:
-    """Whether a ridge of light runs from each source towards its star."""
+    """Says whether a ridge of light runs from each source towards its star."""
     places, way = _on_the_way(fit, sources, stars, ALONG_A_SPIKE), fit.centre[sources] - fit.centre[stars]
     which = np.broadcast_to(stars[:, None], places.shape).ravel()
     expected = fit.profiles.light_of(which, places.real.ravel(), places.imag.ravel()).reshape(places.shape)

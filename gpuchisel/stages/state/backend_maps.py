@@ -30,7 +30,7 @@ class BackendMaps:
         return numbers if ids is None else np.append(0, ids)[numbers]
 
     def export(self, name: str, to_host: bool) -> Any:
-        """The map of that name, as a new array in the input's units."""
+        """Returns the map of that name, as a new array in the input's units."""
         backend, (offset, scale) = self.job.backend, self.job.units
         levels = {"subtracted": self.subtracted.image, "sky": self.subtracted.sky, "sky_std": self.subtracted.std}
         if self.subtracted.sky_error is not None:

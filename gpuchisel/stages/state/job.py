@@ -79,7 +79,7 @@ class Job:
         return filling >= filling.max() / 4
 
     def short_channels(self, accepted: np.ndarray) -> tuple[list[tuple[slice, slice]], str]:
-        """The channels with too few accepted tiles to interpolate from, and the first one's count in words."""
+        """Returns the channels with too few accepted tiles to interpolate from, and the first one's count in words."""
         channels = self.tiles.channels(self.params.fullinterpolation)
         short = [p for p in channels if accepted[p].sum() < self.params.numnearest and self.valid_in_tiles[p].any()]
         first = accepted[(short or channels)[0]]

@@ -11,14 +11,15 @@ from gpuchisel.stages.detect.sky.trend import Trend
 from gpuchisel.stages.smoothing.windows import smoothed
 from gpuchisel.stages.state.job import Job
 
-SURE_SIGMAS = 5.0
-LEAST_TILES = 6
-MOSTLY_CUT = 0.6
-IRREGULAR, WIDE_SPAN = 0.3, 5.0  # in sigma a pixel
+SURE_SIGMAS = 5.0  # that a whole patch needs to be labelled; a doubtful one is only kept out of the sky
+LEAST_TILES = 6  # a smaller patch is a source's wings, which detection has found
+MOSTLY_CUT = 0.6  # of the image: with more in patches, what is left may not be sky either
+IRREGULAR = 0.3  # sigma a pixel, RMS: a sky whose layers vary more is likelier a nebula
+WIDE_SPAN = 5.0  # sigma a pixel: a trend that spans more could hide a galaxy that fills the image
 
 
 def diffuse_light(job: Job, patches: Patches | None) -> Mask | None:
-    """The bright patches that are beyond doubt, with smooth outlines."""
+    """Returns the bright patches that are beyond doubt, with smooth outlines."""
     if patches is None:
         return None
     labels, count = label_tiles(patches.bright)

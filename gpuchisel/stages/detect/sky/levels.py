@@ -1,4 +1,8 @@
-"""The sky and its deviation, from the undetected pixels (paper, section 4.2.2)."""
+"""The sky and its deviation, from the undetected pixels (paper, section 4.2.2).
+
+Each tile that is mostly undetected gives a clipped mean and deviation. Those are carried over the other tiles, by the
+paper's interpolation or by the smooth surface of `trend`.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from gpuchisel.stages.smoothing.interpolate import fill_tiles
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import StdRange
 
-LEAST_SKY_PIXELS = 16
+LEAST_SKY_PIXELS = 16  # in a tile: the deviation of fewer is uncertain by over a fifth
 
 
 class Sky(NamedTuple):
@@ -73,7 +77,7 @@ def measure_sky(
 def _sky_tiles(
     job: Job, image: Image, detected: Mask, eligible: np.ndarray | bool, step: str
 ) -> tuple[Clipped, np.ndarray, Mask]:
-    """Each tile's statistics, whether they are to be used, and the pixels that they came from."""
+    """Returns each tile's statistics, whether they are to be used, and the pixels that they came from."""
     params, pixels = job.params, job.valid - detected
     level, std, counts = _tile_statistics(job, image, pixels)
     fraction = counts / np.maximum(job.valid_in_tiles if params.skyfracnoblank else job.tiles.areas, 1)
@@ -102,7 +106,7 @@ def _tile_statistics(job: Job, image: Image, pixels: Mask) -> Clipped:
 
 
 def _top_up(job: Job, accepted: np.ndarray, fraction: np.ndarray, step: str) -> None:
-    """Where too few tiles were accepted, accept those with the most sky."""
+    """Accepts the tiles with the most sky, where too few were accepted."""
     params = job.params
     short, tally = job.short_channels(accepted)
     if short:

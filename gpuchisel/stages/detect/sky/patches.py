@@ -1,4 +1,9 @@
-"""Patches of tiles that stand above or below the sky, and the surface that passes under them."""
+"""Patches of tiles that stand above or below the sky, and the surface that passes under them.
+
+A faint, wide galaxy looks like sky on each of its tiles, so a surface through all the tiles would subtract it. The
+tiles are therefore smoothed at several widths and compared with a much smoother sky. What stands out is a patch. It is
+cut out with a margin, the surface is fitted again, and the two steps repeat until the patches stop growing.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +19,30 @@ from gpuchisel.stages.detect.sky.surface import Samples, Stage, Stiffness, fit_s
 from gpuchisel.stages.detect.sky.tile_regions import highest_in, label_tiles, spread, with_holes_filled
 from gpuchisel.stages.smoothing.windows import smoothed
 
-NARROWEST, WIDEST = 0.7, 12.0  # Gaussian sigmas, in tiles
+NARROWEST = 0.7  # tiles, as a Gaussian's sigma: what is narrower is found by detection
+WIDEST = 12.0  # the same: a wider patch cannot be told from the sky's own curvature
 SKY_OVER_PATCH = 2.8  # a patch is judged against the layers of sky that are this many times wider
-LEAST_INDEPENDENT = 4
-PEAK_SIGMAS, WING_SIGMAS, OUTLINE_SIGMAS = 4.0, 3.0, 2.0
-ECHO = 0.5
-MISFIT, MISFIT_REACH = 0.07, 16  # layers follow a departure from the trend to about this share of it
-GAP_CAUTION, GAP_REACH, UNEVENNESS_WIDTH = 0.5, 4.0, 2.0
-MARGIN_TILES, MARGIN_RADII = 1.0, 0.5
-LEAST_ISLAND = 6
-BAND_LENGTH, BAND_EVENNESS = 0.8, 0.3
-LEAST_SKY = 0.25
-MOST_ROUNDS = 6
-SETTLED = 0.1
+LEAST_INDEPENDENT = 4  # areas of sky as large as a filter, without which its noise cannot be measured
+PEAK_SIGMAS = 4.0  # that a new patch needs: noise reaches it about once in thirty thousand places
+WING_SIGMAS = 3.0  # that the continuation of a known patch needs, since far fewer places are tried
+OUTLINE_SIGMAS = 2.0  # at which a patch is outlined; lower, and the noise's own lumps would join it
+ECHO = 0.5  # of a patch's height: the most that its ring of the other sign reaches, if the surface half follows it
+ECHO_REACH = 8  # filter widths, over which that ring fades to a tenth
+MISFIT = 0.07  # of a departure from the trend: the layers follow it to about this share
+MISFIT_REACH = 16  # tiles, over which that misfit fades to a tenth
+GAP_CAUTION = 0.5  # of the sky's unevenness, by which the surface is doubted in the middle of a gap
+GAP_REACH = 4.0  # tiles into a gap, from which on the whole of that doubt applies
+UNEVENNESS_WIDTH = 2.0  # tiles, as a Gaussian's sigma: that of the finest layer, at which unevenness is measured
+MARGIN_TILES = 1.0  # around every patch, for the tiles that it only partly covers
+MARGIN_RADII = 0.5  # of its radius as well, for the wings that are too faint to find
+LEAST_ISLAND = 6  # tiles: a hole in a patch that has no more sky than this is noise
+BAND_DEPTH = 3  # tiles from a side of the image, in which a band along it is looked for
+BAND_LENGTH = 0.8  # of that side: few sources lie along so much of it
+BAND_EVENNESS = 0.3  # of its peak, which a band keeps along the side and a galaxy does not
+DARKEST_AT_THE_EDGE = 0.8  # of a dark patch's depth: one that is so deep at the data's edge is vignetting
+LEAST_SKY = 0.25  # of the tiles are never cut out, or the surface would have nothing to stand on
+MOST_ROUNDS = 6  # of searching and fitting, which bounds the time on a sky that never settles
+SETTLED = 0.1  # of the cut tiles: a round that changes fewer is the last
 
 
 class Patches(NamedTuple):
@@ -47,7 +63,7 @@ class Patches(NamedTuple):
 def surface_under_patches(
     grid: Grid, samples: Samples, stiffness: Stiffness, known: Patches, widest: float, rounds: int = MOST_ROUNDS
 ) -> tuple[list[Stage], Patches]:
-    """Fit and search in turn: each patch that is cut out lowers the surface, which shows more of its wings.
+    """Fits and searches in turn: each patch that is cut out lowers the surface, which shows more of its wings.
 
     The patches that are `known` stay, and may grow.
     """
@@ -78,7 +94,10 @@ def surface_under_patches(
 
 
 def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np.ndarray, widest: float) -> Patches:
-    """From narrow to wide. What is found is left out of the wider searches, which would smear it."""
+    """Searches the tiles for patches at each width, from the narrowest up.
+
+    What is found at one width is left out of the wider searches, which would smear it.
+    """
     bright, dark, searched = known.bright, known.dark, samples
     sky = (samples.weights > 0) & ~cut
     # In a gap the sky may be as uneven as it is elsewhere. Without this doubt, a patch on the crest of a wavy sky
@@ -92,7 +111,7 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
         misfit = MISFIT * samples.noise * _highest_near(departure, MISFIT_REACH, least=0.5)
         sigmas, noises[width] = _in_sigmas(searched, reference, doubt**2 + misfit**2, width, sky)
         # A patch that the surface has half followed leaves a weaker ring of the other sign.
-        echoes = [ECHO * _highest_near(side * sigmas, 8 * width, WING_SIGMAS / ECHO) for side in (-1, 1)]
+        echoes = [ECHO * _highest_near(side * sigmas, ECHO_REACH * width, WING_SIGMAS / ECHO) for side in (-1, 1)]
         bright = bright | _standing_out(sigmas, echoes[0], bright)
         dark = (dark | _standing_out(-sigmas, echoes[1], dark)) & ~bright
         searched = samples.without(bright | dark)
@@ -106,7 +125,10 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
 def _in_sigmas(
     samples: Samples, reference: Stage, sky_variance: np.ndarray, width: float, sky: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """And the noise at that width. It is measured below the median, so the sky's own structure counts as noise."""
+    """Returns each tile's smoothed excess over the reference, in sigmas; and the noise at that width.
+
+    The noise is measured below the median, so the sky's own structure counts as noise, and sources do not.
+    """
     excess, weight = _smoothed_excess(samples, reference.level, width)
     median, below = _median_and_dark_spread(excess[sky])
     noise = max(below, samples.noise)
@@ -114,7 +136,7 @@ def _in_sigmas(
 
 
 def _smoothed_excess(samples: Samples, level: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """The local mean times the root of its weight, which keeps the noise even; and that weight."""
+    """Returns the local mean excess times the root of its weight, which keeps the noise even; and that weight."""
     weight = 2 * np.maximum(smoothed(samples.weights, width), 1e-3)
     return 2 * smoothed(samples.weights * (samples.values - level), width) / np.sqrt(weight), weight
 
@@ -126,14 +148,16 @@ def _median_and_dark_spread(values: np.ndarray) -> tuple[float, float]:
 
 
 def _unevenness(samples: Samples, trend: Stage) -> float:
-    """How far the sky departs from its trend, beyond noise. Cut tiles count too, or cutting would lower it."""
+    """Measures how far the sky departs from its trend, beyond noise. Cut tiles count, or cutting would lower it."""
     excess, weight = _smoothed_excess(samples, trend.level, UNEVENNESS_WIDTH)
     used = samples.weights > 0
-    return math.sqrt(max(_median_and_dark_spread(excess[used])[1] ** 2 - samples.noise**2, 0) / np.median(weight[used]))
+    _, dark_spread = _median_and_dark_spread(excess[used])
+    beyond_noise = max(dark_spread**2 - samples.noise**2, 0)
+    return math.sqrt(beyond_noise / np.median(weight[used]))
 
 
 def _thin_and_dark(samples: Samples, surface: Stage) -> np.ndarray:
-    """Tiles far below the median of those around them, as on an overscan strip or a bad column."""
+    """Marks the tiles far below the median of those around them, as on an overscan strip or a bad column."""
     left = np.where(samples.weights > 0, samples.values - surface.level, np.nan)
     limit = -PEAK_SIGMAS * samples.noise / np.sqrt(np.maximum(samples.weights, 1e-6))
     dead = left - np.median(left[samples.weights > 0]) < limit
@@ -146,7 +170,7 @@ def _thin_and_dark(samples: Samples, surface: Stage) -> np.ndarray:
 
 
 def _filled(found: np.ndarray, samples: Samples) -> np.ndarray:
-    """With its holes filled, except those that hold sky of their own."""
+    """Fills the holes in the patches, except those that hold sky of their own."""
     if not found.any():
         return found
     holes, count = label_tiles(with_holes_filled(found) & ~found)
@@ -155,18 +179,20 @@ def _filled(found: np.ndarray, samples: Samples) -> np.ndarray:
 
 
 def _significance(bright: np.ndarray, samples: Samples, stages: list[Stage], noises: dict[float, float]) -> np.ndarray:
-    """Of each patch's whole excess, against the noise at its own size."""
+    """Gives each tile the S/N of its patch's whole excess, against the noise at that patch's own size."""
     labels, _ = label_tiles(bright)
-    areas, weights, sums = (
-        np.bincount(labels.ravel(), None if each is None else each.ravel())
-        for each in (None, samples.weights, samples.weights * (samples.values - stages[-1].level))
-    )
+    excess = samples.weights * (samples.values - stages[-1].level)
+    areas = np.bincount(labels.ravel())
+    weights, sums = (np.bincount(labels.ravel(), each.ravel()) for each in (samples.weights, excess))
     noise = np.interp(np.sqrt(areas / (4 * math.pi)), list(noises), list(noises.values()))
     return np.where(bright, (sums / np.sqrt(np.maximum(weights, 1e-3)) / noise)[labels], 0)
 
 
 def _highest_near(values: np.ndarray, reach: float, least: float) -> np.ndarray | float:
-    """Fading to a tenth at `reach`. Values that all lie below `least` do not matter."""
+    """Gives each tile the highest of the values around it, each faded with its distance, to a tenth at `reach`.
+
+    If all lie below `least`, they do not matter, and 0 is returned.
+    """
     if values.max() < least:
         return 0.0
     fading = math.log(10) / reach
@@ -174,7 +200,7 @@ def _highest_near(values: np.ndarray, reach: float, least: float) -> np.ndarray 
 
 
 def _standing_out(sigmas: np.ndarray, echo: np.ndarray | float, known: np.ndarray) -> np.ndarray:
-    """The outlined regions that hold a significant tile, or that continue a known patch."""
+    """Marks the outlined regions that hold a significant tile, or that continue a known patch."""
     if sigmas.max() < (WING_SIGMAS if known.any() else PEAK_SIGMAS):
         return known
     labels, count = label_tiles((sigmas > OUTLINE_SIGMAS) | known)
@@ -185,21 +211,22 @@ def _standing_out(sigmas: np.ndarray, echo: np.ndarray | float, known: np.ndarra
 
 
 def _enclosed(dark: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """What is darkest at the edge of the data is vignetting, which is sky."""
+    """Drops the dark patches that are darkest at the edge of the data. Those are vignetting, which is sky."""
     if not dark.any():
         return dark
     labels, count = label_tiles(dark)
     outside = ~with_holes_filled(spread(np.where(used, 1.5, 0)) > 0)
     edge = spread(np.pad(np.where(outside, 4, 0), 1, constant_values=3))[1:-1, 1:-1] > 0
     darkest, at_edge = (highest_in(labels, count, np.where(used & where, -depth, -np.inf)) for where in (True, edge))
-    return (at_edge < 0.8 * darkest)[labels] & dark
+    return (at_edge < DARKEST_AT_THE_EDGE * darkest)[labels] & dark
 
 
 def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) -> np.ndarray:
-    """What is about as bright as anywhere along a whole side of the image is the sky, turning upwards there."""
+    """Marks the patches that are evenly bright along a whole side of the image. They are the sky, turning upwards."""
     bands, used = np.zeros_like(bright), samples.weights > 0
     rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
-    for axis, lines in (0, rows[:3]), (0, rows[-3:]), (1, columns[:3]), (1, columns[-3:]):
+    first, last = slice(BAND_DEPTH), slice(-BAND_DEPTH, None)
+    for axis, lines in (0, rows[first]), (0, rows[last]), (1, columns[first]), (1, columns[last]):
         seen = used.swapaxes(0, axis)[lines]
         if bright.swapaxes(0, axis)[lines][seen].mean() < BAND_LENGTH:
             continue
@@ -214,12 +241,14 @@ def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) ->
 
 
 def _with_margins(found: np.ndarray, samples: Samples, unevenness: float) -> np.ndarray:
-    """Margins are narrow on an uneven sky, where a wide gap costs more than the wings. All gives way to LEAST_SKY."""
+    """Returns the tiles to cut out: the patches and their margins, less the lowest if too little sky would be left.
+
+    Margins are narrow on an uneven sky, where a wide gap costs more than the wings do.
+    """
     labels, _ = label_tiles(found)
     radii = np.sqrt(np.bincount(labels.ravel()) / math.pi)
-    within = spread(
-        np.where(found, MARGIN_TILES + radii[labels] * MARGIN_RADII / (1 + (unevenness / samples.noise) ** 2), -np.inf)
-    )
+    margins = MARGIN_TILES + radii[labels] * MARGIN_RADII / (1 + (unevenness / samples.noise) ** 2)
+    within = spread(np.where(found, margins, -np.inf))
     cut, used = within >= 0, samples.weights > 0
     least = math.ceil(LEAST_SKY * np.count_nonzero(used))
     if np.count_nonzero(used & ~cut) >= least:

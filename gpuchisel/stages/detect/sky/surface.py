@@ -1,8 +1,9 @@
 """A smooth surface through noisy tiles, which is no more flexible than they show it must be.
 
-It is a trend (a plane for each channel, and vignetting for the image), plus layers of local polynomials whose widths
-halve. Each layer is damped by how little its width stands out from the noise on the dark side, where sources do not
-reach. So a flat sky gets the trend alone, and in a gap the finer layers fade into the coarser.
+The surface starts as a trend: a plane for each channel, and vignetting for the whole image. Layers of local
+polynomials are then added, each half as wide as the last, to follow what is left. A layer is damped by how little the
+tiles vary at its width beyond their noise. That is judged on the dark side, where sources do not reach. So a flat sky
+gets the trend alone, and in a gap between tiles the finer layers fade into the coarser.
 """
 
 from __future__ import annotations
@@ -21,18 +22,22 @@ from gpuchisel.stages.smoothing.windows import Windows, blending, gathering, smo
 
 TERMS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 """Powers of y and x, in a layer's polynomials."""
-DEGREES, OWN_TERMS = (0, 1, 1, 2, 2, 2, 4, 6), 3
-"""Of the trend's terms. Each channel has its own of the first three."""
-FREE, FIXED = 1e-6, 1e12  # dampings
-LEAST_VIGNETTING = 20.0  # in the tiles' noise
-MAD_IN_SIGMAS = 0.6745
-CHANCE_EXCESS = 2.0  # in standard errors: a layer stays off until its variance exceeds the noise's by this much
-TERM_SIGNIFICANCE = 2.0
+DEGREES = (0, 1, 1, 2, 2, 2, 4, 6)  # of the trend's terms, in the order of `_trend_terms`
+OWN_TERMS = 3  # the first of those make a plane, of which each channel has its own
+FREE = 1e-6  # a damping that only keeps the equations solvable
+FIXED = 1e12  # a damping that holds a term at 0
+LEAST_VIGNETTING = 20.0  # in the tiles' noise: a shallower dome is a paraboloid, as far as they can tell
+MAD_IN_SIGMAS = 0.6745  # the median absolute value of a unit Gaussian
+LEAST_KINKS = 8  # triples of tiles: the median of fewer says little of the noise
+CHANCE_EXCESS = 2.0  # standard errors: a layer stays off until its variance exceeds the noise's by this much
+TERM_SIGNIFICANCE = 2.0  # standard errors: a term of the trend that is smaller is taken for noise
 POLYNOMIAL_VARIANCE = 3.0  # of a local fit with its misfit, over that of a local mean
-STIFFER = 2.0  # with each degree of a layer's polynomials
-LEAST_FOR_A_SLOPE, LEAST_FOR_A_CURVE = 8, 45  # tiles
-AMPLE_AREA, WIDESPREAD = 180, 0.8  # the tiles at or beside those, and their share of all
-LEAST_NOISE = 1e-7
+STIFFER = 2.0  # times the damping for each degree of a layer's polynomials, since higher terms swing more in a gap
+LEAST_FOR_A_SLOPE = 8  # tiles: with fewer, one tile on a source would tilt the plane
+LEAST_FOR_A_CURVE = 45  # tiles: with fewer, a galaxy's outskirts would pass for a dome
+AMPLE_AREA = 180  # tiles at or beside the accepted ones: a smaller area is a few corners, and shows no curve
+WIDESPREAD = 0.8  # of all tiles: in a small image, that area still shows a slope if it covers so much
+LEAST_NOISE = 1e-7  # in working units; it keeps ratios finite on an image with no noise
 
 
 class Samples(NamedTuple):
@@ -44,19 +49,26 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray, white_noise: float) -> Samples:
-        """The noise is measured between neighbours, since correlation and faint sources raise it above white noise."""
-        values, used = np.where(weights > 0, values, 0).astype(np.float64), weights > 0
-        variances = 1 / np.where(used, weights, 1)
-        kinks = []
-        for v, e, u in (values, variances, used), (values.T, variances.T, used.T):
-            three = u[:-2] & u[1:-1] & u[2:]
-            kinks.append((v[:-2] - 2 * v[1:-1] + v[2:])[three] / np.sqrt((e[:-2] + 4 * e[1:-1] + e[2:])[three]))
-        sizes = np.abs(np.concatenate(kinks))
-        measured = float(np.median(sizes)) / MAD_IN_SIGMAS if len(sizes) >= 8 else 0.0
+        """Measures the tiles' noise, which correlation and faint sources raise above that of white noise."""
+        values = np.where(weights > 0, values, 0).astype(np.float64)
+        sizes = np.abs(np.concatenate([_kinks(values, weights), _kinks(values.T, weights.T)]))
+        measured = float(np.median(sizes)) / MAD_IN_SIGMAS if len(sizes) >= LEAST_KINKS else 0.0
         return cls(values, weights, max(measured, white_noise, LEAST_NOISE))
 
     def without(self, tiles: np.ndarray) -> Samples:
         return self._replace(weights=self.weights * ~tiles)
+
+
+def _kinks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Returns the second differences down each column, scaled so that noise gives them its own deviation.
+
+    A slope cancels in them, so they show the noise whatever the sky does.
+    """
+    used = weights > 0
+    variances, three_in_a_row = 1 / np.where(used, weights, 1), used[:-2] & used[1:-1] & used[2:]
+    differences = values[:-2] - 2 * values[1:-1] + values[2:]
+    their_variances = variances[:-2] + 4 * variances[1:-1] + variances[2:]
+    return differences[three_in_a_row] / np.sqrt(their_variances[three_in_a_row])
 
 
 class Stiffness(NamedTuple):
@@ -72,11 +84,11 @@ class Stage(NamedTuple):
     width: float
     level: np.ndarray
     variance: Callable[[], np.ndarray]
-    """Only the last of many fits is asked for it."""
+    """It is worked out on request, since only the last of many fits is asked for it."""
 
 
 def fit_surface(grid: Grid, samples: Samples, stiffness: Stiffness) -> list[Stage]:
-    """From the trend to the whole surface."""
+    """Fits the trend, and then each layer. Returns the surface as it stands after each, from the trend on."""
     degree = min(_supported_degree(samples), 2 if stiffness.curved else 1)
     stages = [_trend(grid, samples, stiffness, degree)]
     octaves = math.floor(math.log2(max(grid.shape) / 3 / stiffness.finest))
@@ -86,7 +98,10 @@ def fit_surface(grid: Grid, samples: Samples, stiffness: Stiffness) -> list[Stag
 
 
 def surface_error(stages: list[Stage], weights: np.ndarray) -> np.ndarray:
-    """The fit's error; and in a gap, as much again as each layer that cannot see across it has found elsewhere."""
+    """Estimates the surface's error at each tile.
+
+    In a gap, each layer that cannot see across it adds as much variance as that layer has found elsewhere.
+    """
     variance = stages[-1].variance()
     for before, after in pairwise(stages):
         if after.level is not before.level:
@@ -97,18 +112,24 @@ def surface_error(stages: list[Stage], weights: np.ndarray) -> np.ndarray:
 
 
 def _supported_degree(samples: Samples) -> int:
-    """A few tiles in the corners of a galaxy's cut-out would take its light for a slope or a dome."""
+    """Gives the degree of trend that the tiles can bear: 0 for a level, 1 for a plane and 2 for a curve.
+
+    A few tiles in the corners of a galaxy's cut-out would take its light for a slope or a dome.
+    """
     used = samples.weights > 0
-    count, area = np.count_nonzero(used), np.count_nonzero(spread(np.where(used, 1.5, -1)) >= 0)
+    at_or_beside = spread(np.where(used, 1.5, -1)) >= 0
+    count, area = np.count_nonzero(used), np.count_nonzero(at_or_beside)
     if count < LEAST_FOR_A_SLOPE or area < min(AMPLE_AREA, WIDESPREAD * used.size):
         return 0
     return 2 if count >= LEAST_FOR_A_CURVE and area >= AMPLE_AREA else 1
 
 
 def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> Stage:
+    """Fits a plane to each channel and one vignetting to them all, by weighted least squares."""
     channels = [channel for channel in stiffness.channels if samples.weights[channel].any()]
-    middle, shapes = np.average(samples.values, weights=samples.weights), _shapes(grid)
+    middle, shapes = np.average(samples.values, weights=samples.weights), _trend_terms(grid)
     degrees = np.r_[np.tile(DEGREES[:OWN_TERMS], len(channels)), DEGREES[OWN_TERMS:]]
+    # The unknowns are each channel's own terms in turn, and then those that all share.
     shared = np.arange(OWN_TERMS * len(channels), len(degrees))
     places = [np.r_[OWN_TERMS * number + np.arange(OWN_TERMS), shared] for number in range(len(channels))]
 
@@ -136,8 +157,8 @@ def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> S
 
 
 @lru_cache(maxsize=2)
-def _shapes(grid: Grid) -> np.ndarray:
-    """Of the trend's terms, with the image's corners at a radius of 1."""
+def _trend_terms(grid: Grid) -> np.ndarray:
+    """Evaluates each term of the trend at every tile, with the image's corners at a radius of 1."""
     (height, width), corner = grid.image_shape, math.hypot(*grid.image_shape) / 2
     y, x = np.broadcast_arrays(grid.rows.centres[:, None] - height / 2, grid.columns.centres - width / 2)
     y, x = y / corner, x / corner
@@ -148,10 +169,14 @@ def _shapes(grid: Grid) -> np.ndarray:
 def _significant_terms(
     normal: np.ndarray, known: np.ndarray, degrees: np.ndarray, noise: float, highest: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares, and then again with each term held back as far as noise could have made it."""
+    """Solves the normal equations, and then again with each term held back as far as noise could have made it.
+
+    Returns the terms and their covariance. Those above the `highest` degree stay at 0.
+    """
     damping = np.where(degrees <= highest, FREE, FIXED) * (degrees > 0) + FREE**2
     # Vignetting is not quite a paraboloid. Its higher terms are free only in proportion to its depth.
-    depth = -np.linalg.solve(normal + np.diag(damping), known)[degrees == 2][::2].max()
+    curvatures = np.linalg.solve(normal + np.diag(damping), known)[degrees == 2][::2]  # of y * y and of x * x
+    depth = -curvatures.max()
     if depth > LEAST_VIGNETTING * noise:
         damping[degrees > 2] = (noise / depth) ** 2
     inverse = np.linalg.inv(normal + np.diag(damping))
@@ -163,6 +188,10 @@ def _significant_terms(
 
 
 def _with_layer(before: Stage, samples: Samples, width: float, finest: float) -> Stage:
+    """Adds a layer of one width, if the tiles vary at that width by more than their noise.
+
+    A polynomial is fitted to what is left under a Gaussian window about each node, and those are blended together.
+    """
     rows, columns = (gathering(length, width, width) for length in before.level.shape)
     # Twice the weight, since a Gaussian's sum is half the number of tiles that it averages over.
     weights = 2 * samples.weights
@@ -174,6 +203,7 @@ def _with_layer(before: Stage, samples: Samples, width: float, finest: float) ->
     if not variance:
         return before._replace(width=width)
 
+    # The damping is a prior: the less the sky varies at this width, the nearer to 0 it holds each polynomial.
     sums, totals = _local_moments(left, rows, columns, degree), _local_moments(weights, rows, columns, 2 * degree)
     down, across = terms.T
     damping = samples.noise**2 / variance
@@ -186,7 +216,7 @@ def _with_layer(before: Stage, samples: Samples, width: float, finest: float) ->
 
 
 def _local_moments(values: np.ndarray, rows: Windows, columns: Windows, degree: int) -> np.ndarray:
-    """At each node, the windowed sums of values * y ** i * x ** j, for i + j up to the degree."""
+    """Sums values * y ** i * x ** j under the window of each node, for i + j up to the degree."""
     moments = np.zeros((len(rows.starts), len(columns.starts), degree + 1, degree + 1))
     for down in range(degree + 1):
         by_rows = np.ascontiguousarray(rows.down(values, down))
@@ -196,7 +226,7 @@ def _local_moments(values: np.ndarray, rows: Windows, columns: Windows, degree: 
 
 
 def _structure_variance(sums: np.ndarray, weights: np.ndarray, samples: Samples, width: float) -> float:
-    """What the nodes' means vary by beyond their noise, judged by those below zero."""
+    """Estimates the variance of the nodes' means beyond their noise, from those that are below zero."""
     solid = weights > weights.max() / 4
     independent = max(np.count_nonzero(samples.weights) / (4 * math.pi * width**2), 1)
     dark = 2 * np.mean(np.minimum(sums[solid], 0) ** 2 / weights[solid])

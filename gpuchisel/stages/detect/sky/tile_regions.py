@@ -8,14 +8,14 @@ from gpuchisel.common.compilation import compiled
 
 
 def label_tiles(chosen: np.ndarray) -> tuple[np.ndarray, int]:
-    """The 4-connected regions, numbered from 1, and their number."""
+    """Returns the 4-connected regions, numbered from 1, and their number."""
     labels = -_framed(chosen, 0, np.int32)
     count = _fill_regions(labels.reshape(-1), labels.shape[1], np.empty(chosen.size + 1, np.int64))
     return labels[1:-1, 1:-1], count
 
 
 def highest_in(labels: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
-    """For label 0 too, which gets -inf."""
+    """Returns the highest value in each label. Label 0 is included, and gets -inf."""
     highest, inside = np.full(count + 1, -np.inf), labels > 0
     np.maximum.at(highest, labels[inside], values[inside])
     return highest
@@ -27,14 +27,14 @@ def with_holes_filled(chosen: np.ndarray) -> np.ndarray:
 
 
 def spread(reach: np.ndarray) -> np.ndarray:
-    """For each tile, the most that any tile's `reach` exceeds the distance between them."""
+    """Returns, for each tile, the most that any tile's `reach` exceeds the distance between them."""
     padded = _framed(reach, -np.inf, np.float64)
     _sweep_both_ways(padded)
     return padded[1:-1, 1:-1]
 
 
 def _framed(values: np.ndarray, border: float, dtype: type) -> np.ndarray:
-    """As `np.pad`, which takes longer than the work on so small a grid."""
+    """Adds a border, as `np.pad` does. That takes longer than the work on so small a grid."""
     framed: np.ndarray = np.full((values.shape[0] + 2, values.shape[1] + 2), border, dtype)
     framed[1:-1, 1:-1] = values
     return framed

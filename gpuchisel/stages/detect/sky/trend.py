@@ -18,7 +18,8 @@ from gpuchisel.stages.state.job import Job
 
 FINEST_LAYER = 2.0  # a Gaussian's sigma in tiles, unless `skyscale` says otherwise
 LEAST_STD = 1e-6  # of the working unit; keeps ratios finite on an image with no noise
-COVERED, LARGE_DETECTION = 0.1, 9  # so little undetected, on so many tiles
+COVERED = 0.1  # of a tile's pixels: with fewer of them undetected, it lies under a detection
+LARGE_DETECTION = 9  # such tiles: a detection that covers them has wings that span a tile or more
 STEEP = 0.3  # sigmas across a tile
 
 
@@ -40,7 +41,10 @@ def follow_trend(
     known: Patches | None,
     search: bool = True,
 ) -> Trend:
-    """`variances` are what white noise would give. The search for patches goes on from those that are `known`."""
+    """Fits the smooth surface through the accepted tiles' values.
+
+    `variances` are what white noise would give. The search for patches goes on from those that are `known`.
+    """
     grid, scale = job.tiles, job.params.skyscale
     typical = float(np.median(variances[accepted]))
     weights = np.where(accepted, np.minimum(typical / np.where(accepted, variances, 1), 4), 0)
@@ -64,7 +68,10 @@ def follow_trend(
 
 
 def with_large_detections(job: Job, patches: Patches | None, undetected: np.ndarray) -> Patches:
-    """A detection that covers many tiles has wings beyond them, whether or not they can be measured."""
+    """Adds the detections that cover many tiles to the bright patches.
+
+    A detection that covers many tiles has wings beyond them, whether or not they can be measured.
+    """
     patches = patches or Patches.none(job.tiles.shape)
     labels, _ = label_tiles(undetected < COVERED * job.valid_in_tiles)
     large = (np.bincount(labels.ravel()) >= LARGE_DETECTION)[labels] & (labels > 0)
@@ -72,7 +79,7 @@ def with_large_detections(job: Job, patches: Patches | None, undetected: np.ndar
 
 
 def is_steep(job: Job, level: TileMap, std: float) -> bool:
-    """Whether the level changes so much within tiles that their statistics must be taken about it."""
+    """Says whether the level changes so much within tiles that their statistics must be taken about it."""
     channels = job.tiles.channels(job.params.fullinterpolation)
     steps = (
         np.abs(np.diff(level.values[channel], axis=axis)).max(initial=0) for channel in channels for axis in (0, 1)
