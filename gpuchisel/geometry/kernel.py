@@ -32,7 +32,7 @@ class Kernel(NamedTuple):
 
     @classmethod
     def measured(cls, program: str) -> Kernel:
-        """Loads one of Gnuastro's Gaussians. They are off by up to 0.5% a pixel, enough to change which tiles it takes."""
+        """Loads one of Gnuastro's Gaussians. They are off by up to 0.5%, enough to change which tiles it takes."""
         return cls.from_array(np.loadtxt(Path(__file__).with_name("data") / f"{program}.txt"))
 
     @classmethod
