@@ -81,7 +81,9 @@ def detected(
         counts=counts,
         sn_threshold=threshold.value,
         sn_sample=threshold.sample,
-        maps=Maps(dict(makers), exposure.pixels.device if is_on_device(exposure.pixels) else None),
+        maps=Maps(
+            dict(makers), exposure.pixels.device if is_on_device(exposure.pixels) and not exposure.foreign else None
+        ),
         sky_grids=grids,
         **_run_details(resident),
     )

@@ -26,8 +26,8 @@ from gpuchisel.settings.options import NOISE_KINDS, Options
 Work = Callable[[Backend, str | None], LiveFindings]
 """Takes the backend, and a warning if that is the CPU in place of a GPU."""
 
-DEVICE_BYTES_A_PIXEL = 48  # on the card: a run's peak, with a tenth to spare
-LEAST_CARD = 2**20  # of free bytes, for strips to be worth trying
+DEVICE_BYTES_A_PIXEL = 56  # that CuPy's pool takes for a run whose arrays peak at 45, since it splits its blocks
+LEAST_CARD = 2**20  # free bytes: with fewer, strips would be so small that the CPU is quicker
 
 
 def on_a_backend(
@@ -57,10 +57,14 @@ def on_a_backend(
 
             require_agreement(gpu)
         free = gpu.free_memory()  # type: ignore[attr-defined]
-        if too_large or (math.prod(shape) * DEVICE_BYTES_A_PIXEL > free >= LEAST_CARD and not options.keep_steps):
+        strips_fit = free >= max(LEAST_CARD, mosaics.least_budget(shape))
+        if too_large and not strips_fit:
+            raise MemoryError
+        may_use_strips = too_large or (strips_fit and not options.keep_steps)
+        if too_large or (may_use_strips and math.prod(shape) * DEVICE_BYTES_A_PIXEL > free):
             return by_strips(None, free)
-        with gpu.active():
-            findings = work(gpu, None)
+        if (findings := _whole_if_it_fits(gpu, work, may_use_strips)) is None:
+            return by_strips(None, max(math.prod(shape) * DEVICE_BYTES_A_PIXEL // 2, mosaics.least_budget(shape)))
         return _guarded(findings, on_the_cpu) if options.backend == "auto" else replace(findings, may_fall_back=False)
     except NoGpu:
         on_other_machines = too_large and (options.scheduler is not None or options.client is not None)
@@ -75,6 +79,18 @@ def on_a_backend(
     if options.backend == "cupy":
         raise GpuError(f'{problem}; backend="numpy" uses the CPU.')
     return on_the_cpu(problem and f"{problem}, so the CPU was used.")
+
+
+def _whole_if_it_fits(gpu: Backend, work: Work, may_use_strips: bool) -> LiveFindings | None:
+    """Does the work on the whole image. If the card runs out, and strips may be tried instead, it returns None."""
+    try:
+        with gpu.active():
+            return work(gpu, None)
+    except MemoryError:
+        if not may_use_strips:
+            raise
+    gpu.release()  # only now has the traceback gone, and with it the work's arrays
+    return None
 
 
 def allocator_for(options: Options) -> Allocator:

@@ -65,6 +65,11 @@ class Checkpoint:
             self.scratch.remove()
 
 
+def least_budget(shape: Shape) -> int:
+    """Returns the bytes that the smallest strips of an image need."""
+    return min(LEAST_ROWS, shape[0]) * shape[1] * BYTES_A_STRIP_PIXEL
+
+
 def in_strips(
     options: Options,
     name: str,
@@ -81,9 +86,9 @@ def in_strips(
     if options.keep_steps:
         raise UsageError(f"{name} is done in strips, so its steps cannot be kept; look at those of a cut-out.")
     budget = min(options.max_memory or min(USUAL_BUDGET, free_memory() // 2), on_the_card or math.inf)
-    if (strip_pixels := int(budget // BYTES_A_STRIP_PIXEL)) < min(LEAST_ROWS, shape[0]) * shape[1]:
-        least = min(LEAST_ROWS, shape[0]) * shape[1] * BYTES_A_STRIP_PIXEL
+    if budget < (least := least_budget(shape)):
         raise ChiselError(f"{name} needs at least {least / 1e6:.3g} MB, even in strips; raise max_memory.")
+    strip_pixels = int(budget // BYTES_A_STRIP_PIXEL)
 
     scratch = _scratch(options, files, strip_pixels)
     has_a_map = any(getattr(options, kind) is not None for kind in NOISE_KINDS)

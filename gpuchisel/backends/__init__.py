@@ -7,7 +7,8 @@ from importlib.util import find_spec
 from typing import cast
 
 from gpuchisel.backends.protocol import Backend
-from gpuchisel.common.errors import ChiselError, GpuError, NoGpu
+from gpuchisel.common.cupy_import import imported_cupy
+from gpuchisel.common.errors import ChiselError, NoGpu
 
 
 def cpu_backend(threads: int | None = None) -> Backend:
@@ -20,10 +21,9 @@ def gpu_backend(device: int | None = None) -> Backend:
     """Raises `NoGpu` if there is none to use, and a `GpuError` if there may be one that does not work."""
     if find_spec("cupy") is None:
         raise NoGpu("The cupy backend needs CuPy, which is not installed; install gpuchisel's cuda12 or cuda13 extra.")
-    try:
-        from gpuchisel.backends.cupy import CupyBackend
-    except ImportError as error:
-        raise GpuError(f"CuPy is installed but cannot be imported ({' '.join(str(error).split())[:200]}).") from error
+    imported_cupy()
+    from gpuchisel.backends.cupy import CupyBackend
+
     return cast(Backend, CupyBackend(device))
 
 

@@ -65,6 +65,8 @@ class Exposure:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     gain: HeaderGain | None = None
+    foreign: bool = False
+    """Whether it came as another library's GPU array, whose user expects NumPy's arrays back and not CuPy's."""
 
     @property
     def shape(self) -> Shape:

@@ -18,6 +18,7 @@ from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import UNNAMED, Exposure, NoiseMap
 from gpuchisel.inputs.fitsfile import Address, find_image, open_fits
 from gpuchisel.inputs.gain import header_gain
+from gpuchisel.inputs.gpu_arrays import is_foreign_gpu_array
 from gpuchisel.inputs.header import saturation_of
 from gpuchisel.inputs.kernels import kernel_files
 from gpuchisel.inputs.limits import fits_in_memory
@@ -73,7 +74,20 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
     notes = (*(note for plane in planes for note in plane.notes), *notes)
     warnings = (*(warning for plane in planes for warning in plane.warnings), *warnings)
     saturation, gain = saturation_of(image.header), header_gain(image.header, image.unit)
-    return Exposure(pixels, image.name, bad, noise, pedestal, calibration, saturation, files, notes, warnings, gain)
+    return Exposure(
+        pixels,
+        image.name,
+        bad,
+        noise,
+        pedestal,
+        calibration,
+        saturation,
+        files,
+        notes,
+        warnings,
+        gain,
+        is_foreign_gpu_array(source),
+    )
 
 
 def is_a_mosaic(path: Path, options: Options) -> bool:

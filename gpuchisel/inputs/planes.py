@@ -16,6 +16,7 @@ from gpuchisel.arrays.sections import Sections, as_sections, is_dask, sectionwis
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable
 from gpuchisel.inputs.fitsfile import Address, HduKey, card, describe, ends_early, find_image, is_image, open_fits
+from gpuchisel.inputs.gpu_arrays import is_foreign_gpu_array, viewed_by_cupy
 from gpuchisel.inputs.header import Cards, cards_of, with_inherited
 from gpuchisel.inputs.limits import BUDGETED_BYTES, check_sides, fits_in_memory
 from gpuchisel.inputs.stored import asinh_scale, could_be_asinh, linear, pixels_of, sections_of
@@ -148,6 +149,8 @@ def array_and_mask(source: Any, name: str = "An input") -> tuple[Any, Any]:
     """Splits any kind of array, or a container such as NDData, into its values and its mask, which may be None."""
     is_a_container = hasattr(source, "uncertainty") or (hasattr(source, "wcs") and hasattr(source, "data"))
     values = source.data if is_a_container else source
+    if is_foreign_gpu_array(values):
+        values = viewed_by_cupy(values, name)
     masks = (getattr(each, "mask", None) for each in (source, values) if not isinstance(each, Sections))
     masked = next((each for each in masks if not callable(each) and np.any(each)), None)
     try:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -88,10 +88,15 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
     check_target(path, options.overwrite, findings.files)
     names = _names_to_write(findings, options)
 
+    objects = cache(partial(findings.maps.on_host, "objects"))  # the clumps need them too, and a GPU sends them once
+
     def writer(name: str) -> Writer:
         if name in TABLE_HDUS:
             return partial(write_table, name=TABLE_HDUS[name], table=findings.tables[name])
-        return _map_writer(findings, name, options.compact, "objects" in names, path.parent)
+        made = _map_writer(findings, name, options.compact, "objects" in names, path.parent, objects)
+        if name == "objects":
+            objects.cache_clear()
+        return made
 
     tables = [] if options.table else lookup_tables(findings.calibration.wcs, findings.calibration.cards)
     with recycling():
@@ -144,7 +149,14 @@ def _write_behind(file: IO[bytes], writers: Iterable[Writer]) -> None:
         pending.result()
 
 
-def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: bool, folder: Path) -> Writer:
+def _map_writer(
+    findings: Findings,
+    name: str,
+    compact: bool,
+    numbered_within: bool,
+    folder: Path,
+    all_objects: Callable[[], np.ndarray],
+) -> Writer:
     maps = findings.maps
     cards: list[tuple[Any, ...]] = [
         each for each in findings.calibration.cards if each[0] != "BUNIT" or name not in LABEL_MAPS
@@ -162,9 +174,9 @@ def _map_writer(findings: Findings, name: str, compact: bool, numbered_within: b
         return partial(
             write_grid, grids=findings.sky_grids, name=name, more=[each for each in cards if each[0] in STD_KEYWORDS]
         )
-    array: Any = maps.on_host(name)
+    array: Any = all_objects() if name == "objects" else maps.on_host(name)
     if name == "clumps":
-        array, objects = (as_sections(each, PIXELS_AT_ONCE) for each in (array, maps.on_host("objects")))
+        array, objects = (as_sections(each, PIXELS_AT_ONCE) for each in (array, all_objects()))
         array = clumps_within_objects(array, objects if numbered_within else sectionwise(np.sign, objects))
     elif name in ("diffuse", "erased") and highest(array) < 2**8:
         array = sectionwise(lambda strip: strip.astype(np.uint8), array)

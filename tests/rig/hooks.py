@@ -36,6 +36,7 @@ def _stub(module, name):
     """A capsule is named by its C signature."""
     result, _, arguments = ctypes.string_at(_capsule_name(module.__pyx_capi__[name])).decode()[:-1].partition("(")
     types = [each.replace("__pyx_skip_dispatch", "") for each in arguments.split(",") if each != "void"]
+    result = "PyObject*" if "__pyx_obj" in result else result  # an instance of one of CuPy's classes
     types = ", ".join([result, *("void*" if "__pyx" in each else each for each in types)])
     failed = -1 if result.strip() == "int" else 0
     return f"PyObject* target_{name};\nauto stub_{name} = forward<&target_{name}, {failed}, {types}>;\n"

@@ -121,6 +121,12 @@ class Runtime:
         capacity = int(min(card.capacity, 2**40))
         return capacity - card.allocated, capacity
 
+    def pointerGetAttributes(self, address):
+        """CuPy asks this of another library's array, which the tests make on the current card."""
+        from cupy.cuda import runtime
+
+        return runtime.PointerAttributes(self._current.card, address, 0, runtime.memoryTypeDevice)
+
     def malloc(self, size):
         card = self._use_card()
         if card.allocated + size > card.capacity:

@@ -20,7 +20,7 @@ from gpuchisel.backends.cupy.profiles import ProfileOperations
 from gpuchisel.backends.cupy.regions import RegionOperations
 from gpuchisel.backends.cupy.sums import SumOperations
 from gpuchisel.backends.cupy.tiles import DeviceTiles, TileOperations
-from gpuchisel.backends.cupy.uploads import Uploads
+from gpuchisel.backends.cupy.uploads import MOST_PINNED, Uploads
 from gpuchisel.backends.protocol import Operations
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import GpuError, NoGpu
@@ -28,8 +28,8 @@ from gpuchisel.common.text import reason
 
 STUB_DRIVER = 34  # CUDA's status for a library that only stands in for the driver
 UNFIT_DRIVER = 35  # its status for a driver that is missing or too old
+OLDEST_FOR_CUDA_13 = 75  # compute capability 7.5; a V100 has 7.0
 NO_CARD = 100  # its status for a machine with no GPU
-MOST_PINNED = 1 << 29  # bytes; a larger image may be done in strips, and would pin its memory in vain
 
 
 class CupyBackend(
@@ -75,8 +75,11 @@ class CupyBackend(
         return f"{card}; CuPy {cupy.__version__}, {cuda}"
 
     def free_memory(self) -> int:
+        """Returns the bytes that a run may take: the card's free ones and the pool's, within any limit on that."""
         with on_card(self.device):
-            return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+            pool = cupy.get_default_memory_pool()
+            free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            return min(free, max(pool.get_limit() - pool.used_bytes(), 0)) if pool.get_limit() else free
 
     def host_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         """Allocates a host array, pinned if it can be, so that it goes to the card with no further copy."""
@@ -89,6 +92,7 @@ class CupyBackend(
         self.uploads = Uploads()
         with suppress(GpuError, MemoryError), on_card(self.device):  # a full card may refuse even a context
             cupy.get_default_memory_pool().free_all_blocks()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()
 
 
 def _is_absence(error: RuntimeError) -> bool:
@@ -114,6 +118,13 @@ def _toolkit_checked(device: int) -> Iterator[None]:
         raise
     except Exception as error:  # a missing or mismatched library surfaces as almost any type
         raise GpuError(
-            f"CuPy cannot compile or run kernels on GPU {device} ({reason(error)});"
-            " install gpuchisel's cuda12 or cuda13 extra, whichever the driver supports."
+            f"CuPy cannot compile or run kernels on GPU {device} ({reason(error)}); {_remedy(device)}."
         ) from error
+
+
+def _remedy(device: int) -> str:
+    with suppress(Exception):  # the libraries that would tell may be what is broken
+        too_old = int(cupy.cuda.Device(device).compute_capability) < OLDEST_FOR_CUDA_13
+        if too_old and cupy.cuda.nvrtc.getVersion() >= (13, 0):
+            return "CUDA 13 does not support so old a card, so install gpuchisel's cuda12 extra in place of cuda13"
+    return "install gpuchisel's cuda12 or cuda13 extra, whichever the driver supports"

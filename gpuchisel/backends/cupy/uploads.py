@@ -14,6 +14,7 @@ from gpuchisel.backends.cupy.downloads import keep_until_done, pinned
 from gpuchisel.backends.cupy.memory import Array, empty
 
 ALIGNMENT = 16  # bytes: the widest load that a kernel makes
+MOST_PINNED = 1 << 29  # bytes: pinned memory cannot be paged out, so a larger image goes up without it
 MOST_KEPT = 64  # tables that are remembered on the card, which bounds their memory
 
 Table = tuple[Any, str]
@@ -42,7 +43,9 @@ def upload_image(array: Any) -> Array:
     if card_of(array) == cupy.cuda.runtime.getDevice():
         return array.astype(array.dtype, order="C", copy=False)
     array = staged = on_host(array)
-    if not (isinstance(array.base, cupy.cuda.PinnedMemoryPointer) and array.flags.c_contiguous):
+    if array.nbytes > MOST_PINNED:
+        staged = np.ascontiguousarray(array)
+    elif not (isinstance(array.base, cupy.cuda.PinnedMemoryPointer) and array.flags.c_contiguous):
         staged = pinned(array.shape, array.dtype)
         staged[...] = array
     on_device = empty(array.shape, array.dtype.str)

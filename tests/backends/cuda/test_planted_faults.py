@@ -5,10 +5,12 @@ import pytest
 
 import gpuchisel
 from gpuchisel.backends import cpu_backend, gpu_backend, selftest
+from gpuchisel.backends.protocol import StarProbes
 from gpuchisel.cli import main
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
 from tests.backends.conftest import Case
+from tests.backends.test_profiles import random_profiles
 from tests.rig.program import KernelFault
 
 pytestmark = pytest.mark.emulated
@@ -64,6 +66,13 @@ def smoothing(case):
 def summing(case):
     labels = case.labels(*case.random_labels())
     return [case.backend.areas(labels), case.backend.reduce(labels, case.image(case.random_image()), "mean")]
+
+
+def fitting_stars(case):
+    profiles, image = random_profiles(case), case.image(case.random_image(0.1))
+    probes = StarProbes(*np.full((5, len(profiles)), [[9.0], [1.0], [0.1], [0.1], [1.5]]))
+    sums = case.backend.compare_stars(image, case.backend.draw_profiles(profiles), profiles, probes)
+    return np.concatenate([each.ravel() / (1 + np.abs(each).max()) for each in sums]) / 100  # float32 terms, summed
 
 
 def importing(case):
@@ -122,6 +131,9 @@ WRONG_ANSWERS = {
         "        __syncthreads();\n        for (int tap",
         "for (int tap",
     ),
+    "a star's own light counts as a neighbour's": (fitting_stars, "stars", "? star.flux * light : 0.0f", "? 0 : 0.0f"),
+    "a saturated pixel is fitted": (fitting_stars, "stars", "if (!(seen < ceiling))", "if (is_blank(seen))"),
+    "the PSF does not vary": (fitting_stars, "stars", "term < terms; ++term", "term < 1; ++term"),
     "a plain store for an atomic": (summing, "sums", "atomicAdd(&totals[at], value);", "totals[at] += value;"),
     "shared memory never written": (sorting, "tiles", "slot[i] = fast[i];", "slot[i] = fast[i + 1];"),
     "global memory never written": (importing, "levels", "    if (i >= size) return;\n", "if (i >= size - 1) return;"),
