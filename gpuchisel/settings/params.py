@@ -114,7 +114,7 @@ class Params:
     segquant: float = _segment(0.995, FRACTION, "quantile of the noise's clump S/N")
     clumpsnthresh: float | None = _segment(None, optional(number(0)), "use this clump threshold instead")
     clumpcontrast: float = _segment(0.02, number(0, 0.9), "a summit must also clear this fraction of its height")
-    clumppurity: float = _segment(0.6, number(0, 1), "a detection's clumps, if less pure, need more", newer=True)
+    clumppurity: float = _segment(0.6, number(0, 1), "least share of a detection's clumps to be real", newer=True)
     keepmaxnearriver: bool = _segment(False, flag, "keep clumps whose peak touches a river")
     gthresh: float = _segment(0.5, number(), "clumps grow down to this many sigma above the sky")
     minriverlength: int = _segment(15, integer(0), "grown clumps join only across a longer river")
