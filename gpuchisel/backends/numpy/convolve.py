@@ -63,6 +63,7 @@ def _convolve(
     height, words = ring.shape[1], ring.shape[2] // WORD
     half, clean_rows = height // 2, 0
     for entering in range(start - half, stop + half):
+        # One more row enters the ring, with its blanks set to 0. Rows beyond the channel are all blank.
         slot, found, inside = (entering + half) % height, 0, top <= entering < bottom
         row = image[entering if inside else top, left:right]
         for w in range(words):
@@ -78,6 +79,7 @@ def _convolve(
                 store(ring[1, slot], w * WORD, where(word, repeated(WHOLE, WORD), 0))
             found += count_bits(word)
         clean_rows = clean_rows + 1 if found == len(row) else 0
+        # The row in the middle of the ring can now be convolved.
         y = entering - half
         if y < start:
             continue

@@ -73,6 +73,7 @@ def _spread(
     ys, xs, level, climbs = scratch[0], scratch[1], scratch[2], scratch[3]
     for pocket in range(first, last):
         i = level_head = level_tail = climb_head = climb_tail = 0
+        # Each pixel beside a seed starts with the cost of that step, in the queue for its kind of step.
         for r in range(begins[pocket], begins[pocket + 1]):
             row = runs[r, ROW]
             for column in range(runs[r, START], runs[r, STOP]):
@@ -81,11 +82,13 @@ def _spread(
                 easy = seeds & ~(around(image, row, column, 0) < image[row, column])
                 key = (LEVEL if easy else CLIMB) + smallest(where(easy if easy else seeds, theirs, NOBODY))
                 ys[i], xs[i], keys[i] = row, column, key if seeds else UNREACHED
+                # It is written to both queues, and kept only by the one whose tail moves on, which needs no branch.
                 level[level_tail] = climbs[climb_tail] = i
                 level_tail, climb_tail, i = level_tail + (easy > 0), climb_tail + ((seeds > 0) > (easy > 0)), i + 1
         for j in range(i):
             owners[ys[j], xs[j]] = ~j
 
+        # The cheaper of the two queues' heads is settled, and offers its label to its open neighbours.
         while level_head < level_tail or climb_head < climb_tail:
             if climb_head == climb_tail or (
                 level_head < level_tail
@@ -106,6 +109,7 @@ def _spread(
                     brighter >> np.uint64(step) & ONE > 0,
                 )
                 offer = keys[i] + (CLIMB if climbing else LEVEL)
+                # A lower label at the same cost replaces the key, but the pixel is queued already.
                 cheaper = offer >> LABEL_BITS < keys[j] >> LABEL_BITS
                 keys[j] = offer if offer < keys[j] else keys[j]
                 level[level_tail] = climbs[climb_tail] = j

@@ -88,9 +88,11 @@ def _join(top: int, bottom: int, words: np.ndarray, begins: np.ndarray, diagonal
         for w in range(words.shape[1]):
             up, here = words[y - 1, w], words[y, w]
             up_left, left = up << ONE | carry_up, here << ONE | carry_here
+            # A run starts at a set bit whose left neighbour is clear.
             up_starts, starts = up & ~up_left, here & ~left
             contacts = starts & (up | up_left & diagonals) | up_starts & (here | left & diagonals)
             while contacts:
+                # Counting the starts up to the lowest contact gives the two runs that meet there.
                 so_far = contacts ^ (contacts - ONE)
                 a = _root(runs, last_up + count_bits(up_starts & so_far))
                 b = _root(runs, last_here + count_bits(starts & so_far))
@@ -103,6 +105,7 @@ def _join(top: int, bottom: int, words: np.ndarray, begins: np.ndarray, diagonal
 @helper
 def _root(runs: np.ndarray, run: int) -> int:
     while runs[run, LABEL] != run:
+        # Pointing each run at its grandparent halves the path for the next search.
         runs[run, LABEL] = runs[runs[run, LABEL], LABEL]
         run = runs[run, LABEL]
     return run
@@ -112,6 +115,7 @@ def _root(runs: np.ndarray, run: int) -> int:
 def _number(runs: np.ndarray) -> int:
     count = 0
     for r in range(len(runs)):
+        # A root takes the next number. Any other run points to an earlier one, which has its number by now.
         earlier = runs[r, LABEL]
         count += earlier == r
         runs[r, LABEL] = count if earlier == r else runs[earlier, LABEL]

@@ -73,6 +73,7 @@ def _extend(
     for w in range(width):
         beside = near[w + 1] << ONE | near[w] >> TOP_BIT | near[w + 1] >> ONE | near[w + 2] << TOP_BIT
         new[w] = _along_runs((row[w] | near[w + 1] | beside & diagonals) & mask[w], mask[w])
+    # A run may cross from one word into the next: first to the right, and then to the left.
     for w in range(1, width):
         if new[w - 1] >> TOP_BIT & mask[w] & ~new[w]:
             new[w] |= _along_runs(ONE, mask[w])

@@ -69,6 +69,7 @@ def _search(
             queue[0, 0], queue[0, 1] = row, column
             seen[row, column >> 6] = ONE << np.uint64(column & 63)
             head, tail, highest = 0, 1, True
+            # A breadth-first search over the pixels above this peak's floor, until it meets a higher peak.
             while head < tail and highest and tail + 8 < len(queue):
                 y, x = queue[head, 0], queue[head, 1]
                 head, onward = head + 1, (around(image, y, x, 0) >= floor) & bits_around(within, y, x)
@@ -80,12 +81,15 @@ def _search(
                     ny, nx, onward = y + NEIGHBOURS[step, 0], x + NEIGHBOURS[step, 1], onward & (onward - ONE)
                     seen[ny, nx >> 6] |= ONE << np.uint64(nx & 63)
                     queue[tail, 0], queue[tail, 1], tail = ny, nx, tail + 1
+                    # Of two equal peaks, the earlier pixel wins.
                     highest &= not (floors[ny, nx] == floor and ny * width + nx < row * width + column)
+            # A search that ran out of pixels has found a top. Either way, its marks are cleared for the next.
             for member in range(tail):
                 y, word = queue[member, 0], queue[member, 1] >> 6
                 if highest and head == tail:
                     tops[y, word] |= seen[y, word]
                 seen[y, word] = 0
+            # The queue is full, so the caller resumes at this row with a longer one.
             if highest and head < tail:
                 return row
     return bottom

@@ -91,6 +91,7 @@ def _advance(
                 least = distance if upward == higher else least
         brackets[tile, 0], brackets[tile, 1], brackets[tile, 2], brackets[tile, 3] = low, high, best, least
 
+        # Each trial may turn out better or worse, so the next trials form a tree, which is listed level by level.
         asked, seen, known = 0, 0, 1
         if least == UNKNOWN and _trial(low, high, best, floors[tile]) != FINISHED:
             mirrors[0, tile], asked = best, 1

@@ -95,6 +95,8 @@ def _summarise(values: np.ndarray, triples: np.ndarray) -> SampleStatistics:
             level, float(values[-1] / 2 - values[0] / 2) or 1.0, commonest, values[0] == values[-1], True
         )
     noise = float(sizes[int(STEP_QUANTILE * (len(sizes) - 1))]) / STEP_IN_SIGMAS
+    # An image with no noise shows it in one of three ways: its steps seldom turn back, they are no larger than
+    # rounding, or the small ones are far smaller than the large.
     turns = np.prod(np.sign(steps), axis=0)
     moving = np.count_nonzero(np.isfinite(turns) & (steps != 0).any(axis=0))
     steady = moving >= FEWEST / 10 and np.count_nonzero(turns < 0) < LEAST_TURNING * moving
@@ -102,6 +104,7 @@ def _summarise(values: np.ndarray, triples: np.ndarray) -> SampleStatistics:
     no_floor = sizes[len(sizes) // 5] < LEAST_FLOOR * noise
     quiet = min(float(sizes[int(SMALL_QUANTILE * (len(sizes) - 1))]) / SMALL_IN_SIGMAS, noise)
     smooth = bool(steady or ((rounding or no_floor) and not _turns_like_noise(steps, quiet)))
+    # Under a pattern of odd and even columns, the next pixel but one is far closer in value than the next.
     next_but_one = np.abs(triples[2] / 2 - triples[0] / 2)[np.isfinite(turns) & (steps != 0).any(axis=0)]
     alternating = (
         moving >= FEWEST / 2
@@ -150,6 +153,7 @@ def noise_scale(values: AnyImage, power: float, pixels: AnyImage, image_noise: f
     if len(groups) == 1:
         return NoiseScale(float(middles[0]), ())
 
+    # Each group's stated noise is compared with that of its own pixels, in powers of ten.
     differences = np.abs(np.diff(_triples(pixels, step)[:2].astype(np.float64), axis=0))[0]
     within = [((sample >= group[0]) & (sample <= group[-1]))[:2].all(axis=0) for group in groups]
     seen = [differences[each & np.isfinite(differences)] for each in within]
