@@ -15,7 +15,8 @@ from tests.rig.program import KernelFault
 
 pytestmark = pytest.mark.emulated
 
-SEEDS = range(64)  # the rarest race shows in one run of ten
+SEEDS = range(64)
+SEEDS_TO_CATCH = range(256)  # the rarest race shows in one run of eleven, so 64 would miss it once in 400 times
 
 
 def labelling(case):
@@ -177,7 +178,7 @@ def test_a_race_gives_a_wrong_answer(plant, fault):
     trial, *change = WRONG_ANSWERS[fault]
     backend = plant(*change)
     try:
-        assert not all(agrees(backend, trial, seed) for seed in SEEDS)
+        assert not all(agrees(backend, trial, seed) for seed in SEEDS_TO_CATCH)
     except KernelFault as caught:
         assert "out-of-bounds" in str(caught)  # the wrong answer was an index
     except gpuchisel.ChiselError as caught:
