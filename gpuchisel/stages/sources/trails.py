@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import SIGMAS_A_MAD
 from gpuchisel.stages.sources.state import Fit, FitContext
 
 LEAST_SHEAR = 0.25  # an axis ratio of 0.6: a rounder row's direction means little
@@ -50,13 +51,7 @@ def find_trails(context: FitContext, fit: Fit) -> OnTrails:
     if not (lines := _proposed_lines(context, fit)):
         return found
     for line, ridge in zip(lines, _ridges(context, lines), strict=True):
-        heights = np.median(ridge, axis=1)
-        error = np.sqrt(np.pi / 2 / SEGMENT_SAMPLES) * 1.4826 * np.median(np.abs(ridge - heights[:, None]))
-        level = np.median(heights)
-        if (
-            np.sort(heights)[1] > max(RIDGE_ERRORS * error, level / MOST_CONTRAST)
-            and heights.max() < MOST_CONTRAST * level
-        ):
+        if (level := _even_level(ridge)) is not None:
             # A trail goes on beyond the last rows that happen to point along it.
             places = line.seen_from(fit.centre)
             profile = _profile_across(context, line)
@@ -68,6 +63,15 @@ def find_trails(context: FitContext, fit: Fit) -> OnTrails:
             drawn_out = (fit.shear * np.conj(line.direction) ** 2).real > 3 * LEAST_SHEAR
             found.stretches[on_it & (least_peak < STRETCH_HEIGHT * height * (1 + drawn_out))] = True
     return found
+
+
+def _even_level(ridge: np.ndarray) -> np.floating | None:
+    """Gives a ridge's height, if all its segments but one show it and none is far higher; otherwise None."""
+    heights = np.median(ridge, axis=1)
+    error = np.sqrt(np.pi / 2 / SEGMENT_SAMPLES) * SIGMAS_A_MAD * np.median(np.abs(ridge - heights[:, None]))
+    level, second_lowest = np.median(heights), np.sort(heights)[1]
+    throughout = second_lowest > max(RIDGE_ERRORS * error, level / MOST_CONTRAST)
+    return level if throughout and heights.max() < MOST_CONTRAST * level else None
 
 
 def _profile_across(context: FitContext, line: Line) -> np.ndarray:
