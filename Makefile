@@ -17,7 +17,7 @@ test: $(VENV)/.test
 LOWEST := build/lowest
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
-	grep -E '^(dependencies|plot|parquet|dask) =' pyproject.toml | grep -oE '[a-z]+(\[[a-z]+\])?>=[0-9.]+' \
+	sed -nE '/^dependencies/,/^]/p; /^(plot|parquet|dask) =/p' pyproject.toml | grep -oE '[a-z]+(\[[a-z]+\])?>=[0-9.]+' \
 		| sed -E 's/\[.*\]//; s/>=/==/' > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable ".[test]"
 	$(LOWEST)/bin/python -m pytest -n auto --maxprocesses 8 --dist worksteal -m "not emulated and not gpu" \

@@ -5,12 +5,14 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 
 import gpuchisel
 from bench import peers, shared, trials
@@ -18,9 +20,12 @@ from bench.probe import serial_share, timed_operations
 from bench.timing import medians, peak_memory, seconds, table
 from gpuchisel import mock
 from gpuchisel.backends import cpu_backend
+from gpuchisel.inputs.opening import open_exposure
+from gpuchisel.settings.options import Options
 
 THREADS = 2
 TEN = "ten times the pixels and the sources"
+CUT_OUTS = "cut-outs"
 PHOTOMETRY = f"{peers.SEXTRACTOR_COLUMNS} XWIN_IMAGE YWIN_IMAGE FLUX_AUTO FLUXERR_AUTO"
 
 
@@ -83,10 +88,12 @@ def hard_images(image):
 
 def against_peers(image, folder, rounds):
     run_line = "run", "in.fits", "--backend=numpy", f"--threads={THREADS}"
+    cut_outs = [image[top : top + 128, 500:628].copy() for top in range(0, 3000, 300)]
     works = {
         "gpuchisel, in memory": partial(in_memory, image),
         "gpuchisel, in memory, one thread": partial(in_memory, image, threads=1),
         "gpuchisel, in memory, with `sources`": partial(with_sources, image),
+        CUT_OUTS: lambda: [with_sources(cut_out) for cut_out in cut_outs],
         "sep, in memory, one thread": partial(peers.sep_objects, image),
         "sep, with photometry": partial(peers.sep_photometry, image),
         "gpuchisel, file to file": partial(file_to_file, folder),
@@ -101,11 +108,34 @@ def against_peers(image, folder, rounds):
         file_to_file(folder, preset=preset)
     command(folder, *run_line)
     took = medians(works, rounds)
+    cut_out = took.pop(CUT_OUTS) / len(cut_outs)
     gnuastro, sep = took["Gnuastro, file to file"], took["sep, in memory, one thread"]
     rows = [(name, f"{each:.2f}", f"{gnuastro / each:.1f}", f"{each / sep:.2f}") for name, each in took.items()]
     table(["Program", "Seconds", "Times faster than Gnuastro", "Time over sep's"], rows)
+    whole = took["gpuchisel, in memory, with `sources`"]
+    print(f"\nA 128 x 128 cut-out, with `sources`: {1e3 * cut_out:.0f} ms, 1/{whole / cut_out:.0f} of the frame's.")
     first = seconds(partial(command, folder, *run_line, NUMBA_CACHE_DIR=str(folder / "cache")))
     return gnuastro, first
+
+
+def file_costs(image, folder, rounds):
+    """Processor time, on all threads, since that is what a workstation's workers compete for."""
+    fits.CompImageHDU(image, quantize_method=1).writeto(folder / "in.fits.fz")
+    result = in_memory(image)
+    works = {
+        "plain": partial(open_exposure, folder / "in.fits", Options.parse({})),
+        "rice": partial(open_exposure, folder / "in.fits.fz", Options.parse({})),
+        "astropy": partial(fits.getdata, folder / "in.fits.fz"),
+        "full": partial(result.write, folder / "full.fits", overwrite=True),
+        "compact": partial(result.write, folder / "compact.fits", overwrite=True, compact=True),
+    }
+    medians(works, 1)
+    took = medians(works, rounds, time.process_time)
+    rows = [
+        ("What RICE tiles add to the input, over astropy's reading of them", took["rice"] - took["plain"], "astropy"),
+        ("Writing `compact`, over writing the full file", took["compact"], "full"),
+    ]
+    table(["Processor time", "ms", "Ratio"], [(n, f"{1e3 * t:.0f}", f"{t / took[peer]:.2f}") for n, t, peer in rows])
 
 
 def costs(images, rounds):
@@ -141,6 +171,7 @@ def main():
         folder = Path(name)
         peers.write_image(folder / "in.fits", image)
         gnuastro, first_run = against_peers(image, folder, rounds)
+        file_costs(image, folder, 2 * rounds + 1)
         host = profile(image, 2 * rounds)
         images = {"field": image, TEN: np.tile(image, (2, 5))} | hard_images(image)
         costs(images, rounds)

@@ -13,15 +13,15 @@ def table(header, rows):
         print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
-def seconds(work):
-    start = time.perf_counter()
+def seconds(work, clock=time.perf_counter):
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def medians(works, rounds):
+def medians(works, rounds, clock=time.perf_counter):
     """Each work's median time. They take turns, so that a machine's changing load falls on all alike."""
-    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
+    times = [{name: seconds(work, clock) for name, work in works.items()} for _ in range(rounds)]
     return {name: float(np.median([each[name] for each in times])) for name in works}
 
 

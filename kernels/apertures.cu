@@ -3,8 +3,9 @@
 #include "common.cuh"
 #include "psf.cuh"
 #include "rings.cuh"
+#include "totals.cuh"
 
-constexpr int THREADS = 256;
+constexpr int CELL = 32, THREADS = 256, WARPS = THREADS / WARP;
 
 __device__ inline double clamped(double share) { return fmin(fmax(share, 0.0), 1.0); }
 
@@ -70,6 +71,7 @@ aperture_sums(const float* image, const float* model, int width, const float* el
               const float* values, float rings_a_pixel, const float* stars, const float* core,
               const float* wings, const int* psf_sizes, const int* sources, const float* apertures,
               const float* taper, int taper_length, const int* pieces, int piece_count, double* piece_sums) {
+    __shared__ unsigned short all_edges[WARPS][CELL * CELL];
     if (this_warp() >= piece_count) return;
     const int* piece = pieces + 5 * this_warp();
     int top = piece[1], tall = piece[2] - top;
@@ -84,23 +86,37 @@ aperture_sums(const float* image, const float* model, int width, const float* el
     float corner = taper_length ? 0.0f : sqrtf(long_u * long_u + long_v * long_v) * 0.5f;
     float steps_a_pixel = (taper_length - 1) / radius;
 
-    double sums[SUMS] = {};
-    for (int pixel = this_lane(); pixel < tall * wide; pixel += WARP) {
+    // The pixels that a sharp edge may cross cost far more than the rest. They are listed, and done last by all lanes.
+    unsigned short* edges = all_edges[threadIdx.x / WARP];
+    int edge_count = 0, plain_turns = divided_up(tall * wide, WARP);
+    Total sums[SUMS] = {};
+    for (int turn = 0; turn < plain_turns + divided_up(edge_count, WARP); ++turn) {
+        bool on_edges = turn >= plain_turns;
+        int place = (on_edges ? turn - plain_turns : turn) * WARP + this_lane();
+        bool counts = place < (on_edges ? edge_count : tall * wide);
+        int pixel = on_edges && counts ? edges[place] : place;
         int y = top + pixel / wide;
         int x = left + pixel % wide;
         float dx = x - row[0], dy = y - row[1];
         float u = a * dx + b * dy, v = b * dx + c * dy;
         float distance = sqrtf(u * u + v * v);
-        if (distance >= radius + corner) continue;
+        counts &= distance < radius + corner;
+        if (!on_edges) {
+            unsigned crossed = __ballot_sync(ALL_LANES, counts && distance > radius - corner);
+            if (has_bit(crossed, this_lane())) edges[edge_count + __popc(crossed & bits_below(this_lane()))] = pixel;
+            counts &= !has_bit(crossed, this_lane());
+            edge_count += __popc(crossed);
+            __syncwarp();
+        }
+        if (!counts) continue;
 
         float weight = 1;
-        if (taper_length) {
+        if (on_edges) {
+            weight = overlap(u, v, a, b, c, radius, distance < 2 * corner);
+        } else if (taper_length) {
             int step = min((int)(distance * steps_a_pixel), taper_length - 2);
             weight = between(taper[step], taper[step + 1], distance * steps_a_pixel - step);
-        } else if (distance > radius - corner) {
-            weight = overlap(u, v, a, b, c, radius, distance < 2 * corner);
         }
-
         float own = profile.at(y, x).own + star.light(y, x);
         float seen = image[y * width + x], drawn = model[y * width + x];
         if (is_blank(seen)) {
@@ -115,9 +131,6 @@ aperture_sums(const float* image, const float* model, int width, const float* el
         sums[OWN_SQUARED] += weight * weight * own;
         sums[OTHERS] += weight * (drawn - own);
     }
-#pragma unroll
-    for (int sum = 0; sum < SUMS; ++sum) {
-        double total = over_warp(sums[sum], Plus());
-        if (this_lane() == 0) piece_sums[SUMS * this_warp() + sum] = total;
-    }
+    double total = one_total_a_lane(sums);
+    if (this_lane() < SUMS) piece_sums[SUMS * this_warp() + this_lane()] = total;
 }

@@ -93,18 +93,20 @@ __device__ __forceinline__ void relax_patches(Shape shape, int launch, int* stat
                 if (taken) break;
                 ++next;
             }
-            if (taken) in_hand = queue[next];
+            if (taken) {
+                __threadfence();  // to see all that was written before it was woken; the barrier passes that on
+                in_hand = queue[next];
+            }
             to_wake = 0;
         }
         if (!__syncthreads_or(taken)) return;
-        __threadfence();  // to see all that was written before it was woken
 
         int number = in_hand;
         Patch patch(shape, number);
         Settled settled = settle(patch);
         if (settled.to_wake) atomicOr(&to_wake, settled.to_wake);
-        __threadfence();  // whoever takes a woken patch must see these pixels
         bool open = __syncthreads_or(settled.open);
+        if (threadIdx.x < Patch::DIRECTIONS) __threadfence();  // whoever takes a woken patch must see these pixels
 
         if (threadIdx.x < Patch::DIRECTIONS && has_bit(to_wake, threadIdx.x)) {
             int other = number + Patch::dy(threadIdx.x) * patch.across + Patch::dx(threadIdx.x);

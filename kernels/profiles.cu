@@ -4,6 +4,7 @@
 #include "common.cuh"
 #include "psf.cuh"
 #include "rings.cuh"
+#include "totals.cuh"
 
 constexpr int CELL = 32, THREADS = 256, WARPS = THREADS / WARP;
 
@@ -50,16 +51,65 @@ enum SourceSum { WINDOW, OTHERS, LIGHT, X, Y, XX, YY, XY, BLANK, STRETCH_COS, ST
 // A piece spans fewer rings than this, so each of them has a slot of its own at ring % SLOTS.
 constexpr int SLOTS = 64;
 
+// One warp's sums for the rings of its piece. A pixel gives to the ring just inside it and to the next, and both
+// gifts are kept in the first one's slot. Atomics on shared floats would retry for every lane that shares a ring, so
+// those lanes hand their gifts to the first among them.
 struct RingSlots {
-    int ring[SLOTS];
-    double sums[SLOTS][RING_SUMS];
+    static constexpr int GIFTS = 2 * RING_SUMS;
 
-    __device__ void add(int number, float part, float weight, float misfit) {
-        int slot = number % SLOTS;
+    int ring[SLOTS];
+    Total sums[GIFTS][SLOTS];
+    float share[WARP], weight[WARP], misfit[WARP];
+
+    // Every lane must call each of these.
+    __device__ void clear() {
+        for (int slot = this_lane(); slot < SLOTS; slot += WARP) {
+            ring[slot] = -1;
+            for (int gift = 0; gift < GIFTS; ++gift) sums[gift][slot] = {};
+        }
+    }
+
+    __device__ void add(const Place& at, float own_weight, float own_misfit) {
+        int slot = at.inner % SLOTS;
+        unsigned fellows = __ballot_sync(ALL_LANES, at.inside);
+        for (int bit = 1; bit < SLOTS; bit *= 2) {
+            unsigned with_bit = __ballot_sync(ALL_LANES, slot & bit);
+            fellows &= slot & bit ? with_bit : ~with_bit;
+        }
+        share[this_lane()] = at.share;
+        weight[this_lane()] = own_weight;
+        misfit[this_lane()] = own_misfit;
+        __syncwarp();  // every gift is laid out
+        if (at.inside && !(fellows & bits_below(this_lane()))) gather(at.inner, slot, fellows);
+        __syncwarp();  // and every slot is whole again
+    }
+
+    __device__ void flush(double* ring_sums) const {
+        for (int slot = this_lane(); slot < SLOTS; slot += WARP) {
+            if (ring[slot] < 0) continue;
+            for (int gift = 0; gift < GIFTS; ++gift)
+                atomicAdd(&ring_sums[RING_SUMS * ring[slot] + gift], sums[gift][slot].value());
+        }
+    }
+
+    __device__ void gather(int number, int slot, unsigned lanes) {
+        Total totals[GIFTS];
+#pragma unroll
+        for (int gift = 0; gift < GIFTS; ++gift) totals[gift] = sums[gift][slot];
+#pragma unroll 1
+        for (; lanes; lanes &= lanes - 1) {
+            int lane = __ffs(lanes) - 1;
+#pragma unroll
+            for (int side = 0; side < 2; ++side) {
+                float part = side ? share[lane] : 1 - share[lane];
+                totals[RING_SUMS * side + AREA] += part;
+                totals[RING_SUMS * side + WEIGHT] += part * weight[lane];
+                totals[RING_SUMS * side + MISFIT] += part * weight[lane] * misfit[lane];
+            }
+        }
+#pragma unroll
+        for (int gift = 0; gift < GIFTS; ++gift) sums[gift][slot] = totals[gift];
         ring[slot] = number;
-        atomicAdd(&sums[slot][AREA], (double)part);
-        atomicAdd(&sums[slot][WEIGHT], (double)(part * weight));
-        atomicAdd(&sums[slot][MISFIT], (double)(part * weight * misfit));
     }
 };
 
@@ -72,10 +122,7 @@ compare_profiles(const float* image, const float* model, int alone, int width, c
     __shared__ RingSlots all_slots[WARPS];
     if (this_warp() >= piece_count) return;
     RingSlots& slots = all_slots[threadIdx.x / WARP];
-    for (int slot = this_lane(); slot < SLOTS; slot += WARP) {
-        slots.ring[slot] = -1;
-        for (int sum = 0; sum < RING_SUMS; ++sum) slots.sums[slot][sum] = 0;
-    }
+    slots.clear();
     __syncwarp();
 
     const int* piece = pieces + 5 * this_warp();
@@ -87,21 +134,23 @@ compare_profiles(const float* image, const float* model, int alone, int width, c
     float floor = probes[3LL * number + 1];
     float per_window = 1 / (probes[3LL * number + 2] * probes[3LL * number + 2]);
 
-    double sums[SOURCE_SUMS] = {};
-    for (int pixel = this_lane(); pixel < tall * wide; pixel += WARP) {
+    Total sums[SOURCE_SUMS] = {};
+    for (int first = 0; first < tall * wide; first += WARP) {
+        int pixel = first + this_lane();
         int y = top + pixel / wide;
         int x = left + pixel % wide;
         Place at = profile.at(y, x);
-        if (!at.inside) continue;
-        float seen = image[y * width + x];
-        float total = alone ? at.own : model[y * width + x];
+        at.inside &= pixel < tall * wide;
+        if (!__ballot_sync(ALL_LANES, at.inside)) continue;
+        float seen = at.inside ? image[y * width + x] : blank();
+        float total = alone || !at.inside ? at.own : model[y * width + x];
         float others = total - at.own;
         float limit = clip * (noise + fabsf(total) * 0.125f);
         float misfit = is_blank(seen) ? 0.0f : fminf(fmaxf(seen - total - floor, -limit), limit);
         float crowding = others / (noise + at.own * 0.5f);
         float weight = is_blank(seen) ? 0.0f : 1 / (1 + crowding * crowding);
-        slots.add(at.inner, 1 - at.share, weight, misfit);
-        slots.add(at.inner + 1, at.share, weight, misfit);
+        slots.add(at, weight, misfit);
+        if (!at.inside) continue;
 
         float window = 1 - (at.dx * at.dx + at.dy * at.dy) * per_window;
         if (window > 0) {
@@ -128,16 +177,8 @@ compare_profiles(const float* image, const float* model, int alone, int width, c
             sums[STRETCH_WEIGHT] += weight * fall * fall * 0.5f;
         }
     }
-    __syncwarp();
 
-    for (int slot = this_lane(); slot < SLOTS; slot += WARP) {
-        if (slots.ring[slot] < 0) continue;
-        double* totals = ring_sums + RING_SUMS * (starts[number] + slots.ring[slot]);
-        for (int sum = 0; sum < RING_SUMS; ++sum) atomicAdd(&totals[sum], slots.sums[slot][sum]);
-    }
-#pragma unroll
-    for (int sum = 0; sum < SOURCE_SUMS; ++sum) {
-        double total = over_warp(sums[sum], Plus());
-        if (this_lane() == 0) atomicAdd(&source_sums[(long long)SOURCE_SUMS * number + sum], total);
-    }
+    slots.flush(ring_sums + RING_SUMS * starts[number]);
+    double total = one_total_a_lane(sums);
+    if (this_lane() < SOURCE_SUMS) atomicAdd(&source_sums[(long long)SOURCE_SUMS * number + this_lane()], total);
 }

@@ -3,6 +3,7 @@
 #include "common.cuh"
 #include "psf.cuh"
 #include "rings.cuh"
+#include "totals.cuh"
 
 constexpr int THREADS = 256;
 constexpr float NEIGHBOUR_ERROR = 0.015f;
@@ -28,7 +29,7 @@ compare_stars(const float* image, const float* model, int alone, int width, cons
     const float* probe = probes + 5LL * piece[0];
     float radius = probe[0], variance = probe[1], per_star = probe[2], per_count = probe[3], ceiling = probe[4];
 
-    double sums[SUMS] = {};
+    Total sums[SUMS] = {};
     for (int pixel = this_lane(); pixel < tall * wide; pixel += WARP) {
         int y = top + pixel / wide;
         int x = left + pixel % wide;
@@ -56,9 +57,6 @@ compare_stars(const float* image, const float* model, int alone, int width, cons
             for (int second = first; second < TERMS; ++second)
                 sums[product++] += weight * terms[first] * terms[second];
     }
-#pragma unroll
-    for (int sum = 0; sum < SUMS; ++sum) {
-        double total = over_warp(sums[sum], Plus());
-        if (this_lane() == 0) piece_sums[SUMS * this_warp() + sum] = total;
-    }
+    double total = one_total_a_lane(sums);
+    if (this_lane() < SUMS) piece_sums[SUMS * this_warp() + this_lane()] = total;
 }

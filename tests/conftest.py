@@ -9,6 +9,7 @@ from astropy.io import fits
 import gpuchisel
 from bench import shared as shared_files
 from gpuchisel import mock
+from gpuchisel.api import backend_choice
 from gpuchisel.backends import gpu_backend, verdicts
 from tests.rig import install
 
@@ -54,7 +55,9 @@ def real_cupy():
 
 
 @pytest.fixture
-def machine(request):
+def machine(request, monkeypatch):
+    """The rig is slow, so on it `auto` takes the card for images of any size."""
+    monkeypatch.setattr(backend_choice, "SMALLEST_FOR_A_CARD", 0)
     if not request.config.simulating and install.is_possible():
         pytest.skip("CuPy is left to the real GPU; run `pytest -m emulated` for these")
     require(install.is_possible(), "g++, and CuPy from the nvrtc extra")

@@ -26,6 +26,5 @@ def test_the_costs_are_called_estimates(machine, shared, capsys):
         float(re.search(rf"{row} \| ([\d.]+)", printed)[1]) for row in ("Launches", "cleared", "ms, kernels")
     )
     assert milliseconds == pytest.approx(2.5e-3 * (launches + cleared), rel=0.2)  # so small an image costs only those
-    on_the_card = printed.partition("The host takes")[0]
-    assert on_the_card.count(" ms") == on_the_card.count("Estimated ms")
+    assert printed.count(" ms") == printed.count("Estimated ms") + printed.count("The host's ms")
     assert "The labels are the CPU's" in printed

@@ -18,6 +18,7 @@ from gpuchisel.arrays.devices import is_on_device
 from gpuchisel.backends import cpu_backend, gpu_backend
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError, GpuError, NoGpu, collected_warnings, warn
+from gpuchisel.inputs.limits import DEVICE_BYTES_A_PIXEL
 from gpuchisel.inputs.opening import Allocator
 from gpuchisel.products.findings import Tables
 from gpuchisel.products.maps import Maps
@@ -26,7 +27,7 @@ from gpuchisel.settings.options import NOISE_KINDS, Options
 Work = Callable[[Backend, str | None], LiveFindings]
 """Takes the backend, and a warning if that is the CPU in place of a GPU."""
 
-DEVICE_BYTES_A_PIXEL = 56  # that CuPy's pool takes for a run whose arrays peak at 45, since it splits its blocks
+SMALLEST_FOR_A_CARD = 400 * 400  # pixels: on fewer, the CPU is done sooner than a card's calls and waits are
 LEAST_CARD = 2**20  # free bytes: with fewer, strips would be so small that the CPU is quicker
 
 
@@ -47,7 +48,7 @@ def on_a_backend(
         return mosaics.in_strips(options, name, shape, lambda backend: work(backend, warning), on_the_card, files)
 
     on_the_cpu = by_strips if too_large else partial(_on_the_cpu, options, name, work)
-    if options.backend == "numpy":
+    if options.backend == "numpy" or _too_small_for_a_card(options, shape):
         return on_the_cpu(None)
     gpu = None
     try:
@@ -81,6 +82,11 @@ def on_a_backend(
     return on_the_cpu(problem and f"{problem}, so the CPU was used.")
 
 
+def _too_small_for_a_card(options: Options, shape: tuple[int, ...]) -> bool:
+    """Says whether `auto` should spare the card. One that is named, or that holds the image, is used all the same."""
+    return options.backend == "auto" and options.device is None and math.prod(shape) < SMALLEST_FOR_A_CARD
+
+
 def _whole_if_it_fits(gpu: Backend, work: Work, may_use_strips: bool) -> LiveFindings | None:
     """Does the work on the whole image. If the card runs out, and strips may be tried instead, it returns None."""
     try:
@@ -97,7 +103,8 @@ def allocator_for(options: Options) -> Allocator:
     """Pinned memory, if the pixels are likely to go to a GPU. What is wrong with that one is said when it is used."""
     if options.backend != "numpy" and not any(is_on_device(getattr(options, name)) for name in ("mask", *NOISE_KINDS)):
         with suppress(ChiselError):
-            return gpu_backend(options.device).host_array  # type: ignore[attr-defined]
+            pinned = gpu_backend(options.device).host_array  # type: ignore[attr-defined]
+            return lambda shape, dtype: (np.empty if _too_small_for_a_card(options, shape) else pinned)(shape, dtype)
     return np.empty
 
 

@@ -7,19 +7,22 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from typing import Any
 
-from gpuchisel.backends import gpu_count
+from gpuchisel.backends import gpu_backend, gpu_count
 from gpuchisel.backends.numpy.threads import usable_cores
 from gpuchisel.common.errors import ChiselError, optional_module
 from gpuchisel.common.pool import Pool
 from gpuchisel.common.text import printable, reason
+from gpuchisel.inputs.limits import BUDGETED_BYTES, DEVICE_BYTES_A_PIXEL, free_memory
 from gpuchisel.settings.options import Options
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15  # a scheduler that is up answers far sooner, and a wrong address should not hang the run
+WORKER_BYTES = 400e6  # that a process takes before it has read a frame
+CONTEXT_BYTES = 500e6  # that CUDA takes on a card for each process
 
 
 @contextmanager
@@ -37,7 +40,7 @@ def connected(options: Options, tasks: int) -> Iterator[Pool]:
                     f"The Dask scheduler {printable(scheduler)} cannot be reached ({reason(error)})."
                 ) from None
         elif workers is not None:
-            workers = max(min(workers, tasks), 1)
+            workers = max(min(room_for_workers(options, 0) if workers == "auto" else workers, tasks), 1)
             client = stack.enter_context(local_client(distributed, workers, options))
             threads = threads or max(usable_cores() // workers, 1)
         yield Pool(client, workers is not None, threads)
@@ -85,6 +88,17 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
             signal.signal(signal.SIGINT, handler)
     if heard:
         signal.raise_signal(signal.SIGINT)
+
+
+def room_for_workers(options: Options, pixels: int) -> int:
+    """Counts the workers, each with a frame of so many pixels, that the cores, the memory and the cards can hold."""
+    room = min(usable_cores() // (options.threads or 1), free_memory() // (WORKER_BYTES + pixels * BUDGETED_BYTES))
+    if options.backend != "numpy":
+        with suppress(ChiselError, MemoryError):
+            free = gpu_backend(options.device).free_memory()  # type: ignore[attr-defined]
+            on_each = free // (CONTEXT_BYTES + pixels * DEVICE_BYTES_A_PIXEL)
+            room = min(room, max(len(visible_cards(options)), 1) * on_each)
+    return max(int(room), 1)
 
 
 def visible_cards(options: Options) -> list[str]:

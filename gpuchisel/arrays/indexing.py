@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.common.compilation import compiled
+
 
 def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Numbers the groups that links join among labels 1 to `count`, from 1, in the order of their lowest labels.
@@ -21,7 +23,19 @@ def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarr
 
 def nearest_pixels(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns, within the image."""
-    return np.rint(y).clip(0, shape[0] - 1).astype(np.int64), np.rint(x).clip(0, shape[1] - 1).astype(np.int64)
+    return _nearest(y, shape[0]), _nearest(x, shape[1])
+
+
+def _nearest(places: np.ndarray, side: int) -> np.ndarray:
+    pixels = np.empty(np.shape(places), np.int64)
+    _round_within(np.array(places, np.float64).reshape(-1), int(side) - 1, pixels.reshape(-1))
+    return pixels
+
+
+@compiled
+def _round_within(places: np.ndarray, last: int, pixels: np.ndarray) -> None:
+    for n in range(len(places)):
+        pixels[n] = (int(np.rint(places[n])) if places[n] < last else last) if places[n] > 0 else 0
 
 
 def numbering(chosen: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from typing import cast
 
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.cupy_import import imported_cupy
-from gpuchisel.common.errors import ChiselError, NoGpu
+from gpuchisel.common.errors import ChiselError, GpuError, NoGpu
+from gpuchisel.common.text import reason
 
 
 def cpu_backend(threads: int | None = None) -> Backend:
@@ -22,7 +23,10 @@ def gpu_backend(device: int | None = None) -> Backend:
     if find_spec("cupy") is None:
         raise NoGpu("The cupy backend needs CuPy, which is not installed; install gpuchisel's cuda12 or cuda13 extra.")
     imported_cupy()
-    from gpuchisel.backends.cupy import CupyBackend
+    try:
+        from gpuchisel.backends.cupy import CupyBackend
+    except ImportError as error:
+        raise GpuError(f"CuPy is installed, but a part of it cannot be imported ({reason(error)}).") from error
 
     return cast(Backend, CupyBackend(device))
 

@@ -219,6 +219,10 @@ class Operations(Protocol[I, M, L, S]):
         """
         return nullcontext()
 
+    def exporting_briefly(self) -> AbstractContextManager[object]:
+        """Says that the arrays which this block exports are used once and dropped, so their memory may be scarce."""
+        return nullcontext()
+
     def describe(self) -> str:
         """Returns the hardware and the library versions, in a line."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,14 +13,18 @@ from typing import Unpack
 
 from astropy.table import Table
 
+from gpuchisel.api.cluster import room_for_workers, visible_cards
 from gpuchisel.batch.frames import Frame, Name, expand, with_absolute_paths, with_outputs
 from gpuchisel.batch.on_dask import process_on_dask
 from gpuchisel.batch.options import BatchOptions
-from gpuchisel.batch.summary import SUMMARY, Row, failed, is_a_summary, write_summary
+from gpuchisel.batch.pace import Times, bottleneck
+from gpuchisel.batch.summary import SUMMARY, TIMES, Row, failed, is_a_summary, write_summary
 from gpuchisel.batch.work import process_overlapped
 from gpuchisel.common.atomic import check_target, make_folder
 from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
+from gpuchisel.inputs.limits import fits_in_memory
+from gpuchisel.inputs.opening import stated_shape
 from gpuchisel.outputs.merged import check_mergeable, is_merged, write_merged
 from gpuchisel.outputs.table_files import check_table_target
 from gpuchisel.outputs.write import WriteOptions
@@ -33,9 +38,12 @@ from gpuchisel.settings.keywords import (
     Preset,
     Size,
     TableName,
+    Workers,
     given_options,
 )
 from gpuchisel.settings.options import Options
+
+SAMPLED_FRAMES = 8  # whose headers are read to size the workers; a survey's frames are alike
 
 
 def run_many(
@@ -45,7 +53,7 @@ def run_many(
     overwrite: bool = False,
     resume: bool = False,
     compact: bool = False,
-    workers: int | None = None,
+    workers: Workers | None = None,
     scheduler: str | None = None,
     client: object = None,
     progress: bool = True,
@@ -89,8 +97,8 @@ def run_many(
         Skip each frame whose output is complete and was made from the same input with the same parameters.
     compact, sync : bool
         As for `Result.write`.
-    workers : int, optional
-        Start a local Dask cluster of so many processes.
+    workers : int or "auto", optional
+        Start a local Dask cluster of so many processes, or of as many as the cores and the memory allow.
     scheduler : str, optional
         The address of an existing Dask scheduler.
     client : distributed.Client, optional
@@ -154,9 +162,30 @@ def process_frames(frames: list[Frame], batch: BatchOptions, progress: bool) -> 
     }
     places = [index for index in range(len(frames)) if index not in rows]
     to_do = [frames[index] for index in places]
+    if batch.options.workers == "auto":
+        room = _room_for_workers(to_do, batch.options)
+        batch = replace(batch, options=replace(batch.options, workers=room if room > 1 else None))
     with closing((process_on_dask if batch.options.on_dask else process_overlapped)(to_do, batch)) as finished:
         rows |= {places[index]: row for index, row in (_reported(finished, len(to_do)) if progress else finished)}
+    if progress and (times := [row[TIMES] for row in rows.values() if TIMES in row]):
+        _say_what_held_it_back(times, to_do, batch.options)
     return [rows[index] for index in range(len(frames))]
+
+
+def _room_for_workers(frames: list[Frame], options: Options) -> int:
+    """Counts the workers that fit, for the largest of a few frames. A mosaic's strips are cut to fit any number."""
+    sample = frames[:: max(len(frames) // SAMPLED_FRAMES, 1)]
+    shapes = [stated_shape(frame.source, replace(options, hdu=frame.hdu)) for frame in sample]
+    whole = [math.prod(shape) for shape in shapes if fits_in_memory(shape, options.max_memory)]
+    room = room_for_workers(options, max(whole, default=0))
+    return min(room, len(frames)) if len(whole) == len(shapes) else room
+
+
+def _say_what_held_it_back(times: list[Times], frames: list[Frame], options: Options) -> None:
+    if options.scheduler is None and options.client is None:  # of another machine, nothing is known
+        workers, cards = int(options.workers or 1), max(len(visible_cards(options)), 1)
+        if sentence := bottleneck(times, workers, min(cards, workers), _room_for_workers(frames, options)):
+            print(sentence, file=sys.stderr, flush=True)
 
 
 def _reported(finished: Iterator[tuple[int, Row]], total: int) -> Iterator[tuple[int, Row]]:

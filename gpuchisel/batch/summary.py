@@ -21,6 +21,8 @@ Row = dict[str, Any]
 
 SUMMARY = "chisel_summary.ecsv"
 UNWRITTEN = "UNWRITTEN"
+TIMES = "_times"
+"""The key under which a row from a GPU carries its `Times`. It is no column."""
 
 
 def summary_row(frame: Frame, status: str, findings: Findings | None, error: str = "") -> Row:
@@ -52,7 +54,9 @@ def is_a_summary(path: Path) -> bool:
 
 
 def write_summary(rows: list[Row], path: Path) -> Table:
-    table = Table(rows, meta={FORMAT_KEYWORD: FORMAT_VERSION})
+    table = Table(
+        [{name: row[name] for name in row if name != TIMES} for row in rows], meta={FORMAT_KEYWORD: FORMAT_VERSION}
+    )
     try:
         remove_leftovers(path)
         write_lone_table(table, "SUMMARY", path, True, ())

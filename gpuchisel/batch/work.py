@@ -12,10 +12,12 @@ from gpuchisel.api.mosaics import Checkpoint
 from gpuchisel.batch import resume
 from gpuchisel.batch.frames import Frame
 from gpuchisel.batch.options import BatchOptions
+from gpuchisel.batch.pace import Times
 from gpuchisel.batch.resume import Fingerprints
-from gpuchisel.batch.summary import Row, failed, summary_row
+from gpuchisel.batch.summary import TIMES, Row, failed, summary_row
 from gpuchisel.common.atomic import check_target, remove_leftovers
 from gpuchisel.common.background import submit
+from gpuchisel.common.cards import seconds_waited
 from gpuchisel.common.errors import ChiselError, collected_warnings
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
@@ -32,7 +34,8 @@ class Task:
         self.frame, self.batch, self.fingerprints, self.retried = frame, batch, fingerprints, retried
         self._overwrite = batch.writing.overwrite
         self.row: Row | None = None
-        self.seconds = 0.0
+        self.seconds: dict[str, float] = {}
+        self._on_the_card = 0.0
         self._fingerprint, self._checkpoint = "", Checkpoint(frame.output, batch.resume)
         self._allocate = allocator_for(batch.options)  # now: the reader's thread does not know the current card
         self._exposure: Exposure | None = None
@@ -46,9 +49,11 @@ class Task:
                     self.row = getattr(self, f"_{name}")()
             except Exception as error:  # one bad frame stops nothing, even if the fault is ours
                 self.row = failed(self.frame, error)
-            self.seconds += time.perf_counter() - start
+            self.seconds[name] = time.perf_counter() - start
             if self.row is not None:
-                self.row["seconds"], self._exposure, self._findings = self.seconds, None, None
+                self.row["seconds"], self._exposure, self._findings = sum(self.seconds.values()), None, None
+                if self._on_the_card and self.row["status"] == "done":
+                    self.row[TIMES] = Times(*self.seconds.values())._replace(on_the_card=self._on_the_card)
         return self
 
     def _read(self) -> Row | None:
@@ -67,9 +72,11 @@ class Task:
         return None
 
     def _compute(self) -> None:
+        before = seconds_waited()
         with self._checkpoint.in_use():
             self._findings, self._exposure = self.batch.compute(self._exposure), None
             self._findings.tables.make_all()  # now, not in the writer's thread
+        self._on_the_card = seconds_waited() - before
 
     def _write(self) -> Row:
         assert self._findings is not None

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import tempfile
 from argparse import Namespace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from gpuchisel import mock
 from gpuchisel.api.mode import mode
@@ -15,6 +18,8 @@ from gpuchisel.backends import cpu_backend, selftest
 from gpuchisel.common import code_cache
 from gpuchisel.common.errors import ChiselError, collected_warnings
 from gpuchisel.common.text import printable
+from gpuchisel.inputs.planes import read_plane
+from gpuchisel.inputs.tiled import PIXEL_TYPES
 from gpuchisel.outputs.layout import clumps_within_objects
 from gpuchisel.settings.params import PRESETS
 
@@ -33,9 +38,18 @@ def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
                 repr(result)
         measure(result, {"band": image}, table="sources", backend="numpy")
         result.profile(1)
+        len(run(image, psf=mock.moffat(3), backend="numpy").sources)
         clumps_within_objects(result.clumps, result.objects)
+        _read_rice(image)
     if code_cache.unsaved:
         raise ChiselError("The compiled loops could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.")
     kept = [folder for folder in code_cache.folders() if any(folder.glob("*.nbc"))]
     print(f"The loops are compiled for this processor, in {' and '.join(map(printable, kept))}")
     return 0
+
+
+def _read_rice(image: np.ndarray) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for dtype in PIXEL_TYPES.values():
+            fits.CompImageHDU(image.clip(0, 255).astype(dtype)).writeto(path := Path(folder, f"{dtype}.fits"))
+            read_plane(path, "An example")

@@ -192,13 +192,19 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     if command != "completeness":
         _option(group, command, "max_memory", "a larger image is done in strips that fit, as in 2GB")
         _option(group, command, "scratch", "the folder for those strips; by default, the output's")
-        group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
+        group.add_argument(
+            "--workers", type=_count_or_word, metavar="N", help="start N processes here; auto starts as many as fit"
+        )
         group.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
     if command in ("run", "detect", "sky"):
         group.add_argument("--resume", action="store_true", help="skip frames whose outputs are complete and current")
         if command == "run":
             group.add_argument("--merged", metavar="FILE", help="also write one table of every frame's rows")
     _add_parameters(parser, command)
+
+
+def _count_or_word(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
 
 
 def _add_parameters(parser: argparse.ArgumentParser, command: str) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
@@ -45,3 +47,21 @@ def _card_in_use(cuda: Any) -> int | None:
         if not cuda.driver.ctxGetCurrent():
             return None
     return cuda.runtime.getDevice()
+
+
+class _Waits(threading.local):
+    seconds = 0.0
+
+
+_WAITS = _Waits()
+
+
+def wait_for(stream: Any) -> None:
+    start = time.perf_counter()
+    stream.synchronize()
+    _WAITS.seconds += time.perf_counter() - start
+
+
+def seconds_waited() -> float:
+    """Returns how long this thread has waited for any card, in all."""
+    return _WAITS.seconds

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from gpuchisel.common.code_cache import CodeCache
 
@@ -19,9 +22,27 @@ def compiled(function: Function) -> Function:
     """Compiles a loop that only Python calls. Callers pass arrays of one type and layout, so it compiles once."""
     loop = numba.njit(nogil=True, **_OPTIONS)(function)
     loop._cache = CodeCache(function)
+    loop.compile = _uncollected()(loop.compile)
     return cast(Function, loop)
 
 
 def helper(function: Function) -> Function:
     """Compiles a function that only compiled loops call."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def formula(function: Function) -> Function:
+    """Declares arithmetic that Python calls on arrays, and compiled loops on single numbers."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Pauses the garbage collector, whose searches would take a tenth of the compiler's time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

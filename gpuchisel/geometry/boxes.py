@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from gpuchisel.arrays.scalars import between
 from gpuchisel.arrays.types import Shape
-from gpuchisel.common.compilation import compiled
+from gpuchisel.common.compilation import compiled, helper
 
 CELL = 32
 """The side of the squares by which profiles are found, and into which their work is cut."""
+PAIRS_A_BOX = 8  # centres in each box, on average, for which there is room at first; a crowd takes a second try
 
 
 def boxes_around(ellipses: np.ndarray, radii: np.ndarray, shape: Shape, margin: float = 0.0) -> np.ndarray:
-    boxes, radii = np.empty((len(ellipses), 4), np.int32), np.array(np.broadcast_to(radii, len(ellipses)), np.float64)
-    _boxes(np.array(ellipses, np.float64, order="C"), radii, float(margin), int(shape[0]), int(shape[1]), boxes)
+    """Gives int32 rows of (top, bottom, left, right), within the image. The ends are not included."""
+    boxes, radii = np.empty((len(ellipses), 4), np.int32), np.full(len(ellipses), radii, np.float64)
+    _boxes(np.ascontiguousarray(ellipses, np.float32), radii, float(margin), int(shape[0]), int(shape[1]), boxes)
     return boxes
 
 
@@ -23,63 +28,158 @@ def cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape) -> np.
     return (np.minimum(y, height - 1 - y) + 0.5 < tall) | (np.minimum(x, width - 1 - x) + 0.5 < wide)
 
 
+def cells_in(shape: Shape) -> Shape:
+    """Counts the cells down an image, and across it."""
+    return -(-shape[0] // CELL), -(-shape[1] // CELL)
+
+
 def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """Lists the boxes that reach into each cell, in reading order. Returns where each list starts, and the lists."""
-    down, across = (-(-side // CELL) for side in shape)
-    spans = (boxes + np.array([0, CELL - 1, 0, CELL - 1], np.int32)) // CELL
-    listed = np.maximum(spans[:, 1] - spans[:, 0], 0) * np.maximum(spans[:, 3] - spans[:, 2], 0).astype(np.int64)
-    starts, members = np.zeros(down * across + 1, np.int64), np.empty(listed.sum(), np.int32)
-    _list_by_cell(spans, across, starts, members)
+    down, across = cells_in(shape)
+    starts = np.zeros(down * across + 1, np.int64)
+    _list_by_cell(boxes, across, starts, np.empty(0, np.int32))
+    members = np.empty(starts.cumsum(out=starts)[-1], np.int32)
+    _list_by_cell(boxes, across, starts, members)
     return starts, members
+
+
+def share_a_cell(boxes: np.ndarray, others: np.ndarray, shape: Shape) -> np.ndarray:
+    """Marks the boxes that reach into a cell that one of the others reaches into."""
+    found = np.zeros(len(boxes), bool)
+    _share_a_cell(boxes, others, np.zeros(cells_in(shape), bool), found)
+    return found
+
+
+def centres_in_boxes(ellipses: np.ndarray, boxes: np.ndarray, shape: Shape) -> np.ndarray:
+    """Lists each ellipse whose centre's pixel lies in another one's box, and under it that other one."""
+    room, places = PAIRS_A_BOX * len(boxes), np.empty((len(boxes), 3), np.int64)
+    while True:
+        pairs, last_in_cell = np.empty((2, room), np.int64), np.full(cells_in(shape), -1, np.int32)
+        found = _centres_in_boxes(ellipses, boxes, int(shape[0]), int(shape[1]), last_in_cell, places, pairs)
+        if found <= room:
+            return pairs[:, :found]
+        room = found
 
 
 def pieces_of(boxes: np.ndarray) -> np.ndarray:
     """Cuts each box into squares of a cell's side, as int32 rows of (box, top, bottom, left, right)."""
     boxes = np.array(boxes, np.int32, order="C")
-    tall, wide = np.maximum((boxes[:, 1::2] - boxes[:, ::2] + (CELL - 1)) // CELL, 0).T
-    pieces = np.empty(((tall * wide.astype(np.int64)).sum(), 5), np.int32)
+    pieces = np.empty((_cut(boxes, np.empty((0, 5), np.int32)), 5), np.int32)
     _cut(boxes, pieces)
     return pieces
 
 
 def added_by_box(pieces: np.ndarray, sums: np.ndarray, count: int) -> np.ndarray:
     """Turns a row of sums a piece into a column a box. They are added in their order, so no schedule changes them."""
-    return np.array([np.bincount(pieces[:, 0], each, count) for each in sums.T], np.float64)
+    totals = np.zeros((count, sums.shape[1]))
+    _add_by_box(pieces, np.ascontiguousarray(sums, np.float64), totals)
+    return totals.T
 
 
 @compiled
-def _cut(boxes: np.ndarray, pieces: np.ndarray) -> None:
+def _cut(boxes: np.ndarray, pieces: np.ndarray) -> int:
+    """Counts the pieces, and lists them if there is room."""
     count = 0
     for n in range(len(boxes)):
-        for y in range(boxes[n, 0], boxes[n, 1], CELL):
-            for x in range(boxes[n, 2], boxes[n, 3], CELL):
-                for column, value in enumerate((n, y, min(y + CELL, boxes[n, 1]), x, min(x + CELL, boxes[n, 3]))):
-                    pieces[count, column] = value
+        bottom, right = boxes[n, 1], boxes[n, 3]
+        for y in range(boxes[n, 0], bottom, CELL):
+            for x in range(boxes[n, 2], right, CELL):
+                if len(pieces):
+                    pieces[count, 0], pieces[count, 1], pieces[count, 3] = n, y, x
+                    pieces[count, 2] = y + CELL if y + CELL < bottom else bottom
+                    pieces[count, 4] = x + CELL if x + CELL < right else right
                 count += 1
+    return count
 
 
 @compiled
-def _list_by_cell(spans: np.ndarray, across: int, starts: np.ndarray, members: np.ndarray) -> None:
-    """Does a counting sort. The second pass fills each list from its end, which leaves `starts` at its start."""
-    for filling in (False, True):
-        for n in range(len(spans) - 1, -1, -1):
-            for row in range(spans[n, 0], spans[n, 1]):
-                for cell in range(row * across + spans[n, 2], row * across + spans[n, 3]):
-                    starts[cell] += -1 if filling else 1
-                    if filling:
-                        members[starts[cell]] = n
-        for cell in range(1, 0 if filling else len(starts)):
-            starts[cell] += starts[cell - 1]
+def _add_by_box(pieces: np.ndarray, sums: np.ndarray, totals: np.ndarray) -> None:
+    for piece in range(len(pieces)):
+        for column in range(sums.shape[1]):
+            totals[pieces[piece, 0], column] += sums[piece, column]
+
+
+@helper
+def _cells_from(start: int, end: int) -> range:
+    """Gives the cells along one axis that a span of pixels reaches into."""
+    return range(start // CELL, (end + CELL - 1) // CELL)
+
+
+@compiled
+def _list_by_cell(boxes: np.ndarray, across: int, starts: np.ndarray, members: np.ndarray) -> None:
+    """Does one pass of a counting sort.
+
+    Without `members` it counts. With them it fills each list from its end, which leaves `starts` at its start.
+    """
+    for n in range(len(boxes) - 1, -1, -1):
+        for row in _cells_from(boxes[n, 0], boxes[n, 1]):
+            for column in _cells_from(boxes[n, 2], boxes[n, 3]):
+                cell = row * across + column
+                if len(members):
+                    starts[cell] -= 1
+                    members[starts[cell]] = n
+                else:
+                    starts[cell] += 1
+
+
+@compiled
+def _share_a_cell(boxes: np.ndarray, others: np.ndarray, reached: np.ndarray, found: np.ndarray) -> None:
+    for n in range(len(others)):
+        for row in _cells_from(others[n, 0], others[n, 1]):
+            for column in _cells_from(others[n, 2], others[n, 3]):
+                reached[row, column] = True
+    for n in range(len(boxes)):
+        for row in _cells_from(boxes[n, 0], boxes[n, 1]):
+            for column in _cells_from(boxes[n, 2], boxes[n, 3]):
+                found[n] |= reached[row, column]
+
+
+@compiled
+def _centres_in_boxes(
+    ellipses: np.ndarray,
+    boxes: np.ndarray,
+    height: int,
+    width: int,
+    last_in_cell: np.ndarray,
+    places: np.ndarray,
+    pairs: np.ndarray,
+) -> int:
+    """Counts the pairs, and lists as many as there is room for.
+
+    The centres in a cell form a chain: `places` gets each one's row and column, and the one before it.
+    """
+    for n in range(len(boxes)):
+        y = int(between(np.rint(np.float64(ellipses[n, 1])), 0.0, height - 1.0))
+        x = int(between(np.rint(np.float64(ellipses[n, 0])), 0.0, width - 1.0))
+        places[n, 0], places[n, 1], places[n, 2] = y, x, last_in_cell[y // CELL, x // CELL]
+        last_in_cell[y // CELL, x // CELL] = n
+    found = 0
+    for n in range(len(boxes)):
+        top, bottom, left, right = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
+        for row in _cells_from(top, bottom):
+            for column in _cells_from(left, right):
+                inner = np.int64(last_in_cell[row, column])
+                while inner >= 0:
+                    if inner != n and top <= places[inner, 0] < bottom and left <= places[inner, 1] < right:
+                        if found < pairs.shape[1]:
+                            pairs[0, found], pairs[1, found] = inner, n
+                        found += 1
+                    inner = places[inner, 2]
+    return found
+
+
+@helper
+def _pixel_within(place: float, side: int) -> int:
+    return (int(place) if place < side else side) if place > 0 else 0
 
 
 @compiled
 def _boxes(ellipses: np.ndarray, radii: np.ndarray, margin: float, height: int, width: int, boxes: np.ndarray) -> None:
     for n in range(len(boxes)):
-        b = ellipses[n, 3]
-        for side, middle, own, length in (
-            (0, ellipses[n, 1], ellipses[n, 2], height),
-            (2, ellipses[n, 0], ellipses[n, 4], width),
-        ):
-            half = radii[n] * np.sqrt(own * own + b * b) + margin
-            for end, place in (side, np.ceil(middle - half)), (side + 1, np.floor(middle + half) + 1):
-                boxes[n, end] = min(place, length) if place > 0 else 0
+        x, y = np.float64(ellipses[n, 0]), np.float64(ellipses[n, 1])
+        a, b, c = np.float64(ellipses[n, 2]), np.float64(ellipses[n, 3]), np.float64(ellipses[n, 4])
+        tall, wide = radii[n] * math.sqrt(a * a + b * b) + margin, radii[n] * math.sqrt(c * c + b * b) + margin
+        boxes[n, 0] = _pixel_within(np.ceil(y - tall), height)
+        boxes[n, 1] = _pixel_within(np.floor(y + tall) + 1, height)
+        boxes[n, 2] = _pixel_within(np.ceil(x - wide), width)
+        boxes[n, 3] = _pixel_within(np.floor(x + wide) + 1, width)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ class Kernel(NamedTuple):
     across: np.ndarray
 
     @classmethod
+    @lru_cache(maxsize=64)
     def gaussian(cls, fwhm: float, reach: float = 2.5) -> Kernel:
         """Returns a Gaussian integrated over each pixel, out to `reach` times its FWHM. A FWHM of 0 does not smooth."""
         half = math.ceil(reach * fwhm)

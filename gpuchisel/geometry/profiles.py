@@ -7,33 +7,37 @@ A profile may also hold a star, which is a copy of the PSF at its centre. A star
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import nearest_pixels
+from gpuchisel.arrays.scalars import TINY, at_least, between, length
 from gpuchisel.arrays.types import Shape
-from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.geometry.boxes import CELL, boxes_around, by_cell
+from gpuchisel.common.compilation import compiled, formula, helper
+from gpuchisel.geometry.boxes import boxes_around, by_cell, centres_in_boxes
 from gpuchisel.geometry.stars import FIRST_WEIGHT, NO_PSF, REACH, PsfArrays, PsfTables, star_light
 
 ROUND = (1.0, 0.0, 1.0)
 """The (a, b, c) of a circle."""
 
 
-def ring_radius(ring: np.ndarray | float, spacing: float) -> np.ndarray:
-    return spacing * np.asarray(ring) * (1 + np.asarray(ring) / 8)
+@formula
+def ring_radius(ring: Any, spacing: float) -> Any:
+    return spacing * ring * (1 + ring / 8)
 
 
-def ring_at(radius: np.ndarray | float, spacing: float) -> np.ndarray:
-    return np.sqrt(16 + 8 * np.asarray(radius) / spacing) - 4
+@formula
+def ring_at(radius: Any, spacing: float) -> Any:
+    return np.sqrt(16 + 8 * radius / spacing) - 4
 
 
-def rings_to(radius: np.ndarray, spacing: float) -> np.ndarray:
+@formula
+def rings_to(radius: Any, spacing: float) -> Any:
     """Gives the number of rings that reach that radius."""
-    return np.maximum(np.ceil(ring_at(radius, spacing)).astype(np.int64) + 1, 4)
+    return np.maximum(np.int64(np.ceil(ring_at(radius, spacing))) + 1, 4)
 
 
 def ellipses_of(centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
@@ -41,9 +45,9 @@ def ellipses_of(centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
 
     A shear is half the log of the axis ratio, at twice the position angle. The matrix is its exponential.
     """
-    round_part, stretch = np.cosh(np.abs(shear)), np.sinh(np.abs(shear)) * np.exp(1j * np.angle(shear))
-    columns = centre.real, centre.imag, round_part - stretch.real, -stretch.imag, round_part + stretch.real
-    return np.column_stack(columns).astype(np.float32)
+    ellipses = np.empty((len(centre), 5), np.float32)
+    _fill_ellipses(np.array(centre, complex), np.array(shear, complex), ellipses)
+    return ellipses
 
 
 def shear_of(ellipses: np.ndarray) -> np.ndarray:
@@ -69,7 +73,7 @@ class Profiles:
 
     @classmethod
     def empty(cls, shape: Shape, spacing: float, ellipses: np.ndarray, counts: np.ndarray) -> Profiles:
-        starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        starts = _starts_of(np.asarray(counts))
         values, stars = np.zeros(starts[-1], np.float32), np.zeros((len(ellipses), FIRST_WEIGHT + 1), np.float32)
         return cls(shape, spacing, np.ascontiguousarray(ellipses, np.float32), starts, values, NO_PSF, stars)
 
@@ -118,13 +122,48 @@ class Profiles:
     def with_stars(self, psf: PsfTables, stars: np.ndarray) -> Profiles:
         return replace(self, psf=psf, stars=np.ascontiguousarray(stars, np.float32))
 
-    def taken(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> Profiles:
-        """Picks the profiles at the given indices, cut to so many rings or padded with 0."""
-        new = Profiles.empty(
-            self.shape, self.spacing, self.ellipses[chosen], self.counts[chosen] if counts is None else counts
-        )
-        _copy_rings(self.starts, self.values, np.array(chosen, np.int64), new.starts, new.values)
-        return new.with_stars(self.psf, self.stars[chosen])
+    def taken(self, chosen: np.ndarray) -> Profiles:
+        """Picks the profiles at the given indices. Here and in `updated`, boxes that are known are handed on."""
+        chosen = np.array(chosen, np.int64)
+        ellipses, stars = self.ellipses.take(chosen, 0), self.stars.take(chosen, 0)
+        new = self._of_rings(ellipses, self.starts[chosen], self.starts[chosen + 1], self.values, stars)
+        if "boxes" in vars(self):
+            vars(new)["boxes"] = self.boxes.take(chosen, 0)
+        return new
+
+    def resized(self, counts: np.ndarray) -> Profiles:
+        """Cuts each profile to so many rings, or pads it with 0."""
+        return self._of_rings(self.ellipses, self.starts[:-1], self.starts[1:], self.values, self.stars, counts)
+
+    def updated(self, which: np.ndarray, other: Profiles) -> Profiles:
+        """Puts the other's profiles in place of those at the indices `which`."""
+        ellipses, stars, first, last = (each.copy() for each in (self.ellipses, self.stars, *self._spans(0)))
+        ellipses[which], stars[which] = other.ellipses, other.stars
+        first[which], last[which] = other._spans(len(self.values))
+        new = self._of_rings(ellipses, first, last, np.concatenate([self.values, other.values]), stars)
+        if "boxes" in vars(self):
+            vars(new)["boxes"] = self.boxes.copy()
+            new.boxes[which] = other.boxes
+        return new
+
+    def _spans(self, offset: int) -> tuple[np.ndarray, np.ndarray]:
+        starts = self.starts + offset
+        return starts[:-1], starts[1:]
+
+    def _of_rings(
+        self,
+        ellipses: np.ndarray,
+        first: np.ndarray,
+        last: np.ndarray,
+        values: np.ndarray,
+        stars: np.ndarray,
+        counts: np.ndarray | None = None,
+    ) -> Profiles:
+        """Makes profiles on the same image, each of which has the values from its `first` to its `last`."""
+        starts = _starts_of(last - first if counts is None else counts)
+        packed = np.zeros(starts[-1], np.float32)
+        _copy_rings(values, first, last, starts, packed)
+        return Profiles(self.shape, self.spacing, ellipses, starts, packed, self.psf, stars)
 
     def kept(self, keep: np.ndarray) -> Profiles:
         """Picks the profiles for which `keep` is true. They inherit the `overlaps`, if those are known."""
@@ -134,12 +173,6 @@ class Profiles:
         new, both = self.taken(np.flatnonzero(keep)), keep[lit] & keep[lighting]
         vars(new)["overlaps"] = places[lit[both]], places[lighting[both]], light[both]
         return new
-
-    def reaching_into(self, boxes: np.ndarray) -> np.ndarray:
-        """Marks those that share a cell with any of the boxes."""
-        starts, members = self.cells
-        in_a_box = np.repeat(np.diff(by_cell(boxes, self.shape)[0]) > 0, np.diff(starts))
-        return np.bincount(members[in_a_box], minlength=len(self)) > 0
 
     def window(self, top: int, bottom: int, chosen: np.ndarray | None = None) -> tuple[np.ndarray, Profiles]:
         """Cuts the chosen profiles, or all that reach into those rows, down to those rows. Their indices come first."""
@@ -172,7 +205,7 @@ class Profiles:
         """Gives the boxes of circles about the centres."""
         circles = self.ellipses.copy()
         circles[:, 2:] = ROUND
-        return boxes_around(circles, np.asarray(radii) + 0.01, self.shape)
+        return boxes_around(circles, radii + 0.01, self.shape)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -187,11 +220,11 @@ class Profiles:
         _light_of(*rings, self.psf.arrays, self.stars, *places, light)
         return light
 
-    def half_widths(self) -> np.ndarray:
-        """Returns the radius at which each profile has fallen to half."""
-        rings = np.empty(len(self))
-        _half_rings(self.starts, self.values, rings)
-        return ring_radius(rings, self.spacing)
+    def radius_holding(self, share: float) -> np.ndarray:
+        """Gives the radius that holds that share of the light of each profile's rings."""
+        radii = np.empty(len(self))
+        _radii_holding(self.starts, self.values, float(self.spacing), share, radii)
+        return radii
 
     def share_within(self, radii: np.ndarray) -> np.ndarray:
         """Returns the share of each profile's light within a row of rising radii."""
@@ -202,15 +235,10 @@ class Profiles:
     @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair in which one's centre is lit by another: the first, the second, and that light."""
-        starts, members = self.cells
-        x, y = self.ellipses[:, 0], self.ellipses[:, 1]
-        row, column = nearest_pixels(self.shape, x, y)
-        cell = row // CELL * -(-self.shape[1] // CELL) + column // CELL
-        most = (starts[cell + 1] - starts[cell]).sum()
-        pairs = np.empty((2, most), np.int64)
-        lit, lighting = pairs[:, : _centres_in_boxes(row, column, self.boxes, cell, starts, members, pairs)]
-        light = self.light_of(lighting, x[lit], y[lit])
-        return lit[light > 0], lighting[light > 0], light[light > 0]
+        lit, lighting = centres_in_boxes(self.ellipses, self.boxes, self.shape)
+        light = self.light_of(lighting, self.ellipses[lit, 0], self.ellipses[lit, 1])
+        some = (light > 0).nonzero()
+        return lit[some], lighting[some], light[some]
 
     def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Finds, of the profiles that rank higher, the one that lights each centre most, or -1; and that light."""
@@ -254,46 +282,64 @@ def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float3
     return values[ring] + (place - np.float32(ring)) * (values[ring + 1] - values[ring])
 
 
+def _starts_of(counts: np.ndarray) -> np.ndarray:
+    starts = np.zeros(len(counts) + 1, np.int64)
+    counts.cumsum(out=starts[1:])
+    return starts
+
+
 @compiled
-def _centres_in_boxes(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    boxes: np.ndarray,
-    cells: np.ndarray,
-    cell_starts: np.ndarray,
-    members: np.ndarray,
-    pairs: np.ndarray,
-) -> int:
-    """Lists each centre beside each other profile whose box holds it, and returns the number of such pairs."""
-    found = 0
-    for lit in range(len(cells)):
-        for n in members[cell_starts[cells[lit]] : cell_starts[cells[lit] + 1]]:
-            if n != lit and boxes[n, 0] <= rows[lit] < boxes[n, 1] and boxes[n, 2] <= columns[lit] < boxes[n, 3]:
-                pairs[0, found], pairs[1, found] = lit, n
-                found += 1
-    return found
+def _fill_ellipses(centre: np.ndarray, shear: np.ndarray, ellipses: np.ndarray) -> None:
+    for n in range(len(ellipses)):
+        size = length(shear[n])
+        round_part, stretch = math.cosh(size), shear[n] * (math.sinh(size) / at_least(size, TINY))
+        ellipses[n, 0], ellipses[n, 1] = centre[n].real, centre[n].imag
+        ellipses[n, 2], ellipses[n, 3] = round_part - stretch.real, -stretch.imag
+        ellipses[n, 4] = round_part + stretch.real
 
 
 @compiled
 def _copy_rings(
-    starts: np.ndarray, values: np.ndarray, chosen: np.ndarray, new_starts: np.ndarray, new_values: np.ndarray
+    values: np.ndarray, first: np.ndarray, last: np.ndarray, starts: np.ndarray, packed: np.ndarray
 ) -> None:
-    for new, old in enumerate(chosen):
-        for ring in range(min(starts[old + 1] - starts[old], new_starts[new + 1] - new_starts[new])):
-            new_values[new_starts[new] + ring] = values[starts[old] + ring]
+    for n in range(len(first)):
+        have, room = last[n] - first[n], starts[n + 1] - starts[n]
+        for ring in range(have if have < room else room):
+            packed[starts[n] + ring] = values[first[n] + ring]
+
+
+@helper
+def half_width(values: np.ndarray, spacing: float) -> float:
+    """Gives the radius at which one profile has fallen to half."""
+    # Straight lines that fit a rounded top overshoot at its very centre.
+    half, above = (3 * np.float64(values[0]) + values[1]) / 8, 0
+    for ring in range(len(values)):
+        above += values[ring] > half
+    above = int(between(float(above), 1.0, len(values) - 1.0))
+    high = np.float64(values[above - 1])
+    return ring_radius(above - 1 + (high - half) / at_least(high - values[above], TINY), spacing)
+
+
+@helper
+def _ring_area(ring: int, spacing: float) -> float:
+    """Gives the area that is nearer to this ring than to another, over pi."""
+    inner, outer = ring_radius(at_least(ring - 0.5, 0.0), spacing), ring_radius(ring + 0.5, spacing)
+    return outer * outer - inner * inner
 
 
 @compiled
-def _half_rings(starts: np.ndarray, all_values: np.ndarray, out: np.ndarray) -> None:
-    for n in range(len(out)):
-        values, above = all_values[starts[n] : starts[n + 1]], 0
-        # Straight lines that fit a rounded top overshoot at its very centre.
-        half = (3 * np.float64(values[0]) + values[1]) / 8
-        for value in values:
-            above += value > half
-        above = min(max(above, 1), len(values) - 1)
-        high = np.float64(values[above - 1])
-        out[n] = above - 1 + (high - half) / max(high - values[above], 1e-30)
+def _radii_holding(starts: np.ndarray, values: np.ndarray, spacing: float, share: float, radii: np.ndarray) -> None:
+    for n in range(len(radii)):
+        first, missing, covered = starts[n], 0.0, 0.0
+        for ring in range(starts[n + 1] - first):
+            missing += share * values[first + ring] * _ring_area(ring, spacing)
+        for ring in range(starts[n + 1] - first):
+            area = _ring_area(ring, spacing)
+            light = values[first + ring] * area
+            if light > 0:
+                covered += area * between(missing / light, 0.0, 1.0)
+            missing -= light
+        radii[n] = math.sqrt(covered)
 
 
 @compiled

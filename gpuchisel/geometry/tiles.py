@@ -161,8 +161,7 @@ class Grid:
 
     def slots(self, step: int) -> np.ndarray:
         """Says where each tile begins, and the last ends, when every `step`th row and column is packed tile by tile."""
-        sizes = np.outer(-(-self.rows.sizes // step), -(-self.columns.sizes // step))
-        return np.concatenate([[0], sizes.cumsum(dtype=np.int64)])
+        return _slots(self, step)
 
     @cached_property
     def boxes(self) -> np.ndarray:
@@ -189,6 +188,12 @@ class Grid:
     def walls(self) -> TileMap:
         """Makes a map that is 1 on the outermost pixels of each tile, and 0 inside."""
         return TileMap(np.array([[0, 1], [1, 1]], np.float32), self.rows.walls, self.columns.walls)
+
+
+@lru_cache(maxsize=32)
+def _slots(grid: Grid, step: int) -> np.ndarray:
+    sizes = np.outer(-(-grid.rows.sizes // step), -(-grid.columns.sizes // step))
+    return np.concatenate([[0], sizes.cumsum(dtype=np.int64)])
 
 
 @lru_cache(maxsize=8)

@@ -117,7 +117,9 @@ def card(header: fits.Header, keyword: str, default: Any = None) -> Any:
 
 
 def is_image(hdu: Any) -> bool:
-    return isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU) and hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)
+    return (
+        isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU) and hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0
+    )
 
 
 def hdu_name(hdu: Any) -> str:

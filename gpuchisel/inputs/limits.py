@@ -16,6 +16,7 @@ LONGEST_SIDE = 2**17  # a source's float32 position is then good to 0.004 pixel
 BYTES_A_PIXEL = 28  # that a run usually needs, with its input
 BUDGETED_BYTES = 36  # a pixel, that it needs even in a crowded field
 INPUT_BYTES = 4  # of those
+DEVICE_BYTES_A_PIXEL = 56  # that CuPy's pool takes for a run whose arrays peak at 45, since it splits its blocks
 ALWAYS_FITS = 2**20  # pixels: for so small an image, the free memory is not worth looking up
 CONTROL_GROUPS = (
     ("/sys/fs/cgroup", "memory.max", "memory.current", ""),

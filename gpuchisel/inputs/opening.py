@@ -40,12 +40,12 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
     """
     if isinstance(source, Exposure):
         return source
-    image = read_plane(source, name, options.hdu, options.plane, budget=options.max_memory)
+    image = read_plane(source, name, options.hdu, options.plane, budget=options.max_memory, threads=options.threads)
     pixels, pedestal = _as_floats(image.values, allocate)
     planes, bad, noise = [image], image.masked, None
 
     def companion(given: Any, what: str) -> Plane:
-        plane = read_plane(given, f"The {what}", plane=options.plane, beside=image)
+        plane = read_plane(given, f"The {what}", plane=options.plane, beside=image, threads=options.threads)
         if plane.values.shape != pixels.shape:
             mine, theirs = ("{} x {}".format(*array.shape) for array in (plane.values, pixels))
             named = f"The {what}" if plane.path is None else f"The {what} {plane.name}"
@@ -90,14 +90,19 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
     )
 
 
-def is_a_mosaic(path: Path, options: Options) -> bool:
-    """Says whether a file's image would be done in strips, by its header."""
+def stated_shape(path: Path, options: Options) -> tuple[int, ...]:
+    """Reads the shape of a file's image from its header. A file that cannot be read has no pixels."""
     try:
         with open_fits(path) as hdus:
             shape = hdus[find_image(hdus, printable(path), options.hdu, options.plane is not None)].shape
     except ChiselError:
-        return False  # it fails again in its turn, and is listed with its cause
-    return not fits_in_memory(shape[-2:] if is_cube(shape) else shape, options.max_memory)
+        return 0, 0  # it fails again in its turn, and is listed with its cause
+    return shape[-2:] if is_cube(shape) else shape
+
+
+def is_a_mosaic(path: Path, options: Options) -> bool:
+    """Says whether a file's image would be done in strips, by its header."""
+    return not fits_in_memory(stated_shape(path, options), options.max_memory)
 
 
 def _as_floats(values: Any, allocate: Allocator) -> tuple[Any, float]:

@@ -44,6 +44,7 @@ class _Wanted(NamedTuple):
     plane: int | None
     beside: Plane | None
     budget: int | None
+    threads: int | None
     path: Path | None = None
 
     def in_strips(self, name: str, shape: tuple[int, ...], resident: bool = False) -> bool:
@@ -68,6 +69,7 @@ def read_plane(
     plane: int | None = None,
     beside: Plane | None = None,
     budget: int | None = None,
+    threads: int | None = None,
 ) -> Plane:
     """Reads one 2-D plane from a file, an HDU or an array.
 
@@ -83,9 +85,10 @@ def read_plane(
             path = beside.path
         with open_fits(path) as hdus:
             return replace(
-                _from_hdus(hdus, printable(path), _Wanted(hdu, plane, beside, budget, path), raw=True), path=path
+                _from_hdus(hdus, printable(path), _Wanted(hdu, plane, beside, budget, threads, path), raw=True),
+                path=path,
             )
-    wanted = _Wanted(hdu, plane, beside, budget)
+    wanted = _Wanted(hdu, plane, beside, budget, threads)
     if isinstance(source, fits.HDUList):
         found = _from_hdus(source, printable(source.filename() or what), wanted, raw=False)
         return replace(found, path=Path(source.filename()) if source.filename() else None)
@@ -130,7 +133,7 @@ def _from_hdu(hdu: Any, name: str, wanted: _Wanted, hdus: fits.HDUList | None, r
     if in_strips and wanted.path and hdus and not is_packed(wanted.path):
         values, masked = sections_of(wanted.path, hdus.index(hdu), hdu, name, index, shape)
     else:
-        pixels = pixels_of(hdu, name, index, raw)
+        pixels = pixels_of(hdu, name, index, raw, wanted.threads)
         values, masked = np.asarray(pixels), np.ma.getmaskarray(pixels) if np.ma.is_masked(pixels) else None
         if in_strips and wanted.path:
             warnings.append(f"{name} is compressed as a whole, so all of it is held in memory, beyond max_memory.")

@@ -16,17 +16,22 @@ from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import reason
 from gpuchisel.inputs.fitsfile import card, open_fits
 from gpuchisel.inputs.header import Cards, number, positive
+from gpuchisel.inputs.tiled import read_rice
 
 GREATEST_ASINH = 40.0  # more would be 1e16 times the noise
 
 
-def pixels_of(hdu: Any, name: str, index: tuple[Any, ...] = (), raw: bool = True) -> np.ndarray:
+def pixels_of(
+    hdu: Any, name: str, index: tuple[Any, ...] = (), raw: bool = True, threads: int | None = None
+) -> np.ndarray:
     """Masked where they are BLANK. `raw` says that the HDU comes from `open_fits`, where astropy scales nothing."""
     scale, zero = (number({key: card(hdu.header, key)}, key) for key in ("BSCALE", "BZERO"))
     blank, scale, zero = card(hdu.header, "BLANK"), 1.0 if scale is None else scale, zero or 0.0
     whole = all(side == 1 for side in hdu.shape[:-2]) and all(each in (0, slice(None)) for each in index)
     try:
-        data = hdu.data[index] if whole or not raw else hdu.section[index]
+        data = read_rice(hdu, name, index, threads) if raw else None
+        if data is None:
+            data = hdu.data[index] if whole or not raw else hdu.section[index]
     except (TypeError, ValueError) as error:
         cause = (
             "is truncated or damaged: its pixels cannot be read" if raw else "cannot be read by astropy; give its file"
@@ -68,7 +73,7 @@ def _read_section(
     path: Path, number: int, name: str, index: tuple[Any, ...], part: Callable[[Any], np.ndarray]
 ) -> np.ndarray:
     with open_fits(path) as hdus:
-        return part(pixels_of(hdus[number], name, index))
+        return part(pixels_of(hdus[number], name, index, threads=1))  # strips are shared out instead
 
 
 def _scaled(data: np.ndarray, scale: float, zero: float) -> np.ndarray:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import shutil
 import tempfile
-import zlib
 from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
@@ -16,10 +15,16 @@ from astropy.io import fits
 from gpuchisel.arrays.sections import AnyImage, Sections, rows_at_once, strips
 from gpuchisel.inputs.structure import BLOCK
 
+try:
+    from isal.isal_zlib import compress  # eight times faster than zlib's quickest, and smaller
+except ImportError:  # it is built for x86 and Arm alone
+    from zlib import compress
+
 LONGEST_HIERARCH = 75  # characters of keyword and text that fit on one card of 80, with the sign and the quotes
 CONTINUED = 67  # characters of text that fit on a CONTINUE card
 TILE_ROWS = 64  # in a compressed tile, at most, so that a section can be read without the rest
 TILE_PIXELS = 1 << 20  # in one, at most, which bounds the memory for a wide mosaic
+GZIP_LEVEL = 1  # the best level would save two fifths of the bytes, in twenty times the time
 GZIP_FORM = 31  # zlib's code for a gzip header, which FITS asks for
 PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
 
@@ -44,8 +49,8 @@ def write_compressed_image(file: IO[bytes], array: AnyImage, cards: list[tuple[A
     with tempfile.SpooledTemporaryFile(TILE_PIXELS, dir=str(folder)) as heap:
         for _, strip in strips(array, at_once):
             for top in range(0, len(strip), rows):
-                tile = strip[top : top + rows].astype(strip.dtype.newbyteorder(">"))
-                lengths.append(heap.write(zlib.compress(tile.data, 6, GZIP_FORM)))
+                tile = strip[top : top + rows].astype(strip.dtype.newbyteorder(">"), order="C")
+                lengths.append(heap.write(compress(tile.data.cast("B"), GZIP_LEVEL, GZIP_FORM)))
         size, code = heap.tell(), "P" if heap.tell() < 2**31 else "Q"
         places = np.column_stack([lengths, np.cumsum(lengths) - lengths]).astype(">i4" if code == "P" else ">i8")
         table = {"TFIELDS": 1, "TTYPE1": "COMPRESSED_DATA", "TFORM1": f"1{code}B({max(lengths)})", "ZIMAGE": True}

@@ -14,6 +14,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from gpuchisel.arrays.sections import as_sections, highest, sectionwise
+from gpuchisel.backends import cpu_backend
 from gpuchisel.backends.numpy.buffers import recycling
 from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.background import submit
@@ -101,7 +102,8 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
     tables = [] if options.table else lookup_tables(findings.calibration.wcs, findings.calibration.cards)
     with recycling():
         findings.tables.make_all()  # first, since measuring may add to the notes
-        with writing(path, options.overwrite, options.sync) as file:
+        backend = findings.backend_at_hand or cpu_backend()
+        with backend.exporting_briefly(), writing(path, options.overwrite, options.sync) as file:
             file.write(header_bytes(primary_cards(findings, {"NEXTEND": len(names) + len(tables), **extra})))
             _write_behind(file, chain(map(writer, names), (partial(write_hdu, hdu=each) for each in tables)))
 

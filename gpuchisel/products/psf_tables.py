@@ -7,6 +7,7 @@ import math
 import numpy as np
 from astropy.table import Table
 
+from gpuchisel.products.tables import table_of
 from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.psf.variation import Variation
 
@@ -16,7 +17,11 @@ PROFILE_RADII = np.linspace(0, 4, 33)  # in FWHMs
 def psf_tables(psf: Psf) -> tuple[Table, Table]:
     """Makes both tables. The samples are the core's terms, the wings and the variation's coefficients, end to end."""
     radii, variation = PROFILE_RADII * psf.fwhm, psf.variation
-    profile = {"radius": PROFILE_RADII, "growth": np.interp(radii, *psf.growth), "profile": psf.at(radii) * psf.fwhm**2}
+    profile = {
+        "radius": PROFILE_RADII.copy(),
+        "growth": np.interp(radii, *psf.growth),
+        "profile": psf.at(radii) * psf.fwhm**2,
+    }
     middle, span = variation.middle, variation.half_span
     about = {
         "TERMS": len(psf.core),
@@ -28,10 +33,8 @@ def psf_tables(psf: Psf) -> tuple[Table, Table]:
     figures |= {"COREERR": psf.error, "WINGERR": psf.wing_error}
     samples = np.concatenate([psf.core, psf.wings, variation.coefficients], axis=None, dtype=np.float32)
     return (
-        Table(profile, meta={"FWHM": psf.fwhm, "ORIGIN": psf.origin}),
-        Table(
-            {"value": samples}, meta=about | {"DEGREE": variation.degree} | {k: float(v) for k, v in figures.items()}
-        ),
+        table_of(profile, {"FWHM": psf.fwhm, "ORIGIN": psf.origin}),
+        table_of({"value": samples}, about | {"DEGREE": variation.degree} | {k: float(v) for k, v in figures.items()}),
     )
 
 

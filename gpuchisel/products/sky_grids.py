@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.sections import Sections
+from gpuchisel.arrays.statistics import median_of
 from gpuchisel.backends import cpu_backend
 from gpuchisel.geometry.tiles import TileMap
 from gpuchisel.stages.state.job import Units
@@ -26,7 +27,7 @@ class SkyGrids(NamedTuple):
 
     @property
     def typical_sky(self) -> float:
-        return float(np.median(self.maps["sky"].values)) * self.units.scale + self.units.offset
+        return float(median_of(self.maps["sky"].values)) * self.units.scale + self.units.offset
 
     def render(self, name: str, by_sections: bool = False) -> Any:
         level, scaling = self.maps[name], (self.units.offset if name == "sky" else 0.0, self.units.scale)

@@ -20,6 +20,7 @@ from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.psf_tables import psf_from_tables, psf_tables
+from gpuchisel.products.tables import table_of
 from gpuchisel.stages.sources.model import PER_SOURCE, SourceModel
 from gpuchisel.stages.sources.noise import Correlation
 from gpuchisel.stages.sources.psf.shape import Psf
@@ -33,19 +34,18 @@ IN_WORKING_UNITS = ("floor", "noise")
 def model_tables(model: SourceModel, scale: float) -> dict[str, Table]:
     """Stores a model as tables. `scale` is a power of two."""
     profiles, psf = model.profiles, model.psf
-    ellipses = Table(profiles.ellipses, names=ELLIPSE_COLUMNS, meta={"SPACING": profiles.spacing.hex()})
-    ellipses["rings"] = profiles.counts.astype(np.int32)
+    columns = dict(zip(ELLIPSE_COLUMNS, profiles.ellipses.T.copy(), strict=True))
+    columns["rings"] = profiles.counts.astype(np.int32)
     for name in PER_SOURCE:
         values = getattr(model, name)
-        ellipses[name] = values.astype({"b": "?", "i": "i4", "f": "f4"}[values.dtype.kind])
-    for name, column in zip(_star_columns(len(psf.core)), profiles.stars.T, strict=True):
-        ellipses[name] = column
+        columns[name] = values.astype({"b": "?", "i": "i4", "f": "f4"}[values.dtype.kind])
+    columns |= dict(zip(_star_columns(len(psf.core)), profiles.stars.T.copy(), strict=True))
     summary, samples = psf_tables(psf)
     for number, (width, factor) in enumerate(zip(*model.correlation, strict=True), 1):
         summary.meta |= {f"WIDTH{number}": width, f"NOISE{number}": factor}
     return {
-        "source_ellipses": ellipses,
-        "source_rings": Table({"value": profiles.values}, meta={"LOG2UNIT": round(math.log2(scale))}),
+        "source_ellipses": table_of(columns, {"SPACING": profiles.spacing.hex()}),
+        "source_rings": table_of({"value": profiles.values}, {"LOG2UNIT": round(math.log2(scale))}),
         "source_psf": summary,
         "source_psf_samples": samples,
     }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from astropy import units
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from gpuchisel.arrays.indexing import rank_within
 from gpuchisel.common.version import FORMAT_VERSION
@@ -32,10 +32,16 @@ def make_table(
     x, y, flux, error = measured["x"], measured["y"], measured["flux"], measured["flux_err"]
     columns = {"id": np.arange(1, len(x) + 1), **measured, "x_image": x + 1, "y_image": y + 1}
     columns["ra"], columns["dec"], frame = positions = sky_positions(calibration.wcs, x, y)
-    steps = [positions.offsets_to(sky_positions(calibration.wcs, x + dx, y + dy)) for dx, dy in ((1, 0), (0, 1))]
+    steps = [
+        positions.offsets_to(sky_positions(calibration.wcs, x + dx, y + dy)) for dx, dy in ((1, 0), (0, 1)) if frame
+    ]
     for names in ELLIPSES:
         if all(name in measured for name in names):
-            on_the_sky = ellipses_on_the_sky(*steps, *(measured[name] for name in names))
+            on_the_sky = (
+                ellipses_on_the_sky(steps[0], steps[1], *(measured[name] for name in names))
+                if steps
+                else [positions.ra] * 3
+            )
             columns |= {f"{name}_sky": column for name, column in zip(names, on_the_sky, strict=True)}
     columns["sn"], columns["mag_err"] = flux / error, magnitude_error(flux, error)
     columns["surface_brightness"] = magnitude(flux / (measured["area"] * pixel_area), calibration)
@@ -83,11 +89,22 @@ def described_table(
     """Makes a table of the columns that are described, in that order."""
     about: dict[str, Any] = {"CHISELFV": FORMAT_VERSION, "ZEROPNT": calibration.zeropoint or 0.0}
     about |= {"ZPSOURCE": calibration.zeropoint_source, **meta, **dict(calibration.observation)}
-    names = [name for name in described if name in columns]
-    table = Table({name: columns[name].astype(described[name][0]) for name in names}, meta=about, copy=False)
-    for name, column in table.columns.items():  # whole columns would each be built twice
+    table = table_of(
+        {name: columns[name].astype(kind) for name, (kind, *_) in described.items() if name in columns}, about
+    )
+    for name, column in table.columns.items():
         _, unit, column.description = described[name]
         if name == "surface_brightness" and not calibration.pixel_area:
             unit = units.mag / units.pix
-        column.unit = calibration.unit if unit is INPUT else unit
+        if unit is not None:
+            column.unit = calibration.unit if unit is INPUT else unit
+    return table
+
+
+def table_of(columns: dict[str, np.ndarray], meta: dict[str, Any]) -> Table:
+    """Wraps plain arrays of one length as a table. astropy's constructor would build each column twice."""
+    table = Table(meta=meta)
+    for name, values in columns.items():
+        column = table.columns[name] = np.ascontiguousarray(values).view(Column)
+        column.name, column.parent_table = name, table
     return table

@@ -37,6 +37,7 @@ Size: TypeAlias = float | str | HasUnit
 HduName: TypeAlias = int | str | tuple[str, int]
 Preset: TypeAlias = Literal["default", "paper", "gnuastro"]
 BackendName: TypeAlias = Literal["auto", "cupy", "numpy"]
+Workers: TypeAlias = int | Literal["auto"]
 TableName: TypeAlias = Literal["sources", "objects", "clumps"]
 PerBand: TypeAlias = Value | Mapping[str, Value]
 
@@ -118,7 +119,7 @@ class ProgressKeywords(TypedDict, total=False):
 class ClusterKeywords(TypedDict, total=False):
     """The ways to name a Dask cluster."""
 
-    workers: int | None
+    workers: Workers | None
     scheduler: str | None
     client: object
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 from functools import reduce
 from operator import or_
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from gpuchisel.common.errors import UsageError
 from gpuchisel.settings import checks
@@ -27,6 +27,13 @@ def _bits(value: Any) -> int:
     return reduce(or_, checks.several(checks.integer(0, 2**64 - 1))(values), 0)
 
 
+def _workers(value: Any) -> int | str:
+    try:
+        return value if value == "auto" else checks.integer(1, 4096)(value)
+    except checks.InvalidValue:
+        raise checks.InvalidValue("auto, or a whole number from 1 to 4096") from None
+
+
 _RULES: dict[str, checks.Rule] = {
     "hdu": checks.optional(lambda value: value if isinstance(value, tuple) and len(value) == 2 else checks.hdu(value)),
     "plane": checks.optional(checks.integer(0)),
@@ -39,7 +46,7 @@ _RULES: dict[str, checks.Rule] = {
     "max_memory": checks.optional(checks.size_in_bytes),
     "scratch": checks.optional(checks.folder),
     "progress": checks.flag,
-    "workers": checks.optional(checks.integer(1, 4096)),
+    "workers": checks.optional(_workers),
 }
 
 
@@ -64,7 +71,7 @@ class Options:
     max_memory: int | None = None
     scratch: Path | None = None
     progress: bool = True
-    workers: int | None = None
+    workers: int | Literal["auto"] | None = None
     scheduler: str | None = None
     client: Any = None
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import gpuchisel
+from gpuchisel.arrays import statistics
 from gpuchisel.arrays.statistics import clipped_rows, without_sparse_tail
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.settings.params import make_params
@@ -45,3 +46,12 @@ def test_the_papers_kernel():
 def test_unfit_kernels_are_refused(weights):
     with pytest.raises(gpuchisel.ChiselError, match="kernel"):
         Kernel.from_array(weights)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 40])
+def test_medians_are_numpy_s(count):
+    values = np.random.default_rng(count).normal(size=(count, 5)).astype(np.float32)
+    assert statistics.median_of(values) == np.median(values)
+    values[0, 1], values[:, 4] = np.nan if count > 1 else 0, np.nan
+    assert np.isnan(statistics.median_of(values))
+    np.testing.assert_allclose(statistics.medians_of_known(values), [*np.nanmedian(values[:, :4], axis=0), 0], 1e-6)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from tests.backends.conftest import Case
 from tests.reference import measure as reference
 from tests.reference.pixels import render
 
@@ -51,6 +52,13 @@ def test_reduce_inside_and_on_the_rim(backend, scenes, name):
 def test_borders(backend, scenes):
     for case, labels, array, _, image in scenes:
         assert_allclose(backend.borders(labels, case.image(image)), reference.borders(array, image), rtol=1e-6)
+
+
+def test_borders_of_labels_that_each_touch_all_the_others(backend):
+    """There are more pairs than a GPU's first table has room for."""
+    case = Case(backend, (60, 70), 0)
+    array, image = case.rng.integers(1, 41, case.shape), case.random_image()
+    assert_allclose(backend.borders(case.labels(array, 40), case.image(image)), reference.borders(array, image), 1e-5)
 
 
 def test_moments(backend, scenes):

@@ -14,9 +14,9 @@ def test_import_normalises_blanks_caps_and_flushes(backend, dtype):
     array = np.array([[1, 5, np.nan, np.inf, -np.inf, 3e38, -3e38, -3]], dtype)
     expected = np.float32([[0, 2, np.nan, np.nan, np.nan, 1e24, -1e24, -2]])
     assert_array_equal(backend.export_image(backend.import_image(array, 1.0, 2.0), 0.0, 1.0, True), expected)
-    tiny = np.array([[1e-25, 2.0**-130]], dtype)
-    assert_array_equal(backend.export_image(backend.import_image(tiny), 0.0, 1.0, True), [[0, 0]])
-    assert backend.export_image(backend.import_image(tiny, 0.0, 2.0**-130), 0.0, 1.0, True)[0, 1] == 1
+    tiny = np.array([[1e-25, 2.0**-130, -(2.0**-130)]], dtype)
+    assert_array_equal(backend.export_image(backend.import_image(tiny), 0.0, 1.0, True), [[0, 0, 0]])
+    assert_array_equal(backend.export_image(backend.import_image(tiny, 0.0, 2.0**-130), 0.0, 1.0, True)[0, 1:], [1, -1])
 
 
 @pytest.mark.parametrize(("power", "expected"), [(0.5, [2, 0, np.nan, np.nan]), (-0.5, [0.5, np.nan, np.nan, np.nan])])

@@ -4,7 +4,7 @@ import pytest
 from gpuchisel.backends.protocol import Probes, StarProbes
 from gpuchisel.geometry.apertures import SHARP, Apertures
 from gpuchisel.geometry.boxes import boxes_around
-from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.profiles import Profiles, ellipses_of
 from gpuchisel.geometry.stars import PsfTables
 from tests.backends.conftest import SHAPES, Case
 from tests.reference import profiles as reference
@@ -64,6 +64,32 @@ def test_comparing_gives_the_sums_that_the_protocol_defines(backend, cases, alon
             expected_rings, expected = reference.compare(image, None if alone else model, profiles, n, *probe, clip)
             np.testing.assert_allclose(np.array(rings)[:, profiles.owners == n], expected_rings, 1e-4, 2e-3)
             np.testing.assert_allclose(np.array(sums)[:, n], expected, 1e-3, 1e-5 * np.abs(expected).max() + 1e-6)
+
+
+def flat_profile(shape):
+    """As flat and as finely ringed as the fit allows, so that one square of 32 pixels spans over 40 rings."""
+    ellipses = ellipses_of(np.zeros(1), np.array([-0.95j]))
+    profiles = Profiles.empty(shape, 0.45, ellipses, np.array([50]))
+    return profiles.with_values(np.linspace(5, 0, 50))
+
+
+def test_comparing_a_profile_whose_pieces_span_many_rings(backend):
+    case, probes = Case(backend, (32, 32), 0), Probes(*np.ones((3, 1)))
+    profiles, image = flat_profile(case.shape), case.random_image()
+    rings, _ = backend.compare_profiles(case.image(image), None, profiles, probes, np.inf)
+    assert np.count_nonzero(rings.area) > 40
+    np.testing.assert_allclose(rings, reference.compare(image, None, profiles, 0, 1, 1, 1, np.inf)[0], 1e-4, 2e-3)
+
+
+def test_tapered_apertures_end_at_their_last_weight(backend):
+    """Rounding puts the pixels just within this radius at the very end of the taper."""
+    case, radius = Case(backend, (9, 9), 0), np.nextafter(np.float32(3), np.float32(4))
+    profiles, image = flat_profile(case.shape), case.random_image()
+    for steps in range(2, 40):
+        rows, taper = np.float32([[4, 4, 1, 0, 1, radius, 0]]), np.linspace(1, 0.5, steps, dtype=np.float32)
+        apertures = Apertures(np.zeros(1, int), rows, np.int32([[0, 9, 0, 9]]), taper)
+        sums = backend.aperture_sums(case.image(image), case.image(image), profiles, apertures)
+        assert sums.known[0] == pytest.approx(reference.aperture_sums(image, image, profiles, apertures, 0)[0], 1e-5)
 
 
 @pytest.mark.parametrize("alone", [False, True])

@@ -1,8 +1,9 @@
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.profiles import Profiles, half_width
 
 
 @pytest.fixture
@@ -18,7 +19,10 @@ def cones():
 def test_a_cone_s_half_width_and_growth(cones):
     profiles, reach = cones
     way = np.array([0.3, 0.5, 0.8, 1.0, 2.0])
-    assert_allclose(profiles.half_widths(), reach / 2, rtol=0.02)
+    measure = numba.njit(lambda values: half_width(values, 0.5))
+    widths = [measure(values) for values in np.split(profiles.values, profiles.starts[1:-1])]
+    assert_allclose(widths, reach / 2, rtol=0.02)
+    assert_allclose(profiles.radius_holding(0.5), reach / 2, rtol=0.02)
     within = 3 * way.clip(0, 1) ** 2 - 2 * way.clip(0, 1) ** 3
     assert_allclose(profiles.share_within(reach[:, None] * way), np.tile(within, (60, 1)), atol=0.01)
 

@@ -50,6 +50,7 @@ def installed():
     import cupy.cuda.thrust
 
     cupy.cuda.thrust.sort = rig.thrust_sort
+    cupy.RawKernel = rig.watched_kernels(cupy.RawKernel)
     cupy.cuda.set_allocator(_locked(partial(rig.watched, cupy.get_default_memory_pool())))
     return rig
 

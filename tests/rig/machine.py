@@ -38,6 +38,7 @@ class Traffic:
     uploads: list[int] = field(default_factory=list)
     pageable_uploads: list[int] = field(default_factory=list)
     downloads: list[int] = field(default_factory=list)
+    pageable_downloads: list[int] = field(default_factory=list)
     clearings: list[int] = field(default_factory=list)
     waits: int = 0
     peak_bytes: int = 0

@@ -10,7 +10,8 @@ SPACES = ("global", "shared", "local")
 HINTS = {"nc", "uni", "rn"}
 """Modifiers that change nothing here. Rounding to nearest is all that the executor does."""
 
-_VARIABLE = r"\.{}\s+(?:\.align\s+(\d+)\s+)?\.[busf](\d+)\s+(?:\.ptr\s+\.\w+\s+\.align\s+\d+\s+)?([\w$]+)(?:\[(\d+)\])?"
+_POINTER = r"(?:\.ptr\s+(?:\.\w+\s+)??\.align\s+\d+\s+)?"
+_VARIABLE = r"\.{}\s+(?:\.align\s+(\d+)\s+)?\.[busf](\d+)\s+" + _POINTER + r"([\w$]+)(?:\[(\d+)\])?"
 _STATEMENT = re.compile(r"\s*(?:([{}])|([\w$]+):|([^;]+);)")
 _INSTRUCTION = re.compile(r"(?:@(!?)(\S+)\s+)?(\S+)\s*(.*)", re.DOTALL)
 _OPERAND = re.compile(r"\{[^}]*\}|[^,\s][^,]*")
@@ -140,6 +141,9 @@ def _move(kind, target, source):
 def _memory_access(verb, modifiers, operands):
     """Stores and atomics all take an address and two values, and give a result."""
     space = next((each for each in modifiers if each in SPACES), "generic")
+    if "relaxed" in modifiers and {"gpu", "sys"} & {*modifiers}:  # newer words for a plain atomic, or a volatile access
+        modifiers = [each for each in modifiers if each not in ("relaxed", "gpu", "sys")]
+        modifiers = ["volatile", *modifiers] if verb in ("ld", "st") else modifiers
     words = [each for each in modifiers if each not in (*SPACES, "volatile", "v2", "v4")]
     if verb in ("ld", "st"):  # a float is moved as its bits
         words[-1] = words[-1].replace("f", "u")

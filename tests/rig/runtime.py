@@ -25,6 +25,8 @@ _program = cache(Program)
 class _Current(threading.local):
     card = 0
     has_context = False
+    views = None
+    """The arrays that the kernel in hand was given, where those are known."""
 
 
 class Runtime:
@@ -49,6 +51,21 @@ class Runtime:
         self._streams.enqueue(self._stream(get_current_stream().ptr), partial(poison, memory.ptr, size))
         self.machine.traffic.peak_bytes = max(self.machine.traffic.peak_bytes, pool.used_bytes())
         return memory
+
+    def watched_kernels(self, raw_kernel):
+        """A RawKernel that may touch only the arrays that it is given, though they share an allocation."""
+        rig = self
+
+        class Watched(raw_kernel):
+            def __call__(self, grid, block, arguments):
+                if rig.machine.replay is None:
+                    rig._current.views = [(a.data.ptr, a.data.ptr + a.nbytes) for a in arguments if hasattr(a, "get")]
+                try:
+                    super().__call__(grid, block, arguments)
+                finally:
+                    rig._current.views = None
+
+        return Watched
 
     def _use_card(self, number=None, error=None):
         machine = self.machine
@@ -173,6 +190,7 @@ class Runtime:
             if (answers := self.machine.answers) is not None:
                 self._enqueue(stream, lambda: answers.append(ctypes.string_at(target, size)))
             if not pinned(target):
+                traffic.pageable_downloads.append(size)
                 self._wait_for(self._stream(stream))
 
     def memcpy(self, target, source, size, kind):
@@ -287,9 +305,11 @@ class Runtime:
         machine.traffic.launches[program.kernel.name] += 1
         seed = machine.seed * 1_000_003 + machine.traffic.launches.total()
 
+        allowed = self._current.views or [span[:2] for span in arrays]
+
         def run():
-            counts = program.run(blocks, threads, parameters, [span[:2] for span in arrays], seed, machine.racing)
-            machine.traffic.executed.append(Launch(program, counts, sum(span.stop - span.start for span in arrays)))
+            counts = program.run(blocks, threads, parameters, allowed, seed, machine.racing)
+            machine.traffic.executed.append(Launch(program, counts, sum(stop - start for start, stop in {*allowed})))
 
         self._streams.enqueue(self._stream(stream), run)
 

@@ -5,7 +5,7 @@ import pytest
 
 from tests.rig.machine import Card
 from tests.rig.program import KernelFault
-from tests.rig.ptx import UnknownInstruction
+from tests.rig.ptx import UnknownInstruction, read_kernel
 
 pytestmark = pytest.mark.emulated
 
@@ -98,3 +98,24 @@ def test_arithmetic_is_numpys(cupy, dtype):
     for name in "subtract", "multiply", "maximum", "less", *integer:
         found = getattr(cupy, name)(cupy.asarray(a), cupy.asarray(b))
         np.testing.assert_array_equal(found.get(), getattr(np, name)(a, b), name)
+
+
+def test_an_overrun_between_tables_that_went_up_together(machine):
+    from gpuchisel.backends.cupy import launch, memory, uploads
+
+    table, places, _ = uploads.upload_all((np.arange(4), "u4"), ([4], "i4"), (np.arange(99), "u4"))
+    with pytest.raises(KernelFault, match="out-of-bounds read"):
+        launch.launch("lookup.gather", 1, table, places, 1, out := memory.empty(1, "u4"))
+        out.get()
+
+
+def test_the_newest_spellings_of_pointers_and_scopes():
+    text = """.entry one(.param .u64 .ptr .align 1 first, .param .u64 .ptr .global .align 8 second)
+{
+    ld.relaxed.gpu.global.u32 %r1, [%rd1];
+    atom.relaxed.gpu.global.add.u32 %r2, [%rd1], 1;
+}
+"""
+    kernel = read_kernel(text, "one")
+    assert list(kernel.parameters) == ["first", "second"]
+    assert [(each.name, each.volatile) for each in kernel.code[:2]] == [("ld.u32", True), ("atom.add.u32", False)]

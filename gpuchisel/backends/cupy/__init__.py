@@ -20,7 +20,7 @@ from gpuchisel.backends.cupy.profiles import ProfileOperations
 from gpuchisel.backends.cupy.regions import RegionOperations
 from gpuchisel.backends.cupy.sums import SumOperations
 from gpuchisel.backends.cupy.tiles import DeviceTiles, TileOperations
-from gpuchisel.backends.cupy.uploads import MOST_PINNED, Uploads
+from gpuchisel.backends.cupy.uploads import Uploads
 from gpuchisel.backends.protocol import Operations
 from gpuchisel.common.cards import on_card
 from gpuchisel.common.errors import GpuError, NoGpu
@@ -66,6 +66,9 @@ class CupyBackend(
     def together(self) -> AbstractContextManager[object]:
         return downloads.together()
 
+    def exporting_briefly(self) -> AbstractContextManager[object]:
+        return downloads.briefly()
+
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
         with on_card(self.device), _toolkit_checked(self.device):
@@ -83,7 +86,7 @@ class CupyBackend(
 
     def host_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         """Allocates a host array, pinned if it can be, so that it goes to the card with no further copy."""
-        if math.prod(shape) * np.dtype(dtype).itemsize <= MOST_PINNED:
+        if math.prod(shape) * np.dtype(dtype).itemsize <= downloads.MOST_PINNED:
             with suppress(GpuError, MemoryError), on_card(self.device):
                 return downloads.pinned(shape, dtype)
         return np.empty(shape, dtype)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 from weakref import WeakMethod
 
@@ -13,15 +14,17 @@ import cupyx
 import numpy as np
 
 from gpuchisel.backends.cupy.memory import Array
+from gpuchisel.common.cards import wait_for
 
 LARGEST_STAGED = 1 << 24  # bytes; more is not worth pinning for one copy
+MOST_PINNED = 1 << 29  # bytes: pinned memory cannot be paged out, so a larger image is copied without it
 
 
 class _Errands(threading.local):
     """What this thread's next wait sees to."""
 
     def __init__(self) -> None:
-        self.together = False
+        self.together = self.brief = False
         self.forget()
 
     def forget(self) -> None:
@@ -65,7 +68,7 @@ def wait() -> None:
     copies, kept = _ERRANDS.copies, _ERRANDS.kept
     _ERRANDS.forget()
     staged = [array.get(out=pinned(array.shape, array.dtype), blocking=False) for array, _ in copies]
-    cupy.cuda.get_current_stream().synchronize()
+    wait_for(cupy.cuda.get_current_stream())
     for (_, receive), array in zip(copies, staged, strict=True):
         receive(array)
     kept.clear()
@@ -83,10 +86,36 @@ def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndar
 
 def download(array: Array) -> np.ndarray:
     """Brings an array to the host at once."""
+    if _ERRANDS.brief and array.nbytes <= MOST_PINNED:
+        return _lent(array)
     if array.nbytes > LARGEST_STAGED:
         return array.get()
     with together():
         return fetched(array)
+
+
+def _lent(array: Array) -> np.ndarray:
+    """Brings an array into the pool's pinned memory, on a stream of its own so that no other thread's kernel waits."""
+    stream = _copying_stream(array.device.id)
+    stream.wait_event(cupy.cuda.get_current_stream().record())
+    on_host = array.get(stream, out=pinned(array.shape, array.dtype), blocking=False)
+    wait_for(stream)
+    return on_host
+
+
+@cache
+def _copying_stream(device: int) -> Any:
+    return cupy.cuda.Stream(non_blocking=True)
+
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """Downloads in this block are soon dropped, so they may stay in pinned memory, which the next one reuses."""
+    before, _ERRANDS.brief = _ERRANDS.brief, True
+    try:
+        yield
+    finally:
+        _ERRANDS.brief = before
 
 
 @contextmanager

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,11 +12,12 @@ import cupy
 import numpy as np
 
 from gpuchisel.arrays.devices import card_of, on_host
-from gpuchisel.backends.cupy.downloads import keep_until_done, pinned
+from gpuchisel.backends.cupy.downloads import MOST_PINNED, keep_until_done, pinned
 from gpuchisel.backends.cupy.memory import Array, empty
 
 ALIGNMENT = 16  # bytes: the widest load that a kernel makes
-MOST_PINNED = 1 << 29  # bytes: pinned memory cannot be paged out, so a larger image goes up without it
+GAP = 16  # bytes after each of several tables, so that a checker sees an overrun before it reaches the next
+MOST_PAGEABLE = 1 << 16  # bytes: the driver stages so much itself, but may wait for the stream before it takes more
 MOST_KEPT = 64  # tables that are remembered on the card, which bounds their memory
 
 Table = tuple[Any, str]
@@ -22,21 +25,34 @@ Table = tuple[Any, str]
 
 
 def upload(table: Any, dtype: str) -> Array:
-    """Copies a small array to the card. The driver stages it itself."""
-    on_device = empty(np.shape(table), dtype)
-    on_device.set(np.asarray(table, dtype, order="C"))
-    return on_device
+    """Copies a small array to the card."""
+    staged = _staging(np.shape(table), dtype)
+    staged[...] = table
+    return _sent(staged)
 
 
 def upload_all(*tables: Table) -> list[Array]:
     """Copies several arrays to the card at once, and returns them flat."""
     arrays = [np.asarray(*table) for table in tables]
-    starts = np.cumsum([0, *(-(-each.nbytes // ALIGNMENT) * ALIGNMENT for each in arrays)]).tolist()
-    packed = np.empty(starts[-1], np.uint8)
-    for start, each in zip(starts, arrays, strict=False):
-        packed[start : start + each.nbytes].view(each.dtype)[:] = each.ravel()
-    memory = upload(packed, "u1").data
-    return [cupy.ndarray(each.size, each.dtype, memory + start) for start, each in zip(starts, arrays, strict=False)]
+    *starts, end = accumulate((-(-each.nbytes // ALIGNMENT) * ALIGNMENT + GAP for each in arrays), initial=0)
+    packed = _staging((end,), "u1")
+    for start, each in zip(starts, arrays, strict=True):
+        np.ndarray(each.shape, each.dtype, packed, start)[...] = each
+    memory = _sent(packed).data
+    return [cupy.ndarray(each.size, each.dtype, memory + start) for start, each in zip(starts, arrays, strict=True)]
+
+
+def _staging(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Allocates the host's side of a copy, pinned if that spares a wait."""
+    worth_pinning = MOST_PAGEABLE < math.prod(shape) * np.dtype(dtype).itemsize <= MOST_PINNED
+    return pinned(shape, dtype) if worth_pinning else np.empty(shape, dtype)
+
+
+def _sent(staged: np.ndarray) -> Array:
+    on_device = empty(staged.shape, staged.dtype.str)
+    on_device.set(staged)
+    keep_until_done(staged)
+    return on_device
 
 
 def upload_image(array: Any) -> Array:
@@ -48,10 +64,7 @@ def upload_image(array: Any) -> Array:
     elif not (isinstance(array.base, cupy.cuda.PinnedMemoryPointer) and array.flags.c_contiguous):
         staged = pinned(array.shape, array.dtype)
         staged[...] = array
-    on_device = empty(array.shape, array.dtype.str)
-    on_device.set(staged)
-    keep_until_done(staged)
-    return on_device
+    return _sent(staged)
 
 
 class Uploads:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import weakref
 from collections.abc import Iterator
@@ -73,4 +74,4 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
 
 def _aligned(size: int) -> np.ndarray:
     block = np.empty(size + CACHE_LINE, np.uint8)
-    return block[-block.ctypes.data % CACHE_LINE :][:size]
+    return block[-ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % CACHE_LINE :][:size]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import median_of
 from gpuchisel.backends.protocol import Image, Labels, Mask
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.state.job import Job
@@ -144,7 +145,7 @@ def _is_dither(job: Job, image: Image, seeds: Mask) -> bool:
         of_noise = 2 * np.sqrt(2 * np.log(counts)) - 1.1  # the range of so many normal values
         place = ((quantiles[-1] - quantiles[0]) / std[usable] - UNIFORM_RANGE) / (of_noise - UNIFORM_RANGE)
         counted = not (quantiles * job.units.scale % 1).any()
-        if -0.7 < np.median(place) < 0.5 and np.quantile(place, 0.75) < 0.9 and not counted:
+        if -0.7 < median_of(place) < 0.5 and np.quantile(place, 0.75) < 0.9 and not counted:
             return True
     return False
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW, median_of
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask, SortedTiles
 from gpuchisel.geometry.tiles import TileMap
 from gpuchisel.stages.detect.mode_search import GOOD_SYMMETRICITY, mirror_modes
@@ -87,7 +87,7 @@ def _about_the_trend(job: Job, smoothed: Image, levels: np.ndarray, accepted: np
     The other levels keep their local distances from it, which follow the noise.
     """
     backend, tile_medians = job.backend, levels[3]
-    std = max(float(np.median((levels[3] - levels[4])[accepted])), LEAST_STD)
+    std = max(float(median_of((levels[3] - levels[4])[accepted])), LEAST_STD)
     trend = follow_trend(job, levels[3], std**2 / np.maximum(job.valid_in_tiles, 1), accepted, None)
     median = job.tile_map(trend.level)
     if is_steep(job, median, 2 * std):

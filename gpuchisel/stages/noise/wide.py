@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW, median_of
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
@@ -51,4 +49,4 @@ def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None
     if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
         return None
     low, median = levels[:, tiles.counts >= tiles.counts.max() / 2]
-    return np.median(median), np.median(median - low)
+    return median_of(median), median_of(median - low)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.smoothing.neighbours import nearest_accepted
@@ -35,24 +36,49 @@ def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Par
 
 
 def _interpolate(layers: np.ndarray, accepted: np.ndarray, params: Params, wanted: np.ndarray) -> np.ndarray:
-    nearest = nearest_accepted(accepted, wanted, params)
-    count = nearest.shape[1]
-    filled = layers.copy()
-    for layer in filled:
-        around = layer.take(nearest)
-        around.sort()
-        layer[wanted] = (around[:, (count - 1) // 2] + around[:, count // 2]) / 2
+    layers, nearest = np.ascontiguousarray(layers, np.float32), nearest_accepted(accepted, wanted, params)
+    filled, around = layers.copy(), np.empty((nearest.shape[1], len(nearest)), np.float32)
+    for values, out in zip(layers, filled, strict=True):
+        _sort_neighbours(values.reshape(-1), nearest, around)
+        out[wanted] = (around[(len(around) - 1) // 2] + around[len(around) // 2]) / 2
     return filled
 
 
+@compiled
+def _sort_neighbours(values: np.ndarray, nearest: np.ndarray, around: np.ndarray) -> None:
+    """Gives each tile a column of its neighbours' values, in rising order. All columns take each step together."""
+    for rank in range(len(around)):
+        for tile in range(len(nearest)):
+            around[rank, tile] = values[nearest[tile, rank]]
+        for place in range(rank, 0, -1):
+            lower, higher = around[place - 1], around[place]
+            for tile in range(len(nearest)):
+                first, second = lower[tile], higher[tile]
+                lower[tile], higher[tile] = second if second < first else first, first if second < first else second
+
+
 def _mean_filter(layers: np.ndarray, width: int) -> np.ndarray:
+    layers = np.array(layers, np.float64, order="C")
     for _ in range(2):
-        length = layers.shape[1]
-        totals = np.zeros((len(layers), length + 1, layers.shape[2]))
-        np.cumsum(layers, axis=1, dtype=np.float64, out=totals[:, 1:])
-        start, stop = (np.clip(np.arange(length) + reach, 0, length) for reach in (-(width // 2), width // 2 + 1))
-        layers = ((totals[:, stop] - totals[:, start]) / (stop - start)[:, None]).swapaxes(1, 2)
+        turned = np.empty((len(layers), layers.shape[2], layers.shape[1]))
+        _means_down(layers, width // 2, turned)
+        layers = turned
     return layers
+
+
+@compiled
+def _means_down(layers: np.ndarray, reach: int, turned: np.ndarray) -> None:
+    """Averages each value with those above and below it, and swaps the axes. It leaves running sums in `layers`."""
+    count, height, width = layers.shape
+    for layer in range(count):
+        for y in range(1, height):
+            for x in range(width):
+                layers[layer, y, x] += layers[layer, y - 1, x]
+        for y in range(height):
+            before, last = y - reach - 1 if y > reach else -1, y + reach if y + reach < height else height - 1
+            for x in range(width):
+                total = layers[layer, last, x] - (layers[layer, before, x] if before >= 0 else 0.0)
+                turned[layer, x, y] = total / (last - before)
 
 
 def _planes(layers: np.ndarray, accepted: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -21,9 +21,9 @@ class Windows(NamedTuple):
 
     def down(self, values: np.ndarray, power: int = 0) -> np.ndarray:
         """Sums along the first axis, which becomes the last, so that a second call takes the other."""
-        out = np.zeros((len(self.starts), values.shape[1]))
-        _weighted_rows(np.ascontiguousarray(values, np.float64), self.starts, self.weights[power], out)
-        return out.T
+        out, total = np.empty((values.shape[1], len(self.starts))), np.empty(values.shape[1])
+        _weighted_rows(np.ascontiguousarray(values, np.float64), self.starts, self.weights[power], total, out)
+        return out
 
 
 def smoothed(values: np.ndarray, width: float) -> np.ndarray:
@@ -63,9 +63,13 @@ def _nearby(centres: np.ndarray, places: np.ndarray, reach: float) -> tuple[np.n
 
 
 @compiled
-def _weighted_rows(values: np.ndarray, starts: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+def _weighted_rows(
+    values: np.ndarray, starts: np.ndarray, weights: np.ndarray, total: np.ndarray, out: np.ndarray
+) -> None:
     for row in range(len(starts)):
-        total, shares, sources, taps = out[row], weights[row], values[starts[row] :], weights.shape[1]
+        shares, sources, taps = weights[row], values[starts[row] :], weights.shape[1]
+        for column in range(len(total)):
+            total[column] = 0.0
         for tap in range(0, taps - 3, 4):  # four for each load and store of the total
             a, b, c, d = sources[tap], sources[tap + 1], sources[tap + 2], sources[tap + 3]
             p, q, r, s = shares[tap], shares[tap + 1], shares[tap + 2], shares[tap + 3]
@@ -75,3 +79,5 @@ def _weighted_rows(values: np.ndarray, starts: np.ndarray, weights: np.ndarray, 
             weight, source = shares[tap], sources[tap]
             for column in range(len(total)):
                 total[column] += weight * source[column]
+        for column in range(len(total)):
+            out[column, row] = total[column]

@@ -22,9 +22,10 @@ from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometry import Circle, Columns
 from gpuchisel.stages.sources.pruning import needless, starlight_on
 from gpuchisel.stages.sources.psf import Stated
+from gpuchisel.stages.sources.psf_fit import fit_psf
 from gpuchisel.stages.sources.search import WIDE_FILTERS, calibrated, point_seeds, unexplained, wide_seeds
 from gpuchisel.stages.sources.seeds import Seeds, clump_seeds
-from gpuchisel.stages.sources.stars import crowding, fit_psf, odds_of_a_star
+from gpuchisel.stages.sources.stars import crowding, odds_of_a_star
 from gpuchisel.stages.sources.state import Fit, FitContext, first_fit
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
@@ -57,8 +58,8 @@ def find_sources(
     fit = _searched(job, subtracted, context, fit)
 
     if erased is not None:
-        fit = fit.taken(backend.labels_at(backend.label(erased, 8), fit.centre.real, fit.centre.imag) == 0)
-    fit = fit.taken(np.lexsort((fit.centre.real, np.rint(fit.centre.imag))))
+        fit = fit.kept(backend.labels_at(backend.label(erased, 8), fit.centre.real, fit.centre.imag) == 0)
+    fit = fit.reordered(np.lexsort((fit.centre.real, np.rint(fit.centre.imag))))
     model, columns = measured_sources(job, subtracted, context, fit, detections, objects, circles)
     if (inexact := backend.inexact()) is not None:
         columns["flags"] |= Flags.INEXACT * np.append(False, backend.touching(objects, inexact))[columns["object_id"]]
@@ -74,12 +75,12 @@ def _seeded(job: Job, subtracted: Subtracted, context: FitContext, seeds: Seeds)
     if not context.psf.draws_stars:
         return context, fit
     found = fit_psf(context, None, fit)
-    context = context._replace(star_odds=odds_of_a_star(found), crowding=crowding(context, fit))
+    context = replace(context, star_odds=odds_of_a_star(found), crowding=crowding(context, fit))
     fit = with_stars(context, fit, found)
     if fit.lost_core.any():  # saturated stars are fitted again, further out
         fit = with_stars(context, fit, fit_psf(context, None, fit))
     starlight, doubt = starlight_on(context, fit)
-    return context, fit.taken(seeds.height + seeds.floor > 2 * (starlight + doubt))
+    return context, fit.kept(seeds.height + seeds.floor > 2 * (starlight + doubt))
 
 
 def _searched(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -> Fit:
@@ -87,7 +88,7 @@ def _searched(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -
     sigmas = job.params.sourcesigma
 
     def with_new(fit: Fit, seeds: Seeds) -> Fit:
-        return fit.joined(first_fit(seeds, job.shape, context))
+        return fit.joined(first_fit(seeds, job.shape, context)) if len(seeds.x) else fit
 
     refined = partial(_refined, context)
 
@@ -103,7 +104,7 @@ def _searched(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -
     fit = refined(fit, least_sn=3.0)
     # A change in its neighbours that is too small to move a faint row may yet decide whether it is there.
     lit = np.bincount(fit.profiles.overlaps[0], minlength=len(fit)) > 0
-    fit = replace(fit, moving=fit.moving | lit & (fit.sn < sigmas + MARGINAL))
+    fit = fit.changed(moving=fit.moving | lit & (fit.sn < sigmas + MARGINAL))
     for _ in range(LAST_ROUNDS):
         fit = refined(fit, least_sn=sigmas - CONFIRMING)
         if not fit.moving.any():
@@ -113,7 +114,10 @@ def _searched(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -
 
 def _refined(context: FitContext, fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
     """Does one round where sources are moving, and drops the rows there that are too faint or not needed."""
-    fit = replace(fit, moving=fit.moving | ~(fit.sn > least_sn))
+    if (too_faint := ~(fit.sn > least_sn) & ~fit.moving).any():
+        fit = fit.changed(moving=fit.moving | too_faint)
+    if not fit.moving.any():
+        return fit
     around = around_the_moving(context, fit)
     local = refit(context, fit.taken(around), clip)
     dropped = ~(local.sn > least_sn) | needless(context, local)
@@ -121,4 +125,4 @@ def _refined(context: FitContext, fit: Fit, least_sn: float, clip: float = CLIP)
         return fit.updated(around, local)
     kept = np.ones(len(fit), bool)
     kept[around[dropped]] = False
-    return fit.updated(around, with_neighbours_woken(context, local, local.flux * dropped)).taken(kept)
+    return fit.updated(around, with_neighbours_woken(local, local.flux * dropped)).kept(kept)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.common.compilation import compiled
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
-AROUND = np.arange(-2, 3)
+SIDE = 5  # pixels: the peak is among the middle nine, and each of those needs its neighbours
+AROUND = (np.indices((SIDE, SIDE))[::-1].reshape(2, -1) - SIDE // 2).astype(float)
+"""The steps along x, and along y, to each of them."""
 OF_A_STAR = 0.5  # of the light that a star has beside its peak: its place in the pixel changes that by less
 SHARP_SIGMAS = 3.0  # by which a peak must be sharper than that
 
@@ -17,14 +20,24 @@ def sharpness(job: Job, subtracted: Subtracted, x: np.ndarray, y: np.ndarray) ->
 
     A hot pixel falls off along both axes, and a cosmic ray's track along one at least.
     """
-    columns, rows = np.broadcast_arrays(x[:, None, None] + AROUND, y[:, None, None] + AROUND[:, None])
-    pixels = job.backend.values_at(subtracted.image, columns.ravel(), rows.ravel()).reshape(rows.shape)
-    row, column = np.divmod(np.nan_to_num(pixels[:, 1:-1, 1:-1], nan=-np.inf).reshape(-1, 9).argmax(axis=1), 3)
+    columns, rows = (np.rint(centres)[:, None] + steps for centres, steps in zip((x, y), AROUND, strict=True))
+    pixels = job.backend.values_at(subtracted.image, columns.ravel(), rows.ravel()).reshape(len(x), SIDE, SIDE)
+    peak, beside = np.empty((2, len(x)))
+    _peaks_and_sides(pixels, peak, beside)
+    return peak, beside
 
-    def at(down: int, across: int) -> np.ndarray:
-        return pixels[np.arange(len(x)), row + 1 + down, column + 1 + across].astype(np.float64)
 
-    return at(0, 0), np.fmin(at(0, -1) + at(0, 1), at(-1, 0) + at(1, 0)) / 2
+@compiled
+def _peaks_and_sides(squares: np.ndarray, peak: np.ndarray, beside: np.ndarray) -> None:
+    for n in range(len(squares)):
+        y, x, highest = 1, 1, -np.inf
+        for row in range(1, SIDE - 1):
+            for column in range(1, SIDE - 1):
+                if squares[n, row, column] > highest:
+                    y, x, highest = row, column, np.float64(squares[n, row, column])
+        along_x = np.float64(squares[n, y, x - 1]) + squares[n, y, x + 1]
+        along_y = np.float64(squares[n, y - 1, x]) + squares[n, y + 1, x]
+        peak[n], beside[n] = squares[n, y, x], (along_x if along_x < along_y or np.isnan(along_y) else along_y) / 2
 
 
 def too_sharp(peak: np.ndarray, beside: np.ndarray, noise: np.ndarray, of_a_star: float) -> np.ndarray:

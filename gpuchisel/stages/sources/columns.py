@@ -9,16 +9,17 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.geometry.boxes import cross_the_edge
-from gpuchisel.geometry.profiles import Profiles, ring_radius
+from gpuchisel.geometry.profiles import ring_radius
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.family import OwnLight, find_family
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import LEVEL, Photometer
 from gpuchisel.stages.sources.photometry import Circle, Columns, artefact_flags, photometry
+from gpuchisel.stages.sources.psf_fit import PsfFit, fit_psf, fit_radius
 from gpuchisel.stages.sources.sharing import Shares, shares_of_the_rest
 from gpuchisel.stages.sources.sizes import growth_curves, kron_radius
-from gpuchisel.stages.sources.stars import PsfFit, as_rings, fit_psf, fit_radius
+from gpuchisel.stages.sources.stars import as_rings
 from gpuchisel.stages.sources.state import Fit, FitContext
 from gpuchisel.stages.sources.trails import find_trails
 from gpuchisel.stages.state.job import Job
@@ -65,7 +66,8 @@ def measured_sources(
         profiles=fit.profiles,
         psf=context.psf,
         correlation=context.correlation,
-        **family._asdict(),
+        parent=family.parent,
+        is_part=family.is_part,
         central=fit.central,
         floor=floor,
         noise=fit.noise,
@@ -85,7 +87,7 @@ def measured_sources(
     variance += (BLEND_DOUBT * others * (1 - blend) * ~fit.is_star) ** 2
 
     growth, stars = growth_curves(model, own_flux), np.flatnonzero(fit.is_star)
-    outlines = fit.updated(stars, as_rings(context, fit.taken(stars))).profiles
+    outlines = (fit.updated(stars, as_rings(context, fit.taken(stars))) if len(stars) else fit).profiles
     model = replace(model, kron=kron_radius(meter, outlines), petrosian=growth.petrosian_radius())
     on_a_moving_one = (family.parent >= 0) & fit.moving[family.parent] & (blend > flags.BLENDED_SHARE)
     raised = artefact_flags(meter, context.saturation.pixels) | flags.combined(
@@ -95,7 +97,7 @@ def measured_sources(
             Flags.NOT_POSITIVE: ~(flux > 0),
             Flags.PART: family.is_part,
             Flags.CUT_SHORT: fit.cut_short,
-            Flags.UNSETTLED: fit.moving | on_a_moving_one | np.isnan(fit.place_variance[:, 0]),
+            Flags.UNSETTLED: fit.moving | on_a_moving_one | np.isnan(fit.place_variance),
             Flags.TRAIL: on_trails.rows,
         }
     )
@@ -103,7 +105,7 @@ def measured_sources(
     only_a_hit = (raised & Flags.SHARP > 0) & (shapes.half_light / stretch < NARROW * _star_radius(context))
     return model, {
         **photometry(meter, model, circles, as_stars, raised),
-        **_place_columns(centre, fit.place_variance),
+        **_place_columns(centre, fit.place_variance, fit.place_stretch),
         "area": np.rint(np.pi * shapes.aperture**2),
         "flux": flux * scale,
         "flux_err": np.sqrt(variance) * scale,
@@ -135,9 +137,9 @@ def _star_radius(context: FitContext) -> float:
 def _shapes(context: FitContext, fit: Fit, as_stars: PsfFit) -> Shapes:
     """Takes a galaxy's from its rings, and a star's from the PSF at its place, widened by its own excess."""
     psf, profiles = context.psf, fit.profiles
-    half_light, most_light = (_radius_holding(profiles, share) for share in (0.5, 0.9))
+    half_light, most_light = (profiles.radius_holding(share) for share in (0.5, 0.9))
     aperture = ring_radius(profiles.counts - 1.5, profiles.spacing)
-    of_rings = Shapes(half_light, most_light / half_light, 2 * profiles.half_widths(), fit.shear, aperture)
+    of_rings = Shapes(half_light, most_light / half_light, 2 * fit.half_width, fit.shear, aperture)
     size, shear = psf.forms_at(fit.centre)
     size *= np.sqrt(1 + np.nan_to_num(as_stars.excess * (as_stars.lost < 0.1)).clip(-0.5, 1))
     concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(context, fit)
@@ -188,27 +190,14 @@ def core_flags(blank_share: np.ndarray, blend: np.ndarray) -> dict[Flags, np.nda
     }
 
 
-def _place_columns(centre: np.ndarray, variance: np.ndarray) -> Columns:
+def _place_columns(centre: np.ndarray, mean: np.ndarray, stretch: np.ndarray) -> Columns:
     """Gives the centres, and their errors along each axis and as an ellipse."""
-    along_x, along_y, covariance = variance.T
-    mean, stretch = (along_x + along_y) / 2, (along_x - along_y) / 2 + 1j * covariance
     return {
         "x": centre.real,
         "y": centre.imag,
-        "x_err": np.sqrt(along_x),
-        "y_err": np.sqrt(along_y),
+        "x_err": np.sqrt(mean + stretch.real),
+        "y_err": np.sqrt(mean - stretch.real),
         "err_major": np.sqrt(mean + np.abs(stretch)),
         "err_minor": np.sqrt(np.maximum(mean - np.abs(stretch), 0)),
         "err_angle": np.degrees(np.angle(stretch)) / 2,
     }
-
-
-def _radius_holding(profiles: Profiles, share: float) -> np.ndarray:
-    """Gives the radius that holds that share of each profile's rings' light."""
-    inner, outer = (ring_radius(np.maximum(profiles.rings + side, 0), profiles.spacing) for side in (-0.5, 0.5))
-    light = profiles.values * (outer**2 - inner**2)
-    light = light / np.maximum(profiles.total(light), 1e-300)[profiles.owners]
-    before = np.cumsum(light) - light
-    before -= before[profiles.starts[:-1]][profiles.owners]
-    covered = np.clip((share - before) / np.maximum(light, 1e-300), 0, 1) * (light > 0)
-    return np.sqrt(profiles.total(covered * (outer**2 - inner**2)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import median_of
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.stages.noise.saturation import find_saturation
 from gpuchisel.stages.sources.psf import Stated, find_psf
@@ -31,5 +32,5 @@ def _unevenness(subtracted: Subtracted, job: Job, seeds: Seeds) -> float:
     """Gives the sky's error in sigma a pixel, with half as much again for what its statistics leave out."""
     if subtracted.sky_error is None or not len(seeds.x):
         return USUAL_UNEVENNESS
-    typical = np.median(job.backend.values_at(subtracted.sky_error, seeds.x, seeds.y) / seeds.noise)
+    typical = median_of(job.backend.values_at(subtracted.sky_error, seeds.x, seeds.y) / seeds.noise)
     return float(np.clip(1.5 * typical, USUAL_UNEVENNESS / 3, 3 * USUAL_UNEVENNESS))

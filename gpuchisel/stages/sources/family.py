@@ -8,6 +8,8 @@ galaxy's nucleus, or as one of more knots on a disc than chance allows.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,13 +51,15 @@ class OwnLight(NamedTuple):
     object: np.ndarray
 
 
-class Family(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Family:
     parent: np.ndarray
     """An index, or -1."""
     is_part: np.ndarray
 
+    @cached_property
     def wholes_and_parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Lists each source beside each of its parts, and of theirs. A parent is brighter, so there are no circles."""
+        """Each source beside each of its parts, and of theirs. A parent is brighter, so there are no circles."""
         parts = [np.flatnonzero(self.is_part)]
         wholes = [self.parent[parts[0]]]
         while len(parts[-1]):
@@ -67,14 +71,14 @@ class Family(NamedTuple):
 
     def parts_of(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lists each part of each of those sources: the source's place among them, and the part."""
-        wholes, parts = self.wholes_and_parts()
+        wholes, parts = self.wholes_and_parts
         first, last = (np.searchsorted(wholes, which, side) for side in ("left", "right"))
         places = np.repeat(np.arange(len(which)), last - first)
         return places, parts[first[places] + rank_within(places) - 1]
 
     def with_parts(self, values: np.ndarray) -> np.ndarray:
         """Adds to each source's value those of its parts."""
-        wholes, parts = self.wholes_and_parts()
+        wholes, parts = self.wholes_and_parts
         return values + np.bincount(wholes, np.nan_to_num(values[parts]), len(values))
 
 
@@ -87,7 +91,7 @@ class JudgedFamily(NamedTuple):
 @np.errstate(divide="ignore", invalid="ignore")
 def find_family(context: FitContext, model: Image, fit: Fit, own: OwnLight, apart: np.ndarray) -> JudgedFamily:
     """Gives each row its parent, and says whether it is a part of it. The rows `apart` belong to no family."""
-    size, peak = own.half_light / context.psf.half_light, fit.peak(context.psf)
+    size, peak = own.half_light / context.psf.half_light, fit.peak
     flux, resolved = np.where(apart, -np.inf, own.flux), ~fit.is_star & (size > RESOLVED)
     under, support = fit.profiles.brightest_other(flux)
     host, saddle = _highest_saddle(context, model, fit, own, flux)

@@ -8,14 +8,19 @@ by less than half their errors, and it moves again only if a neighbour's change 
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
+from gpuchisel.arrays.records import Row
+from gpuchisel.arrays.scalars import TINY, at_least, at_most, length
+from gpuchisel.common.compilation import compiled, helper
+from gpuchisel.geometry.boxes import share_a_cell
 from gpuchisel.geometry.profiles import ring_radius
-from gpuchisel.stages.sources.ring_step import ring_step, rings_to_probe
+from gpuchisel.stages.sources.psf_fit import PsfFit, fit_psf, fit_radius
+from gpuchisel.stages.sources.ring_step import BOUNDS, LEAST, ROOM, WIDEST, ring_step, rings_to_probe
 from gpuchisel.stages.sources.seeds import WINDOW_RADIUS
-from gpuchisel.stages.sources.stars import PsfFit, are_stars, as_rings, fit_psf, fit_radius, has_halo, star_step
+from gpuchisel.stages.sources.stars import are_stars, as_rings, has_halo, star_step
 from gpuchisel.stages.sources.state import Fit, FitContext
 
 CLIP = 4.0  # sigmas at which residuals are clipped, once the model is close: a knot must not lift its whole ring
@@ -23,6 +28,9 @@ SETTLED_ERRORS = 0.5  # a smaller step adds an eighth to a measurement's scatter
 SETTLED_SHARE = 0.003  # of a flux, for bright sources: no model is truer than this
 SETTLED_SHIFT = 0.02  # of the window's sigma, likewise
 QUICKENING = 1.5  # of the pace of a source that goes on the same way; under 2, so that any cycle slows down
+TURNING = 0.5  # of the last step: one that takes back more has turned
+FLOOR_LEAVES = 0.25  # of a change in the smooth light under a source, whose floor takes up the rest
+LOST_CORE = 0.1  # of the PSF's light: a star that has lost more to blanks or saturation is fitted further out
 SHARE_OF_THE_WAY = 0.8  # to a source that outshines it, at which a profile must end
 RIVAL_SHARE = 0.1  # of that one's flux: a source so bright has a halo that can be told from the other's
 EMBEDDED_SIGMAS = 3.0  # a pixel: a source is deep in another's light if that is so bright at its centre,
@@ -32,31 +40,50 @@ EMBEDDED_WINDOW = 2.0  # over a point's: the widest window of such a source, whi
 
 def refit(context: FitContext, fit: Fit, clip: float = CLIP, least_reach: np.ndarray | None = None) -> Fit:
     """Does one round for the sources that are moving. Profiles end no sooner than `least_reach`, if they have room."""
-    which = np.flatnonzero(fit.moving)
+    which = fit.moving.nonzero()[0]
     if not len(which):
         return fit
     before = now = fit.taken(which)
-    least = _least_reach(context, before, 0.0 if least_reach is None else least_reach[which])
-    model = context.backend.draw_profiles(fit.profiles, _looked_at(context, before, least))
+    bounds = _bounds(context, fit)[which]
+    bounds[:, LEAST] = _least_reach(context, before, 0.0 if least_reach is None else least_reach[which])
+    model = context.backend.draw_profiles(fit.profiles, _looked_at(context, before, bounds[:, LEAST]))
     ringed = np.arange(len(which))
     if context.psf.draws_stars or before.is_star.any():
         now = with_stars(context, before, fit_psf(context, model, before))
         ringed = np.flatnonzero((now.is_star == before.is_star) & (~now.is_star | has_halo(context, before)))
 
-    room, widest = (each[which[ringed]] for each in _room(context, fit))
-    now = now.updated(ringed, ring_step(context, model, now.taken(ringed), clip, room, widest, least[ringed]))
+    now = now.updated(ringed, ring_step(context, model, now.taken(ringed), clip, bounds[ringed])).changed()
+    _judge(before.rows, now.rows)
     change = np.zeros(len(fit))
     change[which] = now.flux - before.flux
-    return with_neighbours_woken(context, fit.updated(which, _judged(before, now)), change)
+    return with_neighbours_woken(fit.updated(which, now), change)
 
 
 def around_the_moving(context: FitContext, fit: Fit) -> np.ndarray:
     """Lists the sources that a round needs: those that are moving, and all that may light their pixels."""
-    if 2 * np.count_nonzero(fit.moving) > len(fit):
+    which = fit.moving.nonzero()[0]
+    if 2 * len(which) > len(fit):
         return np.arange(len(fit))
-    moving = fit.taken(np.flatnonzero(fit.moving))
-    boxes = _looked_at(context, moving, _least_reach(context, moving, 0.0))
-    return np.flatnonzero(fit.moving | fit.profiles.reaching_into(np.vstack([boxes, moving.profiles.boxes])))
+    moving, boxes = fit.taken(which), fit.profiles.boxes
+    changing = np.concatenate([_looked_at(context, moving, _least_reach(context, moving, 0.0)), boxes[which]])
+    return (fit.moving | share_a_cell(boxes, changing, fit.profiles.shape)).nonzero()[0]
+
+
+def with_stars(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
+    """Steps the sources that the PSF describes as stars, and gives rings to any former star that it does not."""
+    is_star = fit.is_star & np.isfinite(found.flux) if context.forced else are_stars(context, fit, found)
+    lost_core = np.where(found.lost > LOST_CORE, np.interp(found.lost, *context.psf.growth[::-1]), 0)
+    fit = fit.changed(lost_core=np.minimum(lost_core, fit_radius(context, fit)))
+    stars, former = is_star.nonzero()[0], (fit.is_star & ~is_star).nonzero()[0]
+    stepped = fit.updated(stars, star_step(context, fit.taken(stars), found.taken(stars))) if len(stars) else fit
+    return stepped.updated(former, as_rings(context, fit.taken(former))) if len(former) else stepped
+
+
+def with_neighbours_woken(fit: Fit, change: np.ndarray) -> Fit:
+    """Sets moving each source that would feel these changes in its neighbours' fluxes."""
+    woken = fit.changed()
+    _wake(woken.rows, *fit.profiles.overlaps, change, np.zeros(len(fit)))
+    return woken
 
 
 def _least_reach(context: FitContext, fit: Fit, of_galaxies: np.ndarray | float) -> np.ndarray:
@@ -70,59 +97,75 @@ def _looked_at(context: FitContext, fit: Fit, least: np.ndarray) -> np.ndarray:
     return fit.profiles.boxes_of_circles(np.maximum(of_rings, fit_radius(context, fit)) + context.psf.fwhm)
 
 
-def with_stars(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
-    """Steps the sources that the PSF describes as stars, and gives rings to any former star that it does not."""
-    is_star = fit.is_star & np.isfinite(found.flux) if context.forced else are_stars(context, fit, found)
-    lost_core = np.where(found.lost > 0.1, np.interp(found.lost, *context.psf.growth[::-1]), 0)
-    fit = replace(fit, lost_core=np.minimum(lost_core, fit_radius(context, fit)))
-    stars, former = np.flatnonzero(is_star), np.flatnonzero(fit.is_star & ~is_star)
-    stepped = fit.updated(stars, star_step(context, fit.taken(stars), found.taken(stars)))
-    return stepped.updated(former, as_rings(context, fit.taken(former))) if len(former) else stepped
-
-
-def _flux_tolerance(fit: Fit) -> np.ndarray:
-    return SETTLED_ERRORS * fit.flux_error + SETTLED_SHARE * np.abs(fit.flux)
-
-
-def _judged(before: Fit, now: Fit) -> Fit:
-    """Says which sources are still moving, and slows those that have turned back."""
-    place_error = np.sqrt(np.nan_to_num(now.place_variance[:, :2].sum(axis=1), nan=np.inf))
-    flux_moves = before.pace * np.abs(now.flux_step) > _flux_tolerance(now)
-    place_moves = np.abs(now.centre - before.centre) > SETTLED_ERRORS * place_error + SETTLED_SHIFT * now.window
-    changed_kind = now.is_star != before.is_star
-    turned = flux_moves & (now.flux_step * before.flux_step < -0.5 * before.flux_step**2)
-    turned |= place_moves & ((now.place_step * before.place_step.conj()).real < -0.5 * np.abs(before.place_step) ** 2)
-    unmeasured = np.isinf(before.sn)  # its first step was from a guess
-    moving = flux_moves | place_moves | changed_kind | unmeasured | now.cut_short & (now.search > before.search)
-    went_on = flux_moves & (now.flux_step * before.flux_step > 0)
-    pace = np.where(turned, before.pace / 2, np.minimum(before.pace * np.where(went_on, QUICKENING, 1), 1))
-    return replace(now, moving=moving, pace=pace)
-
-
-def with_neighbours_woken(context: FitContext, fit: Fit, change: np.ndarray) -> Fit:
-    """Sets moving each source that would feel these changes in its neighbours' fluxes."""
-    lit, lighting, light = fit.profiles.overlaps
-    peak, flux = fit.peak(context.psf), np.maximum(np.abs(fit.flux), 1e-30)
-    # A source's floor takes up most of a change in the smooth light that it stands on.
-    from_under = 0.25 * light * np.abs(change / flux)[lighting] * 4 * np.pi * fit.window[lit] ** 2
-    from_on_top = np.abs(change[lit]) * light / (light + np.maximum(peak[lit], 0))
-    felt = np.bincount(lit, from_under, len(fit)) + np.bincount(lighting, from_on_top, len(fit))
-    return replace(fit, moving=fit.moving | (fit.pace * felt > _flux_tolerance(fit)))
-
-
-def _room(context: FitContext, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Gives the greatest radius and the widest window of each source.
+def _bounds(context: FitContext, fit: Fit) -> np.ndarray:
+    """Gives each source's `ROOM` and its `WIDEST` window.
 
     A source ends before the centre of a far brighter one that outshines it at their distance, or it would take that
     one's halo. If it is deep in another's light it stays small, or it would spread along a spiral arm.
     """
-    lit, lighting, light = fit.profiles.overlaps
-    centre, flux, (room, widest) = fit.centre, fit.flux, np.full((2, len(fit)), np.inf)
-    outshone = light > fit.profiles.light_of(lit, centre.real[lighting], centre.imag[lighting])
-    outshone = (outshone | fit.central[lighting]) & ~fit.central[lit]
-    deep = outshone & (light > EMBEDDED_SIGMAS * fit.sky_noise[lit])
-    deep &= light > EMBEDDED_SHARE * fit.peak(context.psf)[lit]
-    stopped = deep | outshone & (flux[lit] < RIVAL_SHARE * flux[lighting])
-    np.minimum.at(room, lit[stopped], SHARE_OF_THE_WAY * np.abs(centre[lit] - centre[lighting])[stopped])
-    widest[lit[deep]] = EMBEDDED_WINDOW * context.point_window
-    return np.minimum(room, 2 * WINDOW_RADIUS * widest), widest
+    (lit, lighting, light), bounds = fit.profiles.overlaps, np.full((len(fit), BOUNDS), np.inf)
+    if len(lit):
+        light_back = fit.profiles.light_of(lit, fit.centre.real[lighting], fit.centre.imag[lighting])
+        _confine(fit.rows, lit, lighting, light, light_back, EMBEDDED_WINDOW * context.point_window, bounds)
+    return bounds
+
+
+@compiled
+def _confine(
+    sources: np.ndarray,
+    lit: np.ndarray,
+    lighting: np.ndarray,
+    light: np.ndarray,
+    light_back: np.ndarray,
+    embedded_window: float,
+    bounds: np.ndarray,
+) -> None:
+    for pair in range(len(lit)):
+        n, source, other = lit[pair], sources[lit[pair]], sources[lighting[pair]]
+        if source.central or not (other.central or light[pair] > light_back[pair]):
+            continue
+        embedded = light[pair] > at_least(EMBEDDED_SIGMAS * source.sky_noise, EMBEDDED_SHARE * source.peak)
+        if embedded or source.flux < RIVAL_SHARE * other.flux:
+            bounds[n, ROOM] = at_most(bounds[n, ROOM], SHARE_OF_THE_WAY * length(source.centre - other.centre))
+        if embedded:
+            bounds[n, WIDEST] = embedded_window
+            bounds[n, ROOM] = at_most(bounds[n, ROOM], 2 * WINDOW_RADIUS * embedded_window)
+
+
+@helper
+def _flux_tolerance(source: Row) -> float:
+    return SETTLED_ERRORS * source.flux_error + SETTLED_SHARE * abs(source.flux)
+
+
+@compiled
+def _judge(earlier: np.ndarray, sources: np.ndarray) -> None:
+    """Says which sources are still moving, and slows those that have turned back."""
+    for n in range(len(sources)):
+        before, now = earlier[n], sources[n]
+        place_tolerance = SETTLED_ERRORS * math.sqrt(2 * now.place_variance) + SETTLED_SHIFT * now.window
+        flux_moves = before.pace * abs(now.flux_step) > _flux_tolerance(now)
+        place_moves = length(now.centre - before.centre) > place_tolerance
+        still_growing = now.cut_short and now.search > before.search
+        from_a_guess = before.sn == np.inf
+        now.moving = flux_moves | place_moves | still_growing | from_a_guess | (now.is_star != before.is_star)
+
+        flux_goes_on = now.flux_step * before.flux_step
+        place_goes_on = now.place_step.real * before.place_step.real + now.place_step.imag * before.place_step.imag
+        flux_turned = flux_moves and flux_goes_on < -TURNING * before.flux_step**2
+        if flux_turned or (place_moves and place_goes_on < -TURNING * length(before.place_step) ** 2):
+            now.pace = before.pace / 2
+        elif flux_moves and flux_goes_on > 0:
+            now.pace = at_most(before.pace * QUICKENING, 1.0)
+
+
+@compiled
+def _wake(
+    sources: np.ndarray, lit: np.ndarray, lighting: np.ndarray, light: np.ndarray, change: np.ndarray, felt: np.ndarray
+) -> None:
+    for pair in range(len(lit)):
+        above, under = lit[pair], lighting[pair]
+        change_under = light[pair] * abs(change[under]) / at_least(abs(sources[under].flux), TINY)
+        felt[above] += FLOOR_LEAVES * change_under * 4 * np.pi * sources[above].window ** 2
+        felt[under] += abs(change[above]) * light[pair] / (light[pair] + at_least(sources[above].peak, 0.0))
+    for n in range(len(sources)):
+        sources[n].moving |= sources[n].pace * felt[n] > _flux_tolerance(sources[n])

@@ -19,9 +19,10 @@ from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Flux, Photometer
 from gpuchisel.stages.sources.photometry import Circle, Columns, artefact_flags, flux_columns, photometry
 from gpuchisel.stages.sources.psf import Stated
+from gpuchisel.stages.sources.psf_fit import fit_psf
 from gpuchisel.stages.sources.search import calibrated
 from gpuchisel.stages.sources.seeds import clump_seeds
-from gpuchisel.stages.sources.stars import fit_psf, star_reach
+from gpuchisel.stages.sources.stars import star_reach
 from gpuchisel.stages.sources.state import Fit, FitContext, with_psf
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
@@ -58,7 +59,7 @@ def forced_sources(
     half_light = np.sqrt(np.fmax(reference.half_light**2 + blur, reference.half_light**2 / 4))
     aperture = reference.aperture * np.fmax(half_light / reference.half_light, 1)
     # Where a source is faint its profile ends early, and its floor would be its own wings.
-    beyond = refit(context, replace(fit, moving=~fit.is_star, pace=np.ones(len(fit))), 2 * CLIP, least_reach=aperture)
+    beyond = refit(context, fit.changed(moving=~fit.is_star, pace=1.0), 2 * CLIP, least_reach=aperture)
     model = replace(
         reference,
         profiles=fit.profiles,
@@ -99,13 +100,13 @@ def _band_context(
     if context.psf.origin != "guessed":
         for sentence in warnings:
             warn(sentence)
-        return context._replace(forced=True)
+        return replace(context, forced=True)
     job.log.forget("Seeing", timings=())
     job.log.warn(
         "Seeing: the band has too few stars, so the reference's PSF was assumed, and fluxes and colours are not"
         " corrected for a difference; give psf or seeing."
     )
-    return context._replace(psf=replace(reference.psf, origin="guessed"), forced=True)
+    return replace(context, psf=replace(reference.psf, origin="guessed"), forced=True)
 
 
 def _start(job: Job, subtracted: Subtracted, context: FitContext, reference: SourceModel) -> Fit:
@@ -117,7 +118,7 @@ def _start(job: Job, subtracted: Subtracted, context: FitContext, reference: Sou
     reach = star_reach(context.psf, flux, noise) * reference.is_star
     profiles = with_psf(profiles.with_values(profiles.values * factor), context.psf, flux, reach)
     window = np.maximum(reference.window, context.point_window)
-    return Fit.starting(profiles, noise, window, reference.central, np.zeros(len(noise)))
+    return Fit.starting(profiles, context.psf, noise, window, reference.central, np.zeros(len(noise)))
 
 
 def _brightening(job: Job, subtracted: Subtracted, reference: SourceModel) -> float:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+
+from gpuchisel.arrays.scalars import interpolated
+from gpuchisel.common.compilation import helper
 
 
 class Correlation(NamedTuple):
@@ -16,8 +20,13 @@ class Correlation(NamedTuple):
     def with_width(self, width: float, factor: float) -> Correlation:
         return Correlation(*zip(*sorted((dict(zip(*self, strict=True)) | {width: factor}).items()), strict=True))
 
+    @property
+    def table(self) -> np.ndarray:
+        """A row of the widths' logs, and a row of the factors."""
+        return np.array([[math.log(width) for width in self.widths or (1,)], self.factors or (1,)], np.float64)
+
     def under_gaussian(self, width: np.ndarray | float) -> np.ndarray:
-        return np.interp(np.log(width), np.log(self.widths or (1,)), self.factors or (1,))
+        return np.interp(np.log(width), *self.table)
 
     def within(self, radius: np.ndarray | float) -> np.ndarray:
         """Gives the factor for a circle.
@@ -25,3 +34,9 @@ class Correlation(NamedTuple):
         A Gaussian averages over as many pixels as a circle of twice its sigma.
         """
         return self.under_gaussian(np.asarray(radius) / 2)
+
+
+@helper
+def factor_under_gaussian(table: np.ndarray, width: float) -> float:
+    """Reads a `Correlation.table` in a compiled loop."""
+    return interpolated(math.log(width), table[0], table[1])

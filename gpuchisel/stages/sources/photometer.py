@@ -60,21 +60,19 @@ class Photometer:
         One that is `alone` stands on its floor, and has its parts as neighbours.
         """
         model, which = self.model, self._chosen(which)
-        ellipses, radii = self._ellipses(shape, which), np.broadcast_to(np.fmax(radius, LEAST_RADIUS), len(which))
+        ellipses, radii = self._ellipses(shape, which), np.full(len(which), np.fmax(radius, LEAST_RADIUS))
         floors = model.floor if alone else model.local_background
         rows = np.column_stack([ellipses, radii, floors[which]]).astype(np.float32)
         boxes = boxes_around(ellipses, radii, self.job.shape, margin=0.5)
+        apertures = Apertures(which, rows, boxes, taper.astype(np.float32))
+        if alone or not model.is_part.any():
+            return self._summed(apertures)
 
         # A part's light is found by laying the same aperture on it, as far as it reaches.
-        places, parts = (which[:0], which[:0]) if alone else model.family.parts_of(which)
+        places, parts = model.family.parts_of(which)
         shared = model.profiles.boxes[parts].clip(boxes[places][:, [0, 0, 2, 2]], boxes[places][:, [1, 1, 3, 3]])
-        apertures = Apertures(
-            np.append(which, parts),
-            np.vstack([rows, rows[places]]),
-            np.vstack([boxes, shared]),
-            taper.astype(np.float32),
-        )
-        found = self.job.backend.aperture_sums(self.subtracted.image, self.drawn, model.profiles, apertures)
+        laid = np.append(which, parts), np.vstack([rows, rows[places]]), np.vstack([boxes, shared])
+        found = self._summed(Apertures(*laid, apertures.taper))
         sums = ApertureSums(*(each[: len(which)] for each in found))
         kin = ApertureSums(*(np.bincount(places, each[len(which) :], len(which)) for each in found))
         return sums._replace(
@@ -114,10 +112,13 @@ class Photometer:
         variance += per_count * sums.own_squared + (self.sky_error[which] * sums.known) ** 2
         return np.sqrt(variance + (NEIGHBOUR_ERROR * sums.others) ** 2)
 
+    def _summed(self, apertures: Apertures) -> ApertureSums:
+        return self.job.backend.aperture_sums(self.subtracted.image, self.drawn, self.model.profiles, apertures)
+
     def _chosen(self, which: np.ndarray | None) -> np.ndarray:
         return np.arange(len(self.model)) if which is None else which
 
     def _ellipses(self, shape: np.ndarray | tuple[float, ...], which: np.ndarray) -> np.ndarray:
-        return np.column_stack([self.model.profiles.ellipses[:, :2], np.broadcast_to(shape, (len(self.model), 3))])[
-            which
-        ]
+        ellipses = self.model.profiles.ellipses.copy()
+        ellipses[:, 2:] = shape
+        return ellipses.take(which, axis=0)

@@ -12,7 +12,7 @@ from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Flux, Photometer
 from gpuchisel.stages.sources.psf.shape import Psf
-from gpuchisel.stages.sources.stars import PsfFit
+from gpuchisel.stages.sources.psf_fit import PsfFit
 
 Columns = dict[str, np.ndarray]
 

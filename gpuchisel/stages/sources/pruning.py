@@ -6,6 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuchisel.arrays.records import Row
+from gpuchisel.arrays.scalars import at_least, at_most, length
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.stages.sources.ring_step import AMPLE_SN
 from gpuchisel.stages.sources.search import MODEL_DOUBT
 from gpuchisel.stages.sources.state import Fit, FitContext
@@ -15,44 +18,69 @@ GLOW_WINDOW = 3.0  # FWHMs: a faint source with a wider window is a glow, whose 
 LEAST_CROWD = 10  # sources on a glow: fewer may lie in front of a dwarf galaxy
 GLOW_SHARE = 0.5  # of its own light: two glows are one if the other gives it more than this
 
+MEMBERS, THEIR_FLUX, BRIGHTEST = range(3)
+"""What is gathered of the sources that lie on each row."""
+
 
 def needless(context: FitContext, fit: Fit) -> np.ndarray:
     """Marks the rows whose light others account for."""
-    within_a_stars_doubt = fit.peak(context.psf) < starlight_on(context, fit)[1]
-    return within_a_stars_doubt | _repeated(context, fit) | _crowds_own_glow(context, fit)
+    marked, (lit, lighting, light) = fit.peak < starlight_on(context, fit)[1], fit.profiles.overlaps
+    if len(lit):
+        seeing = float(context.psf.fwhm if context.psf.has_one_peak else context.psf.fwhm / 2)  # edges tell such apart
+        own = fit.profiles.light_of(lit, (fit.centre.real + fit.window / 2)[lit], fit.centre.imag[lit])
+        _mark(fit.rows, lit, lighting, light, own, seeing, np.zeros((len(fit), 3)), marked)
+    return marked
 
 
-def _repeated(context: FitContext, fit: Fit) -> np.ndarray:
-    """Marks the less significant of each two sources that have come to the same place."""
-    (lit, lighting, light), seeing = fit.profiles.overlaps, context.psf.fwhm
-    if not context.psf.has_one_peak:  # such stars can be told apart by their edges
-        seeing /= 2
-    widths = np.where(fit.is_star, seeing, np.maximum(2 * fit.profiles.half_widths(), seeing))
-    narrower, wider = (each(widths[lit], widths[lighting]) for each in (np.minimum, np.maximum))
-    close = np.abs(fit.centre[lit] - fit.centre[lighting]) < NEAREST_PAIR * narrower
-    close &= (fit.is_star[lit] == fit.is_star[lighting]) | (wider < 2 * narrower)  # a galaxy may have a nucleus
-    glow = (fit.window > GLOW_WINDOW * seeing) & (fit.sn < AMPLE_SN)
-    own = fit.profiles.light_of(lit, fit.centre.real[lit] + fit.window[lit] / 2, fit.centre.imag[lit])
-    close |= glow[lit] & glow[lighting] & (light > GLOW_SHARE * own)
-    weaker = (fit.sn[lit] < fit.sn[lighting]) | ((fit.sn[lit] == fit.sn[lighting]) & (lit > lighting))
-    return np.bincount(lit[close & weaker], minlength=len(fit)) > 0
+@compiled
+def _mark(
+    sources: np.ndarray,
+    lit: np.ndarray,
+    lighting: np.ndarray,
+    light: np.ndarray,
+    own: np.ndarray,
+    seeing: float,
+    crowds: np.ndarray,
+    marked: np.ndarray,
+) -> None:
+    """Marks the less significant of two rows that are one source, and each glow that is only a crowd's wings.
+
+    `own` is the light of the one that is lit, a little way from its centre.
+    """
+    for pair in range(len(lit)):
+        n, under = lit[pair], lighting[pair]
+        source, other = sources[n], sources[under]
+        one_glow = _is_glow(source, seeing) and _is_glow(other, seeing) and light[pair] > GLOW_SHARE * own[pair]
+        if one_glow or _in_one_place(source, other, seeing):
+            marked[n] |= source.sn < other.sn or (source.sn == other.sn and n > under)
+        if source.peak > other.peak and light[pair] > GLOW_SHARE / 2 * other.peak:
+            crowds[under, MEMBERS] += 1
+            crowds[under, THEIR_FLUX] += source.flux
+            crowds[under, BRIGHTEST] = at_least(crowds[under, BRIGHTEST], source.flux)
+    for n in range(len(sources)):
+        others = crowds[n, THEIR_FLUX] - crowds[n, BRIGHTEST]  # one bright star may lie on any dwarf
+        marked[n] |= crowds[n, MEMBERS] >= LEAST_CROWD and others > sources[n].flux
 
 
-def _crowds_own_glow(context: FitContext, fit: Fit) -> np.ndarray:
-    """Marks the glows that hold less light than the many sources on them, and so are those sources' wings."""
-    (lit, lighting, light), flux, peak = fit.profiles.overlaps, fit.flux, fit.peak(context.psf)
-    on_it = (peak[lit] > peak[lighting]) & (light > GLOW_SHARE / 2 * peak[lighting])
-    lit, lighting, brightest = lit[on_it], lighting[on_it], np.zeros(len(fit))
-    np.maximum.at(brightest, lighting, flux[lit])
-    others = np.bincount(lighting, flux[lit], len(fit)) - brightest  # one bright star may lie on any dwarf
-    return (np.bincount(lighting, minlength=len(fit)) >= LEAST_CROWD) & (others > flux)
+@helper
+def _is_glow(source: Row, seeing: float) -> bool:
+    return source.window > GLOW_WINDOW * seeing and source.sn < AMPLE_SN
+
+
+@helper
+def _in_one_place(source: Row, other: Row, seeing: float) -> bool:
+    first = seeing if source.is_star else at_least(2 * source.half_width, seeing)
+    second = seeing if other.is_star else at_least(2 * other.half_width, seeing)
+    narrower, wider = at_most(first, second), at_least(first, second)
+    alike = source.is_star == other.is_star or wider < 2 * narrower  # a galaxy may have a nucleus
+    return alike and length(source.centre - other.centre) < NEAREST_PAIR * narrower
 
 
 def starlight_on(context: FitContext, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Gives the light of brighter stars at each source's centre, and by how much more it may be."""
     if not fit.is_star.any():
         return np.zeros(len(fit)), np.zeros(len(fit))
-    (lit, lighting, light), peak = fit.profiles.overlaps, fit.peak(context.psf)
+    (lit, lighting, light), peak = fit.profiles.overlaps, fit.peak
     lit, lighting, light = (
         each[fit.is_star[lighting] & (peak[lighting] > peak[lit])] for each in (lit, lighting, light)
     )

@@ -2,16 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Image, Probes, SourceSums
+from gpuchisel.arrays.records import Row, rows_of
+from gpuchisel.arrays.scalars import TINY, at_least, at_most, between, length, limited
+from gpuchisel.backends.protocol import Image, Probes
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import Profiles, ring_radius, rings_to
-from gpuchisel.stages.sources.ring_fit import STEP, fit_rings, under_gaussians
+from gpuchisel.geometry.profiles import half_width, ring_radius, rings_to
+from gpuchisel.stages.sources.noise import Correlation, factor_under_gaussian
+from gpuchisel.stages.sources.ring_fit import (
+    AREA,
+    FITTED,
+    LIGHT,
+    MISFIT,
+    RING_COLUMNS,
+    STEP,
+    VARIANCE,
+    WEIGHT,
+    Limits,
+    fit_rings,
+)
 from gpuchisel.stages.sources.seeds import WINDOW_RADIUS
-from gpuchisel.stages.sources.state import POINT_WINDOW, Fit, FitContext
+from gpuchisel.stages.sources.state import POINT_WINDOW, Figures, Fit, FitContext, move, noise_under
 
 LEAST_REACH = 1.25  # in FWHMs of the window: a star has 90% of its light within it
 GROWTH = 2.2  # of the search radius in a round, while a profile is still falling at its end
@@ -24,127 +41,189 @@ AMPLE_SN = 30.0  # above it, a narrower window places a source well enough, and 
 USUAL_SHEAR = 0.15  # the prior's sigma, which draws faint sources towards round
 MOST_SHEAR = 0.95  # an axis ratio of 0.15, as in an edge-on disc
 MOST_SHEAR_STEP = 0.3  # beyond it, the linear step overshoots
+LEAST_WINDOWED = 0.2  # of the window's variance, that its light is taken to have: no source is narrower
+MOST_FOR_A_STEP = 0.6  # the same, at most: a larger gain would overshoot in a blend
+MOST_FOR_AN_ERROR = 0.8  # and at most in the centre's error, where overshooting is no danger
+HALO_START = 2.0  # fit radii: within them the light is the star's alone, so its halo is level there
+RINGS_AT_ONCE = 64  # by which the table of windows grows, so that one table serves every round
+
+LEAST, ROOM, WIDEST, BOUNDS = range(4)
+"""The columns of a source's bounds: the radii between which its profile ends, and its widest window."""
 
 
-def ring_step(
-    context: FitContext, model: Image, fit: Fit, clip: float, room: np.ndarray, widest: np.ndarray, least: np.ndarray
-) -> Fit:
+class Windows(NamedTuple):
+    """The Gaussians under which a source's S/N is measured, from narrow to wide."""
+
+    widths: np.ndarray
+    noise_factors: np.ndarray
+    weights: np.ndarray
+    """A row for each window, and a column for each ring."""
+    radii: np.ndarray
+    """Of the rings."""
+    spacing: float
+
+
+def ring_step(context: FitContext, model: Image, fit: Fit, clip: float, bounds: np.ndarray) -> Fit:
     """Fits each source's rings to what the model's other sources leave, and steps at its pace towards them.
 
-    Residuals are clipped at `clip` sigma. A profile ends between the radii `least` and `room`, and its window is no
-    wider than `widest`. A star's rings are only its halo, so it keeps its centre, its shape and its errors.
+    Residuals are clipped at `clip` sigma. A star's rings are only its halo, so it keeps its centre, its shape and its
+    errors.
     """
-    everyone, spacing, is_star = np.arange(len(fit)), fit.profiles.spacing, fit.is_star
-    probed, least = fit.profiles.taken(everyone, rings_to_probe(fit, least)), _first_end(fit, least)
-    probes = Probes(fit.sky_noise, np.where(is_star, 0, fit.floor), WINDOW_RADIUS * fit.window)
-    rings, sums = context.backend.compare_profiles(context.image, model, probed, probes, clip)
-    if is_star.any():  # the core is the star's alone, so a halo is level there
-        in_core = is_star[probed.owners] & (probed.radii < 2 * (context.psf.fit_radius + fit.lost_core)[probed.owners])
-        rings = rings._replace(weight=rings.weight * ~in_core, misfit=rings.misfit * ~in_core)
+    probed = fit.profiles.resized(rings_to_probe(fit, bounds[:, LEAST]))
+    probes = Probes(fit.sky_noise, fit.floor * ~fit.is_star, WINDOW_RADIUS * fit.window)
+    ring_sums, sums = context.backend.compare_profiles(context.image, model, probed, probes, clip)
 
-    others = np.maximum(sums.others, 0) / np.maximum(sums.window + sums.blank, 1e-30)
-    noise = context.noise_under(others * ~is_star, fit.sky_noise)
-    limits = np.column_stack([least, room, np.where(fit.central, PLATEAU * fit.sky_noise, np.inf)])
-    correlated = noise * context.correlation.within(context.psf.fwhm)
-    fitted = fit_rings(probed, rings, probes.floor, correlated, context.unevenness * noise, limits)
-
-    flux_step = probed.total(rings.area * (fitted.values - probed.values))
-    values = probed.values + fit.pace[probed.owners] * (fitted.values - probed.values)
-    counts = np.where(fit.pace < 1, np.maximum(fitted.end + 1, fit.profiles.counts), fitted.end + 1)
-    profiles = probed.with_values(values).taken(everyone, counts)
-    reach = ring_radius(fitted.end, spacing)
-    search = np.minimum(reach * np.where(fitted.cut_short, GROWTH * STEP, STEP**1.5), np.hypot(*profiles.shape))
-    ring_flux = probed.total(rings.area * values)
-    haloed = replace(fit, profiles=profiles, search=search, ring_flux=ring_flux)
-
-    sn, window = _best_window(context, probed.with_values(fitted.light), rings.area, fitted.variances, noise, profiles)
-    area = probed.total(rings.area * (probed.rings < fitted.end[probed.owners]))
-    variance = area * (noise * context.correlation.within(reach)) ** 2 + context.per_count * ring_flux
-    place_step = limited(_centroid_step(sums, fit.window), fit.window) * (not context.forced)
-    stepped = replace(
-        haloed,
-        floor=fit.floor + fit.pace * (fitted.floor - fit.floor),
-        window=np.minimum(fit.window * (window / fit.window) ** fit.pace, widest),
-        noise=noise,
-        sn=sn,
-        flux_error=np.sqrt(variance),
-        place_variance=_place_variance(context, sums, noise, fit.window),
-        blank_share=sums.blank / np.maximum(sums.blank + sums.window, 1e-30),
-        cut_short=fitted.cut_short,
-        flux_step=flux_step,
-        place_step=place_step,
-    )
-    shear = limited(fit.shear + fit.pace * _shear_step(context, sums, fit.shear), MOST_SHEAR)
-    stepped = stepped.moved_to(next_centre(fit, place_step), shear)
-    return stepped.updated(stars := np.flatnonzero(is_star), haloed.taken(stars)) if is_star.any() else stepped
+    most_rings = RINGS_AT_ONCE * (int(probed.counts.max(initial=0)) // RINGS_AT_ONCE + 1)
+    windows = _windows(context.point_window, context.correlation, float(probed.spacing), most_rings)
+    stepped, values, counts = fit.changed(), probed.values.copy(), fit.profiles.counts.copy()
+    found, work = (np.array(ring_sums), rows_of(sums)), (np.empty((most_rings, RING_COLUMNS)), np.empty(WINDOW_STEPS))
+    _step(stepped.rows, probed.starts, values, counts, *found, bounds, windows, context.figures, *work)
+    return stepped.with_profiles(stepped.placed(probed.with_values(values).resized(counts)), context.psf)
 
 
 def rings_to_probe(fit: Fit, least: np.ndarray) -> np.ndarray:
     """Gives the number of rings that a step looks at: two annuli beyond where each profile could first end."""
-    search = np.maximum(fit.search, STEP**2 * _first_end(fit, least))
-    return np.maximum(rings_to(search, fit.profiles.spacing), fit.profiles.counts)
+    counts = fit.profiles.counts.copy()
+    _widen_to_probe(fit.rows, np.array(least), float(fit.profiles.spacing), counts)
+    return counts
 
 
-def _first_end(fit: Fit, least: np.ndarray) -> np.ndarray:
-    return np.maximum(LEAST_REACH * FWHM_IN_SIGMAS * fit.window / POINT_WINDOW, least / STEP)
+@lru_cache(maxsize=8)
+def _windows(point_window: float, correlation: Correlation, spacing: float, rings: int) -> Windows:
+    widths, radii = point_window * WINDOW_STEP ** np.arange(WINDOW_STEPS), ring_radius(np.arange(rings), spacing)
+    weights = np.exp(-((radii / widths[:, None]) ** 2) / 2)
+    return Windows(widths, correlation.under_gaussian(widths), weights, radii, spacing)
 
 
-def next_centre(fit: Fit, step: np.ndarray) -> np.ndarray:
-    """Takes that step at each source's pace, but stays near where it was first seen, and on the image."""
-    moved = fit.origin + limited(fit.centre + fit.pace * step - fit.origin, 2 * fit.window)
-    height, width = fit.profiles.shape
-    return moved.real.clip(-0.5, width - 0.5) + 1j * moved.imag.clip(-0.5, height - 0.5)
+@compiled
+def _widen_to_probe(sources: np.ndarray, least: np.ndarray, spacing: float, counts: np.ndarray) -> None:
+    for n in range(len(sources)):
+        wanted = rings_to(at_least(sources[n].search, STEP**2 * _first_end(sources[n], least[n])), spacing)
+        counts[n] = wanted if wanted > counts[n] else counts[n]
 
 
-def limited(vectors: np.ndarray, length: np.ndarray | float) -> np.ndarray:
-    """Shortens the complex vectors that are longer than that."""
-    return vectors * np.minimum(length / np.maximum(np.abs(vectors), 1e-30), 1)
+@helper
+def _first_end(source: Row, least: float) -> float:
+    return at_least(LEAST_REACH * FWHM_IN_SIGMAS * source.window / POINT_WINDOW, least / STEP)
 
 
-def _best_window(
-    context: FitContext, seen: Profiles, areas: np.ndarray, variances: np.ndarray, noise: np.ndarray, fitted: Profiles
-) -> tuple[np.ndarray, np.ndarray]:
-    """Gives the S/N under the Gaussian that suits each source best, and the narrowest one that places it well."""
-    widths = context.point_window * WINDOW_STEP ** np.arange(WINDOW_STEPS)
-    suited = np.searchsorted(WINDOWS_IN_A_PROFILE * widths[1:], ring_radius(fitted.counts - 1, seen.spacing)) + 1
-    widths = widths[: suited.max(initial=1)]
-    sn = under_gaussians(seen, areas, variances, widths, suited)
-    sn /= noise * context.correlation.under_gaussian(widths)[:, None]
-    sn -= WIDER_WINDOW_COST * np.arange(len(widths))[:, None]
-    best = sn.max(axis=0)
-    narrowest = widths[np.argmax(sn >= np.minimum(best, AMPLE_SN), axis=0)]
-    return best, np.maximum(narrowest, np.where(best > AMPLE_SN, fitted.half_widths() * 2 / FWHM_IN_SIGMAS, 0))
+@compiled
+def _step(
+    sources: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+    counts: np.ndarray,
+    ring_sums: np.ndarray,
+    source_sums: np.ndarray,
+    bounds: np.ndarray,
+    windows: Windows,
+    figures: Figures,
+    table: np.ndarray,
+    trials: np.ndarray,
+) -> None:
+    """Steps the sources, their rings' `values` and their `counts` of rings, all in place."""
+    point_factor = factor_under_gaussian(figures.correlation, figures.seeing / 2)
+    for n in range(len(sources)):
+        source, sums, profile = sources[n], source_sums[n], values[starts[n] : starts[n + 1]]
+        rings, is_star = table[: len(profile)], source.is_star
+        core = HALO_START * (figures.fit_radius + source.lost_core) if is_star else 0.0
+        for ring in range(len(rings)):
+            rings[ring, AREA] = ring_sums[AREA, starts[n] + ring]
+            rings[ring, WEIGHT] = ring_sums[WEIGHT, starts[n] + ring] * (windows.radii[ring] >= core)
+            rings[ring, MISFIT] = ring_sums[MISFIT, starts[n] + ring] * (windows.radii[ring] >= core)
+
+        others = 0.0 if is_star else at_least(sums.others, 0.0) / at_least(sums.window + sums.blank, TINY)
+        noise, plateau = noise_under(others, source, figures), PLATEAU * source.sky_noise if source.central else np.inf
+        first_end = _first_end(source, bounds[n, LEAST])
+        limits = Limits(noise * point_factor, figures.unevenness * noise, first_end, bounds[n, ROOM], plateau)
+        floor, end, cut_short = fit_rings(rings, windows.radii, profile, 0.0 if is_star else source.floor, limits)
+
+        flux_step, area = _step_profile(source, profile, rings, end)
+        counts[n] = counts[n] if source.pace < 1 and counts[n] > end else end + 1
+        reach, diagonal = windows.radii[end], length(complex(figures.width, figures.height))
+        source.search = at_most(reach * (GROWTH * STEP if cut_short else STEP**1.5), diagonal)
+        if is_star:
+            continue
+
+        source.noise, source.cut_short, source.flux_step = noise, cut_short, flux_step
+        source.floor += source.pace * (floor - source.floor)
+        variance = area * (noise * factor_under_gaussian(figures.correlation, reach / 2)) ** 2
+        source.flux_error = math.sqrt(variance + figures.per_count * source.ring_flux)
+        source.blank_share = sums.blank / at_least(sums.blank + sums.window, TINY)
+        _step_centre(source, sums, figures)
+        _step_shear(source, sums, point_factor)
+        window = _best_window(source, profile[: counts[n]], rings, windows, trials)
+        source.window = at_most(source.window * (window / source.window) ** source.pace, bounds[n, WIDEST])
 
 
-def _centroid_gains(sums: SourceSums, window: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gives the factors by which a windowed mean falls short of the centre, along and across; and that unit axis.
+@helper
+def _step_profile(source: Row, profile: np.ndarray, rings: np.ndarray, end: int) -> tuple[float, float]:
+    """Moves a profile towards its fit. Returns the flux that the whole way would add, and the area within its end."""
+    flux = flux_step = area = 0.0
+    for ring in range(len(rings)):
+        way = np.float32(rings[ring, FITTED]) - profile[ring]
+        value = profile[ring] + source.pace * way
+        flux, flux_step = flux + rings[ring, AREA] * value, flux_step + rings[ring, AREA] * way
+        area += rings[ring, AREA] * (ring < end)
+        profile[ring] = value
+    source.ring_flux = flux
+    return flux_step, area
 
-    Along an axis on which the windowed light has a share s of the window's variance, the factor is 1 / (1 - s).
+
+@helper
+def _best_window(source: Row, profile: np.ndarray, rings: np.ndarray, windows: Windows, trials: np.ndarray) -> float:
+    """Sets the S/N under the Gaussian that suits the source best, and gives the narrowest one that places it well."""
+    reach, source.sn = windows.radii[len(profile) - 1], -np.inf
+    for step in range(WINDOW_STEPS):
+        if step and WINDOWS_IN_A_PROFILE * windows.widths[step] >= reach:
+            break
+        signal = variance = 0.0
+        for ring in range(len(rings)):
+            weight = windows.weights[step, ring]
+            signal += weight * rings[ring, LIGHT] * rings[ring, AREA]
+            variance += weight * weight * rings[ring, VARIANCE]
+        noise = math.sqrt(at_least(variance, TINY)) * source.noise * windows.noise_factors[step]
+        trials[step] = signal / noise - WIDER_WINDOW_COST * step
+        source.sn = at_least(source.sn, trials[step])
+    step = 0
+    while trials[step] < at_most(source.sn, AMPLE_SN):
+        step += 1
+    own_width = 2 * half_width(profile, windows.spacing) / FWHM_IN_SIGMAS if source.sn > AMPLE_SN else 0.0
+    return at_least(windows.widths[step], own_width)
+
+
+@helper
+def _step_centre(source: Row, sums: Row, figures: Figures) -> None:
+    """Steps towards the windowed centre, and sets that one's variance."""
+    per_light = 1 / at_least(sums.light, TINY) if sums.light > 0 else np.nan
+    lever = np.pi * (WINDOW_RADIUS * source.window) ** 4 / 180  # the sum of (window * dx) ** 2
+    variance = (source.noise * factor_under_gaussian(figures.correlation, source.window)) ** 2 * lever
+    variance = (variance + figures.per_count * at_least(sums.xx + sums.yy, 0.0) / 4) * per_light**2
+    along, across, axis = _centroid_gains(sums, source.window, MOST_FOR_AN_ERROR)
+    source.place_variance = variance * (along**2 + across**2) / 2
+    source.place_stretch = axis * (variance * (along**2 - across**2) / 2)
+
+    along, across, axis = _centroid_gains(sums, source.window, MOST_FOR_A_STEP)
+    mean = complex(sums.x, sums.y) * per_light if sums.light > 0 else 0j
+    mirrored = axis * complex(mean.real, -mean.imag)  # in the long axis
+    move(source, limited(mean * ((along + across) / 2) + mirrored * ((along - across) / 2), source.window), figures)
+
+
+@helper
+def _centroid_gains(sums: Row, window: float, most: float) -> tuple[float, float, complex]:
+    """Gives the factors by which a windowed mean falls short of the centre, along the long axis and across it.
+
+    Along an axis on which the windowed light has a share s of the window's variance, the factor is 1 / (1 - s). Also
+    gives the unit vector at twice that axis's angle.
     """
-    scale = 2 * np.maximum(sums.light, 1e-30) * window**2
-    mean, stretch = (sums.xx + sums.yy) / scale, (sums.xx - sums.yy + 2j * sums.xy) / scale
-    along, across = (1 / (1 - np.clip(mean + side * np.abs(stretch), 0.2, most)) for side in (1, -1))
-    return along, across, np.exp(0.5j * np.angle(stretch))
+    scale, stretch = 2 * at_least(sums.light, TINY) * window**2, complex(sums.xx - sums.yy, 2 * sums.xy)
+    mean, excess = (sums.xx + sums.yy) / scale, length(stretch) / scale
+    along, across = between(mean + excess, LEAST_WINDOWED, most), between(mean - excess, LEAST_WINDOWED, most)
+    return 1 / (1 - along), 1 / (1 - across), stretch * (1 / at_least(length(stretch), 1e-300))
 
 
-def _centroid_step(sums: SourceSums, window: np.ndarray) -> np.ndarray:
-    along, across, axis = _centroid_gains(sums, window, most=0.6)  # a larger factor would overshoot in a blend
-    mean = np.where(sums.light > 0, (sums.x + 1j * sums.y) / np.maximum(sums.light, 1e-30), 0) / axis
-    return (along * mean.real + 1j * across * mean.imag) * axis
-
-
-def _place_variance(context: FitContext, sums: SourceSums, noise: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """Gives the windowed centre's variance along x and y, and its covariance; NaN if there is no light."""
-    lever = np.pi * (WINDOW_RADIUS * window) ** 4 / 180  # the sum of (window * dx) ** 2
-    photons = context.per_count * np.maximum(sums.xx + sums.yy, 0) / 4
-    variance = (noise * context.correlation.under_gaussian(window)) ** 2 * lever + photons
-    variance /= np.where(sums.light > 0, sums.light, np.nan) ** 2
-    along, across, axis = _centroid_gains(sums, window, most=0.8)
-    mean, stretch = variance * (along**2 + across**2) / 2, variance * (along**2 - across**2) / 2 * axis**2
-    return np.column_stack([mean + stretch.real, mean - stretch.real, stretch.imag])
-
-
-def _shear_step(context: FitContext, sums: SourceSums, shear: np.ndarray) -> np.ndarray:
-    prior = (context.correlation.within(context.psf.fwhm) / USUAL_SHEAR) ** 2
-    step = (sums.stretch_cos + 1j * sums.stretch_sin - prior * shear) / (sums.stretch_weight + prior)
-    return limited(step, MOST_SHEAR_STEP)
+@helper
+def _step_shear(source: Row, sums: Row, point_factor: float) -> None:
+    prior = (point_factor / USUAL_SHEAR) ** 2
+    step = (complex(sums.stretch_cos, sums.stretch_sin) - prior * source.shear) * (1 / (sums.stretch_weight + prior))
+    source.shear = limited(source.shear + source.pace * limited(step, MOST_SHEAR_STEP), MOST_SHEAR)

@@ -38,7 +38,7 @@ def calibrated(job: Job, subtracted: Subtracted, context: FitContext, detections
         if (noise := dark_side(backend, smoothed.image, FWHM_IN_SIGMAS * width / smoothed.factor)) is not None:
             factor = float(np.clip(noise[1] / _white_noise(smoothed), 1, MOST_CORRELATION))
             correlation = correlation.with_width(width, factor)
-    return context._replace(correlation=correlation)
+    return replace(context, correlation=correlation)
 
 
 def point_seeds(job: Job, subtracted: Subtracted, context: FitContext, left: Image, sigmas: float) -> Seeds:
@@ -67,7 +67,7 @@ def wide_seeds(
     """
     left, model = unexplained(job, subtracted, context, fit)
     trusted = job.valid - job.backend.above(model, subtracted.std, FAINT)
-    seeds = Seeds.lone(*np.zeros((5, 0)))
+    seeds = Seeds.none()
     for times in filters:
         more = _matched_seeds(job, subtracted, context, left, trusted, times * context.point_window, sigmas)
         seeds = seeds.joined(more.taken(~_hold_a_centre(more, seeds)))
@@ -88,6 +88,8 @@ def _matched_seeds(
     smoothed = smoothed_at(backend, left, pixels, FWHM_IN_SIGMAS * width)
     level = (sigmas - SEED_MARGIN) * _white_noise(smoothed) * float(context.correlation.under_gaussian(width))
     regions = backend.label(backend.above(smoothed.image, level), 8)
+    if not regions.count:
+        return Seeds.none()
     seeds = peaks_of(job, regions, smoothed.image, np.zeros(regions.count))
     x, y = ((each + 0.5) * smoothed.factor - 0.5 for each in (seeds.x, seeds.y))
     x, y = np.minimum(x, job.shape[1] - 1), np.minimum(y, job.shape[0] - 1)

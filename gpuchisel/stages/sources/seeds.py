@@ -39,6 +39,11 @@ class Seeds(NamedTuple):
         seeds = cls(x, y, height, half_width, 3 * half_width, np.zeros(len(x)), noise, np.zeros(len(x), bool))
         return seeds.taken(np.flatnonzero(np.isfinite(seeds).all(axis=0)))
 
+    @classmethod
+    def none(cls) -> Seeds:
+        nothing = np.zeros(0)
+        return cls(nothing, nothing, nothing, nothing, nothing, nothing, nothing, np.zeros(0, bool))
+
     def joined(self, other: Seeds) -> Seeds:
         return Seeds(*map(np.concatenate, zip(self, other, strict=True)))
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.scalars import at_least
+from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Photometer
@@ -28,14 +30,14 @@ class Growth(NamedTuple):
     """The share of its total, with its parts, within each radius."""
 
     def radius_holding(self, share: float) -> np.ndarray:
-        return _first_crossing(self.radii, self.light - share)
+        return _first_crossing(self.radii[:, 0], self.light, share)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def petrosian_radius(self) -> np.ndarray:
         """Finds where the surface brightness has fallen to a fifth of the mean within."""
         step, area = STEPS_AN_ANNULUS, PETROSIAN_ANNULUS**2 - PETROSIAN_ANNULUS**-2
         ratio = (self.light[:, 2 * step :] - self.light[:, : -2 * step]) / area / self.light[:, step:-step]
-        return _first_crossing(self.radii[:, step:-step], PETROSIAN_RATIO - ratio)
+        return _first_crossing(self.radii[:, step], -ratio, -PETROSIAN_RATIO)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -46,12 +48,12 @@ def growth_curves(model: SourceModel, own_flux: np.ndarray) -> Growth:
     """
     half_light, weight = model.half_light[:, None], np.nan_to_num(own_flux).clip(1e-30)
     radii = np.maximum(half_light, 1e-3) * RADII
-    light = model.profiles.share_within(radii) * weight[:, None]
-    light *= model.psf.enclosed(np.maximum(radii, model.aperture[:, None]), half_light)
+    light, scales = model.profiles.share_within(radii), model.psf.scale_of(model.half_light)
+    _correct_for_wings(radii, model.aperture, scales, weight, np.array(model.psf.growth), light)
     stars = model.is_star
     light[stars] = np.interp(model.psf.half_light * RADII, *model.psf.growth) * weight[stars, None]
 
-    wholes, parts = model.family.wholes_and_parts()
+    wholes, parts = model.family.wholes_and_parts
     x, y, a, b, c = model.profiles.ellipses[wholes].T
     dx, dy = model.x[parts] - x, model.y[parts] - y
     distance, size, reach = np.hypot(a * dx + b * dy, b * dx + c * dy)[:, None], half_light[parts], radii[wholes]
@@ -78,11 +80,42 @@ def kron_radius(meter: Photometer, profiles: Profiles) -> np.ndarray:
     return spread * np.clip(np.where(total > 0, KRON_REACH * moment / total, 0), LEAST_KRON, KRON_REACH)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def _first_crossing(radii: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Finds where each row first rises through 0; NaN if it never does."""
-    rising = (values[:, :-1] < 0) & (values[:, 1:] >= 0)
-    rows, step = np.arange(len(radii)), rising.argmax(axis=1)
-    before, after = values[rows, step], values[rows, step + 1]
-    found = radii[rows, step] * (RADII[1] / RADII[0]) ** np.clip(before / (before - after), 0, 1)
-    return np.where(rising.any(axis=1), found, np.nan)
+def _first_crossing(radii: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
+    """Finds where each row first rises through that level; NaN if it never does. `radii` are the first column's."""
+    steps = np.empty(len(values))
+    _find_crossings(np.ascontiguousarray(values), level, steps)
+    return radii * (RADII[1] / RADII[0]) ** steps
+
+
+@compiled
+def _find_crossings(values: np.ndarray, level: float, steps: np.ndarray) -> None:
+    for row in range(len(values)):
+        steps[row] = np.nan
+        for step in range(values.shape[1] - 1):
+            before, after = values[row, step], values[row, step + 1]
+            if before < level <= after:
+                steps[row] = step + (level - before) / (after - before)
+                break
+
+
+@compiled
+def _correct_for_wings(
+    radii: np.ndarray,
+    apertures: np.ndarray,
+    scales: np.ndarray,
+    weights: np.ndarray,
+    growth: np.ndarray,
+    light: np.ndarray,
+) -> None:
+    """Multiplies each source's shares by its weight, and by the PSF's `growth` at its scaled radius or aperture."""
+    for n in range(len(light)):
+        last = -1  # of the PSF's radii that lie within this one, which only rises
+        for step in range(light.shape[1]):
+            radius = at_least(radii[n, step], apertures[n]) * scales[n]
+            while last + 1 < growth.shape[1] and growth[0, last + 1] <= radius:
+                last += 1
+            enclosed = growth[1, last]
+            if last + 1 < growth.shape[1]:
+                way = (radius - growth[0, last]) / (growth[0, last + 1] - growth[0, last])
+                enclosed += way * (growth[1, last + 1] - enclosed)
+            light[n, step] *= weights[n] * enclosed

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.records import Field, Records, Row
+from gpuchisel.arrays.scalars import between, limited
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Backend, Image
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import Profiles, ellipses_of, ring_radius, rings_to, shear_of
-from gpuchisel.geometry.stars import FLUX, REACH
+from gpuchisel.geometry.profiles import Profiles, ellipses_of, half_width, ring_radius, rings_to, shear_of
+from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX, REACH
 from gpuchisel.stages.noise.saturation import Saturation
 from gpuchisel.stages.sources.noise import Correlation
 from gpuchisel.stages.sources.psf.shape import Psf, moffat_light
@@ -26,7 +30,25 @@ POINT_WINDOW = 1.15  # in sigmas of the PSF, since most faint sources are a litt
 LEAST_SEEING = 1.6  # pixels: a narrower window would weigh one pixel alone
 
 
-class FitContext(NamedTuple):
+class Figures(NamedTuple):
+    """What compiled loops need of a `FitContext`, under the same names."""
+
+    per_count: float
+    unevenness: float
+    correlation: np.ndarray
+    star_odds: float
+    crowding: float
+    forced: bool
+    point_window: float
+    seeing: float
+    """The PSF's FWHM."""
+    fit_radius: float
+    width: int
+    height: int
+
+
+@dataclass(frozen=True)
+class FitContext:
     """The image, and what holds for all of its sources."""
 
     backend: Backend
@@ -37,7 +59,7 @@ class FitContext(NamedTuple):
     """The variance that a unit of light adds."""
     unevenness: float
     """Of the sky, in sigma a pixel: a profile that falls by less has ended."""
-    correlation: Correlation = Correlation()
+    correlation: Correlation = field(default_factory=Correlation)
     star_odds: float = 0.0
     """The log of the odds that a faint, compact source is a star."""
     crowding: float = 0.0
@@ -50,156 +72,198 @@ class FitContext(NamedTuple):
         """The sigma of the Gaussian that best finds the faintest sources."""
         return POINT_WINDOW * max(self.psf.fwhm, LEAST_SEEING) / FWHM_IN_SIGMAS
 
-    def noise_under(self, others: np.ndarray, sky_noise: np.ndarray) -> np.ndarray:
-        """Gives a pixel's noise where neighbours add that much light, with their photons and their model's error."""
-        return np.sqrt(sky_noise**2 + self.per_count * others + (NEIGHBOUR_ERROR * others) ** 2)
+    @cached_property
+    def figures(self) -> Figures:
+        return Figures(
+            per_count=float(self.per_count),
+            unevenness=float(self.unevenness),
+            correlation=self.correlation.table,
+            star_odds=float(self.star_odds),
+            crowding=float(self.crowding),
+            forced=self.forced,
+            point_window=float(self.point_window),
+            seeing=float(self.psf.fwhm),
+            fit_radius=float(self.psf.fit_radius),
+            width=int(self.image.shape[1]),
+            height=int(self.image.shape[0]),
+        )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fit:
-    """One entry a source, in working units. Places and steps are complex, as x + iy."""
+class Fit(Records):
+    """A row and a profile for each source, in working units. Places and steps are complex, as x + iy."""
 
     profiles: Profiles
-    shear: np.ndarray
-    """Complex: half the log of the axis ratio, at twice the position angle."""
-    origin: np.ndarray
+
+    # What its profile shows; `with_profiles` keeps these in step with it.
+    centre = Field(complex)
+    is_star = Field(bool)
+    """Whether it is drawn with the PSF."""
+    star_flux = Field()
+    flux = Field()
+    """That of its rings and its star."""
+    peak = Field()
+    """Its height. That of rings is read on the first one out, which has more pixels than the centre."""
+    half_width = Field()
+    """The radius at which its rings have fallen to half."""
+
+    shear = Field(complex)
+    """Half the log of the axis ratio, at twice the position angle."""
+    origin = Field(complex)
     """Where it was first seen."""
-    sky_noise: np.ndarray
-    central: np.ndarray
+    sky_noise = Field()
+    central = Field(bool)
     """As in `Seeds`."""
-    floor: np.ndarray
+    floor = Field()
     """The level around it that no source explains."""
-    window: np.ndarray
+    window = Field()
     """The sigma of the Gaussian under which its centre is found."""
-    search: np.ndarray
+    search = Field()
     """The radius out to which the next round looks for its rings."""
-    lost_core: np.ndarray
+    lost_core = Field()
     """The radius within which it is saturated or blank."""
 
     # What its last round measured.
-    ring_flux: np.ndarray
-    noise: np.ndarray
+    ring_flux = Field()
+    noise = Field()
     """A pixel's, with what its neighbours add."""
-    sn: np.ndarray
-    flux_error: np.ndarray
-    place_variance: np.ndarray
-    """Rows of the centre's variance along x, along y, and the covariance."""
-    blank_share: np.ndarray
+    sn = Field()
+    flux_error = Field()
+    place_variance = Field()
+    """The mean of the centre's variances along x and y; NaN if it has no light."""
+    place_stretch = Field(complex)
+    """Half of the first less the second, and their covariance."""
+    blank_share = Field()
     """Of the weight on its core."""
-    cut_short: np.ndarray
+    cut_short = Field(bool)
 
     # How it is settling.
-    moving: np.ndarray
-    pace: np.ndarray
+    moving = Field(bool)
+    pace = Field()
     """The share of a round's step that it takes."""
-    flux_step: np.ndarray
+    flux_step = Field()
     """What its last round asked for, before the pace."""
-    place_step: np.ndarray
+    place_step = Field(complex)
 
     @classmethod
     def starting(
-        cls, profiles: Profiles, sky_noise: np.ndarray, window: np.ndarray, central: np.ndarray, floor: np.ndarray
+        cls,
+        profiles: Profiles,
+        psf: Psf,
+        sky_noise: np.ndarray,
+        window: np.ndarray,
+        central: np.ndarray,
+        floor: np.ndarray,
     ) -> Fit:
         """Makes a fit that starts from those profiles, and has measured nothing yet."""
-        count, (x, y) = len(profiles), profiles.ellipses[:, :2].T.astype(np.float64)
-        zeros, unknown = np.zeros(count), np.full(count, np.inf)
-        return cls(
-            profiles=profiles,
+        fit = cls(len(profiles)).changed(
             shear=shear_of(profiles.ellipses),
-            origin=x + 1j * y,
+            origin=profiles.ellipses[:, 0] + 1j * profiles.ellipses[:, 1],
             sky_noise=sky_noise,
             central=central,
             floor=floor,
             window=window,
             search=STEP**2 * ring_radius(profiles.counts - 1.5, profiles.spacing),
-            lost_core=zeros,
             ring_flux=profiles.ring_totals(),
             noise=sky_noise,
-            sn=unknown,
-            flux_error=zeros,
-            place_variance=np.zeros((count, 3)),
-            blank_share=zeros,
-            cut_short=np.zeros(count, bool),
-            moving=np.ones(count, bool),
-            pace=np.ones(count),
-            flux_step=zeros,
-            place_step=np.zeros(count, complex),
+            sn=np.inf,
+            moving=True,
+            pace=1.0,
         )
+        return fit.with_profiles(profiles, psf)
 
-    def __len__(self) -> int:
-        return len(self.profiles)
+    def with_profiles(self, profiles: Profiles, psf: Psf) -> Fit:
+        """Gives those profiles to a fit that `changed` has just made, and returns it."""
+        rings = profiles.starts, profiles.values, float(profiles.spacing)
+        _describe(self.rows, profiles.ellipses, profiles.stars, *rings, psf.peak)
+        return self._drawn_as(profiles)
 
-    @cached_property
-    def centre(self) -> np.ndarray:
-        return self.profiles.ellipses[:, 0].astype(np.float64) + 1j * self.profiles.ellipses[:, 1]
-
-    @property
-    def is_star(self) -> np.ndarray:
-        """Whether it is drawn with the PSF."""
-        return self.profiles.stars[:, REACH] > 0
-
-    @property
-    def star_flux(self) -> np.ndarray:
-        return self.profiles.stars[:, FLUX].astype(np.float64)
-
-    @property
-    def flux(self) -> np.ndarray:
-        """That of its model."""
-        return self.ring_flux + self.star_flux
-
-    def peak(self, psf: Psf) -> np.ndarray:
-        """Gives its height. That of rings is read on the first one out, which has more pixels than the centre."""
-        return self.profiles.values[self.profiles.starts[:-1] + 1] + psf.peak * self.star_flux
+    def placed(self, profiles: Profiles) -> Profiles:
+        """Moves those profiles to the centres and the shears that a step has left in the rows."""
+        return replace(profiles, ellipses=ellipses_of(self.centre, self.shear))
 
     def widths(self, psf: Psf) -> np.ndarray:
-        """Gives its FWHM."""
-        return np.where(self.is_star, psf.fwhm, 2 * self.profiles.half_widths())
-
-    def moved_to(self, centre: np.ndarray, shear: np.ndarray | None = None) -> Fit:
-        shear = self.shear if shear is None else shear
-        return replace(self, profiles=replace(self.profiles, ellipses=ellipses_of(centre, shear)), shear=shear)
+        """Gives each source's FWHM."""
+        return np.where(self.is_star, psf.fwhm, 2 * self.half_width)
 
     def taken(self, chosen: np.ndarray) -> Fit:
-        """Gives the sources at those indices, or those for which it is True."""
-        if len(chosen) == len(self) and np.array_equal(chosen, np.arange(len(self))) and chosen.dtype != bool:
-            return self
-        profiles = self.profiles.kept(chosen) if chosen.dtype == bool else self.profiles.taken(chosen)
-        return Fit(profiles=profiles, **{name: getattr(self, name)[chosen] for name in _PER_SOURCE})
+        """Gives the sources at those rising indices."""
+        return self if len(chosen) == len(self) else self.reordered(chosen)
+
+    def reordered(self, order: np.ndarray) -> Fit:
+        return super().taken(order)._drawn_as(self.profiles.taken(order))
+
+    def kept(self, keep: np.ndarray) -> Fit:
+        """Gives the sources for which `keep` is true."""
+        return super().taken(keep.nonzero()[0])._drawn_as(self.profiles.kept(keep))
 
     def joined(self, other: Fit) -> Fit:
-        arrays = {name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in _PER_SOURCE}
-        return Fit(profiles=self.profiles.joined(other.profiles), **arrays)
+        return super().joined(other)._drawn_as(self.profiles.joined(other.profiles))
 
     def updated(self, which: np.ndarray, other: Fit) -> Fit:
         """Puts the other's sources in place of those at the rising indices `which`."""
         if len(which) in (0, len(self)):
             return other if len(which) else self
-        order, arrays = np.arange(len(self)), {name: getattr(self, name).copy() for name in _PER_SOURCE}
-        order[which] = len(self) + np.arange(len(which))
-        for name, array in arrays.items():
-            array[which] = getattr(other, name)
-        return Fit(profiles=self.profiles.joined(other.profiles).taken(order), **arrays)
+        return super().updated(which, other)._drawn_as(self.profiles.updated(which, other.profiles))
+
+    def _drawn_as(self, profiles: Profiles) -> Fit:
+        self.profiles = profiles
+        return self
 
 
-_PER_SOURCE = [each.name for each in fields(Fit) if each.name != "profiles"]
+@compiled
+def _describe(
+    sources: np.ndarray,
+    ellipses: np.ndarray,
+    stars: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+    spacing: float,
+    psf_peak: float,
+) -> None:
+    for n in range(len(sources)):
+        source = sources[n]
+        source.centre = complex(ellipses[n, 0], ellipses[n, 1])
+        source.is_star, source.star_flux = stars[n, REACH] > 0, stars[n, FLUX]
+        source.flux = source.ring_flux + source.star_flux
+        source.peak = values[starts[n] + 1] + psf_peak * source.star_flux
+        source.half_width = half_width(values[starts[n] : starts[n + 1]], spacing)
+
+
+@helper
+def noise_under(others: float, source: Row, figures: Figures) -> float:
+    """Gives a pixel's noise where neighbours add that much light, with their photons and their model's error."""
+    return math.sqrt(source.sky_noise**2 + figures.per_count * others + (NEIGHBOUR_ERROR * others) ** 2)
+
+
+@helper
+def move(source: Row, step: complex, figures: Figures) -> None:
+    """Takes that step at the source's pace, but stays near where it was first seen, and on the image."""
+    source.place_step = 0j if figures.forced else step
+    place = source.origin + limited(source.centre + source.pace * source.place_step - source.origin, 2 * source.window)
+    source.centre = complex(
+        between(place.real, -0.5, figures.width - 0.5), between(place.imag, -0.5, figures.height - 0.5)
+    )
 
 
 def first_fit(seeds: Seeds, shape: Shape, context: FitContext) -> Fit:
     """Gives each seed a round Moffat profile of its height and width."""
     psf, centre = context.psf, seeds.x + 1j * seeds.y
     spacing = max(RING_SPACING * psf.fwhm, LEAST_RING_SPACING)
-    half_width = np.maximum(seeds.half_width, 0.4 * psf.fwhm)
-    reach = np.maximum(seeds.reach, 3 * half_width)
+    widths = np.maximum(seeds.half_width, 0.4 * psf.fwhm)
+    reach = np.maximum(seeds.reach, 3 * widths)
     profiles = Profiles.empty(shape, spacing, ellipses_of(centre, 0 * centre), rings_to(reach, spacing))
     of = profiles.owners
-    light = moffat_light(profiles.radii, half_width[of], FIRST_BETA) - moffat_light(reach, half_width, FIRST_BETA)[of]
+    light = moffat_light(profiles.radii, widths[of], FIRST_BETA) - moffat_light(reach, widths, FIRST_BETA)[of]
     profiles = profiles.with_values(seeds.height[of] * np.maximum(light, 0))
-    window = np.maximum(half_width * 2 / FWHM_IN_SIGMAS, context.point_window)
-    return Fit.starting(with_psf(profiles, psf), seeds.noise, window, seeds.central, seeds.floor * ~seeds.central)
+    window = np.maximum(widths * 2 / FWHM_IN_SIGMAS, context.point_window)
+    return Fit.starting(with_psf(profiles, psf), psf, seeds.noise, window, seeds.central, seeds.floor * ~seeds.central)
 
 
 def with_psf(profiles: Profiles, psf: Psf, flux: np.ndarray | float = 0.0, reach: np.ndarray | float = 0.0) -> Profiles:
     """Gives each profile the PSF of its place, and a star of that flux and reach."""
-    weights = psf.variation.weights(profiles.ellipses[:, 0].astype(np.float64) + 1j * profiles.ellipses[:, 1])
-    flux, reach = (np.broadcast_to(each, len(profiles)) for each in (flux, reach))
-    return profiles.with_stars(psf.tables, np.column_stack([flux, reach, weights]))
+    stars = np.empty((len(profiles), FIRST_WEIGHT + len(psf.core)), np.float32)
+    stars[:, FLUX], stars[:, REACH] = flux, reach
+    stars[:, FIRST_WEIGHT:] = psf.variation.weights(
+        profiles.ellipses[:, 0].astype(float) + 1j * profiles.ellipses[:, 1]
+    )
+    return profiles.with_stars(psf.tables, stars)

@@ -31,11 +31,11 @@ def spikes(
 
     The PSF has already explained what spikes it knows. These are a saturated star's, which reach further.
     """
-    peak = fit.peak(context.psf)
+    peak = fit.peak
     embedded = support > np.maximum(fit.sky_noise, peak / 4)
     spiky = (size < SPIKY_SIZE) & (peak > SPIKY_PEAK * fit.sky_noise)
     rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * context.psf.fwhm, fit.profiles.spacing)), 2)
-    wings = fit.profiles.taken(np.arange(len(fit)), rings)
+    wings = fit.profiles.resized(rings)
     wings = with_psf(wings, context.psf).with_values((spiky * peak)[wings.owners] / (1 + wings.radii) ** 3)
     star = wings.brightest_other(flux)[0]
     way = fit.centre - fit.centre[star]
@@ -51,9 +51,11 @@ def bleed_trails(
     context: FitContext, fit: Fit, flux: np.ndarray, detections: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the sources that a line as bright as they joins to their detection's brightest; and those stars."""
-    star, peak = _brightest_in_group(detections, flux), fit.peak(context.psf)
+    star, peak = _brightest_in_group(detections, flux), fit.peak
     far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * context.psf.fwhm
     suspects = np.flatnonzero(far & (flux < MOST_FLUX * flux[star]) & (peak > TRAIL_PEAK * fit.sky_noise))
+    if not len(suspects):
+        return suspects, suspects
     line, left, right = _seen_at(context, _on_the_way(fit, suspects, star[suspects], ALONG_A_TRAIL))
     lowest = line.min(axis=1)
     marks = suspects[(lowest > peak[suspects] / 2) & (np.median(np.fmax(left, right), axis=1) < lowest / 4)]
@@ -79,6 +81,8 @@ def _seen_at(context: FitContext, places: np.ndarray) -> np.ndarray:
 
 def _on_a_ridge(context: FitContext, fit: Fit, sources: np.ndarray, stars: np.ndarray) -> np.ndarray:
     """Says whether a ridge of light runs from each source towards its star."""
+    if not len(sources):
+        return np.zeros(0, bool)
     places, way = _on_the_way(fit, sources, stars, ALONG_A_SPIKE), fit.centre[sources] - fit.centre[stars]
     which = np.broadcast_to(stars[:, None], places.shape).ravel()
     expected = fit.profiles.light_of(which, places.real.ravel(), places.imag.ravel()).reshape(places.shape)
@@ -87,5 +91,5 @@ def _on_a_ridge(context: FitContext, fit: Fit, sources: np.ndarray, stars: np.nd
     height = np.quantile(ridge - np.minimum(left, right), 0.25, axis=1)
     beside = np.median(ridge - np.maximum(left, right), axis=1)
     clear = np.abs(way) * (1 - ALONG_A_SPIKE.mean()) > context.psf.fwhm
-    least = np.maximum(SPIKE_HEIGHT * fit.peak(context.psf)[sources], fit.sky_noise[sources])
+    least = np.maximum(SPIKE_HEIGHT * fit.peak[sources], fit.sky_noise[sources])
     return clear & (np.minimum(height, beside) > least)

@@ -47,7 +47,7 @@ class Line(NamedTuple):
 
 
 def find_trails(context: FitContext, fit: Fit) -> OnTrails:
-    found, peak = OnTrails(*np.zeros((2, len(fit)), bool)), fit.peak(context.psf)
+    found, peak = OnTrails(*np.zeros((2, len(fit)), bool)), fit.peak
     if not (lines := _proposed_lines(context, fit)):
         return found
     for line, ridge in zip(lines, _ridges(context, lines), strict=True):
@@ -93,6 +93,8 @@ def _edges(line: Line, profile: np.ndarray) -> tuple[float, float]:
 def _proposed_lines(context: FitContext, fit: Fit) -> list[Line]:
     long = np.flatnonzero(np.abs(fit.shear) > LEAST_SHEAR)
     long = long[np.argsort(-np.abs(fit.shear[long]), kind="stable")[:MOST_PROPOSERS]]
+    if len(long) < LEAST_STRETCHES:
+        return []
     centre, axis = fit.centre[long], fit.shear[long] / np.abs(fit.shear[long])
     width = np.maximum(fit.widths(context.psf)[long] * np.exp(-np.abs(fit.shear[long])), context.psf.fwhm)
 

@@ -7,11 +7,13 @@ import sys
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import gpuchisel
 from gpuchisel import backends, mock
 from gpuchisel.api import backend_choice
 from tests.conftest import assert_same_labels
+from tests.rig.machine import Traffic
 
 pytestmark = pytest.mark.emulated
 
@@ -131,3 +133,47 @@ def test_writing_brings_each_map_down_once(machine, small, tmp_path):
     found.write(tmp_path / "out.fits")
     assert machine.traffic.downloads.count(small.nbytes) == 7
     assert_same_labels(gpuchisel.load(tmp_path / "out.fits"), gpuchisel.run(small, backend="numpy"))
+
+
+def test_a_part_of_cupy_that_cannot_be_imported(small, monkeypatch):
+    monkeypatch.setitem(sys.modules, "gpuchisel.backends.cupy", None)
+    with pytest.warns(gpuchisel.ChiselWarning, match="a part of it cannot be imported"):
+        assert gpuchisel.detect(small).backend == "numpy"
+
+
+def test_auto_spares_the_card_a_small_image(machine, trusted, small, monkeypatch):
+    import cupy
+
+    monkeypatch.setattr(backend_choice, "SMALLEST_FOR_A_CARD", small.size + 1)
+    launches = machine.cards[0].launches
+    assert gpuchisel.detect(small).backend == "numpy"
+    assert machine.cards[0].launches == launches
+    for image, options in (small, {"backend": "cupy"}), (small, {"device": 0}), (cupy.asarray(small), {}):
+        assert gpuchisel.detect(image, **options).backend == "cupy"
+
+
+def test_no_upload_that_could_wait_is_pageable(machine, image):
+    assert len(gpuchisel.run(image, backend="cupy").sources)
+    assert sum(size > 2**16 for size in machine.traffic.uploads) > 1
+    assert max(machine.traffic.pageable_uploads) <= 2**16
+
+
+def test_writing_brings_each_map_down_once_into_memory_that_is_reused(machine, small, tmp_path, monkeypatch):
+    from gpuchisel.backends.cupy import downloads
+
+    monkeypatch.setattr(downloads, "LARGEST_STAGED", small.nbytes - 1)
+    found = gpuchisel.run(small, backend="cupy", sources=False)
+    found.write(tmp_path / "first.fits")
+    machine.traffic, machine.pinned_capacity = Traffic(), 0  # no more is to be had
+    found.write(tmp_path / "again.fits")
+    assert machine.traffic.downloads.count(small.nbytes) == 7
+    assert machine.traffic.pageable_downloads.count(small.nbytes) <= 1  # the disk's thread may lag by one map
+    assert_same_labels(gpuchisel.load(tmp_path / "again.fits"), gpuchisel.run(small, backend="numpy"))
+
+
+def test_a_batch_says_what_holds_the_card_back(small, tmp_path, capsys):
+    for n in range(3):
+        fits.writeto(tmp_path / f"{n}.fits", small)
+    summary = gpuchisel.run_many(tmp_path, tmp_path / "out", backend="cupy", sources=False)
+    assert "The GPU is busy" in capsys.readouterr().err.splitlines()[-1]
+    assert not any(name.startswith("_") for name in summary.colnames)

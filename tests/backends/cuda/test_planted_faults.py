@@ -5,8 +5,10 @@ import pytest
 
 import gpuchisel
 from gpuchisel.backends import cpu_backend, gpu_backend, selftest
-from gpuchisel.backends.protocol import StarProbes
+from gpuchisel.backends.protocol import Probes, StarProbes
 from gpuchisel.cli import main
+from gpuchisel.geometry.apertures import Apertures
+from gpuchisel.geometry.boxes import boxes_around
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
 from tests.backends.conftest import Case
@@ -76,6 +78,29 @@ def fitting_stars(case):
     return np.concatenate([each.ravel() / (1 + np.abs(each).max()) for each in sums]) / 100  # float32 terms, summed
 
 
+def comparing(case):
+    profiles, image = random_profiles(case), case.image(case.random_image(0.1))
+    sums = case.backend.compare_profiles(image, None, profiles, Probes(*np.full((3, len(profiles)), 9.0)), 3.0)
+    return np.concatenate([each / (1 + np.abs(each).max()) for group in sums for each in group]) / 100
+
+
+def in_apertures(case):
+    """Many, and small, since a warp's lanes seldom drift apart just as it comes to its edges."""
+    profiles, image = random_profiles(case, 60), case.image(case.random_image(0.1))
+    rows = np.column_stack([profiles.ellipses, case.rng.uniform(1, 4, (len(profiles), 2))]).astype(np.float32)
+    apertures = Apertures(np.arange(len(rows)), rows, boxes_around(rows[:, :5], rows[:, 5], case.shape, 0.5))
+    sums = case.backend.aperture_sums(image, case.backend.draw_profiles(profiles), profiles, apertures)
+    return np.concatenate([each / (1 + np.abs(each).max()) for each in sums]) / 100
+
+
+def cancelling(case):
+    """Pixels of opposite signs, whose sum is far below their rounding in float32."""
+    values = 1e6 * case.random_image()
+    values[16:32, :32], profiles = 1 - values[:16, :32], random_profiles(case)
+    apertures = Apertures(np.zeros(1, int), np.float32([[16, 16, 1, 0, 1, 99, 0]]), np.int32([[0, 32, 0, 32]]))
+    return case.backend.aperture_sums(case.image(values), case.image(0 * values), profiles, apertures).residual
+
+
 def importing(case):
     return case.image_array(case.image(case.random_image()))
 
@@ -104,7 +129,7 @@ WRONG_ANSWERS = {
     "no fence before a patch is woken": (
         flooding,
         "flood",
-        "        __threadfence();  // whoever takes a woken patch must see these pixels\n",
+        "if (threadIdx.x < Patch::DIRECTIONS) __threadfence();  // whoever takes a woken patch must see these pixels\n",
         "",
     ),
     "no fence before the last block counts": (
@@ -135,6 +160,18 @@ WRONG_ANSWERS = {
     "a star's own light counts as a neighbour's": (fitting_stars, "stars", "? star.flux * light : 0.0f", "? 0 : 0.0f"),
     "a saturated pixel is fitted": (fitting_stars, "stars", "if (!(seen < ceiling))", "if (is_blank(seen))"),
     "the PSF does not vary": (fitting_stars, "stars", "term < terms; ++term", "term < 1; ++term"),
+    "gifts are read before they are laid out": (comparing, "profiles", "__syncwarp();  // every gift is laid out", ""),
+    "gifts are overwritten while read": (comparing, "profiles", "__syncwarp();  // and every slot is whole again", ""),
+    "every lane gathers its ring": (comparing, "profiles", " && !(fellows & bits_below(this_lane()))", " && slot % 2"),
+    "edges are read before they are listed": (in_apertures, "apertures", "            __syncwarp();\n", ""),
+    "an edge counts twice": (in_apertures, "apertures", "counts &= !has_bit(crossed, this_lane());", ""),
+    "a sum's rounding is lost": (cancelling, "apertures", "(double)high + low", "(double)high"),
+    "a lane sends what it keeps": (
+        fitting_stars,
+        "stars",
+        "? held[first] : second;",
+        "? second : held[first];",
+    ),
     "a plain store for an atomic": (summing, "sums", "atomicAdd(&totals[at], value);", "totals[at] += value;"),
     "shared memory never written": (sorting, "tiles", "slot[i] = fast[i];", "slot[i] = fast[i + 1];"),
     "global memory never written": (importing, "levels", "    if (i >= size) return;\n", "if (i >= size - 1) return;"),

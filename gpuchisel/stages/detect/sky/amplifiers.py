@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.statistics import SIGMAS_A_MAD, robust_deviation
+from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_of, medians_of_known, robust_deviation
 from gpuchisel.backends.protocol import Image
 from gpuchisel.geometry.tiles import Axis
 from gpuchisel.stages.state.job import Job
@@ -83,8 +83,8 @@ def _steps(job: Job, image: Image, medians: np.ndarray, along_x: bool) -> list[S
         return []
     steps: list[Step] = []
     for band in np.array_split(np.arange(len(along)), min(BANDS, len(along) // LEAST_TILES)):
-        lines = np.unique(np.linspace(along.edges[band[0]], along.edges[band[-1] + 1] - 1, LINES).astype(int))
         if len(suspects := _suspect_tiles(medians[band])):
+            lines = np.unique(np.linspace(along.edges[band[0]], along.edges[band[-1] + 1] - 1, LINES).astype(int))
             places = _pixels_around(across, suspects)
             x, y = np.broadcast_arrays(places[:, None, :], lines[:, None])
             pixels = job.backend.values_at(image, *((x.ravel(), y.ravel()) if along_x else (y.ravel(), x.ravel())))
@@ -94,24 +94,25 @@ def _steps(job: Job, image: Image, medians: np.ndarray, along_x: bool) -> list[S
 
 def _suspect_tiles(medians: np.ndarray) -> np.ndarray:
     """Lists the columns of tiles across which the sky rises or falls by more than its slope and its noise allow."""
-    padded = np.pad(medians, ((0, 0), (1, 1)), "edge")
-    rises = padded[:, 2:] - padded[:, :-2]  # over two tiles, since a step may lie within one
-    if not np.isfinite(rises).any():
-        return np.zeros(0, int)
-    rise = _median_of_known(rises)
-    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(rise, SLOPE_TILES, "reflect"), 2 * SLOPE_TILES + 1)
-    excess = np.abs(rise - np.median(nearby, axis=1))
+    columns = np.arange(medians.shape[1])
+    before, after = np.maximum(columns - 1, 0), np.minimum(columns + 1, columns[-1])
+    rises = medians[:, after] - medians[:, before]  # over two tiles, since a step may lie within one
+    rise = medians_of_known(rises)
+    nearby = np.abs(columns + np.arange(-SLOPE_TILES, SLOPE_TILES + 1)[:, None])  # reflected at each end
+    excess = np.abs(rise - medians_of_known(rise[columns[-1] - np.abs(columns[-1] - nearby)]))
     # Along a step the rises agree, and along a galaxy's edge they do not, so each column's own scatter counts too.
-    usual = robust_deviation((rises - rise)[np.isfinite(rises)])
-    own = _median_of_known(np.abs(rises - rise)) * SIGMAS_A_MAD
+    scatter = rises - rise
+    usual, own = robust_deviation(scatter[np.isfinite(scatter)]), medians_of_known(np.abs(scatter)) * SIGMAS_A_MAD
     error = np.sqrt(np.pi / 2 / len(rises)) * np.maximum(usual, own)
-    highest = (excess > SUSPECT_SIGMAS * error) & (excess >= np.maximum(np.roll(excess, 1), np.roll(excess, -1)))
+    highest = (excess > SUSPECT_SIGMAS * error) & (
+        excess >= np.maximum(excess[columns - 1], excess[columns + 1 - len(columns)])
+    )
     return np.argsort(-excess * highest, kind="stable")[: min(np.count_nonzero(highest), MOST_SUSPECTS)]
 
 
 def _pixels_around(axis: Axis, tiles: np.ndarray) -> np.ndarray:
     """Gives a row of pixels for each tile, which covers its neighbours too."""
-    reach = min(3 * int(np.median(axis.sizes)) // 2 + 3 * SIDE, int(axis.edges[-1]) // 2)
+    reach = min(3 * int(median_of(axis.sizes)) // 2 + 3 * SIDE, int(axis.edges[-1]) // 2)
     return axis.centres[tiles].astype(int).clip(reach, axis.edges[-1] - reach)[:, None] + np.arange(-reach, reach)
 
 
@@ -121,8 +122,8 @@ def _step_in(pixels: np.ndarray, places: np.ndarray) -> Step | None:
     if len(places) <= 6 * SIDE or np.isfinite(differences).mean() < 0.5:
         return None
     sigma = robust_deviation(differences[np.isfinite(differences)]) / np.sqrt(2)
-    levelled = pixels - _median_of_known(pixels.T)[:, None]
-    profile = _median_of_known(levelled)
+    levelled = pixels - medians_of_known(pixels.T)[:, None]
+    profile = medians_of_known(levelled)
     sums = np.append(0, profile.cumsum())
     borders = np.arange(3 * SIDE, len(places) - 3 * SIDE + 1)
     border = int(borders[np.argmax(np.abs(sums[borders + SIDE] - 2 * sums[borders] + sums[borders - SIDE]))])
@@ -130,23 +131,16 @@ def _step_in(pixels: np.ndarray, places: np.ndarray) -> Step | None:
     def rise(levels: np.ndarray, first: int, last: int) -> float:
         """Medians, so that a few bright columns make no step."""
         return float(
-            np.median(levels[border + first : border + last]) - np.median(levels[border - last : border - first])
+            median_of(levels[border + first : border + last]) - median_of(levels[border - last : border - first])
         )
 
     height, wider = rise(profile, 0, SIDE // 2), rise(profile, SIDE, 3 * SIDE)
     sides = np.concatenate(
-        [each - np.median(each) for each in np.split(profile[border - 3 * SIDE : border + 3 * SIDE], 2)]
+        [each - median_of(each) for each in np.split(profile[border - 3 * SIDE : border + 3 * SIDE], 2)]
     )
     error = robust_deviation(sides) / np.sqrt(SIDE / 2)
-    in_stretches = np.array([rise(_median_of_known(each), 0, 2 * SIDE) for each in np.array_split(levelled, STRETCHES)])
+    in_stretches = np.array([rise(medians_of_known(each), 0, 2 * SIDE) for each in np.array_split(levelled, STRETCHES)])
     clear = abs(wider) > max(LEAST_STEP * sigma, STEP_ERRORS * error) and sigma > 0
     if clear and ABRUPT < height / wider < 1 / ABRUPT and (in_stretches / wider > IN_EACH_STRETCH).all():
         return Step(int(places[border]), wider / sigma)
     return None
-
-
-def _median_of_known(values: np.ndarray) -> np.ndarray:
-    """Gives each column's median, leaving out NaN; 0 if it has nothing else."""
-    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0, keepdims=True)
-    low, high = (np.take_along_axis(ordered, index.clip(0), axis=0)[0] for index in ((count - 1) // 2, count // 2))
-    return np.nan_to_num((low + high) / 2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.statistics import quantile
+from gpuchisel.arrays.statistics import median_of, quantile
 from gpuchisel.backends.protocol import Clipped, Image, Mask
 from gpuchisel.geometry.tiles import TileMap
 from gpuchisel.stages.detect.sky.patches import Patches
@@ -55,7 +55,7 @@ def measure_sky(
     (level, std, counts), accepted, pixels = _sky_tiles(job, image, detected, eligible, step)
     trend, undetected = None, int(counts.sum()) if pixels is not job.valid else job.count(job.valid - detected)
     if job.params.skymodel == "trend":
-        typical = max(float(np.median(std[accepted])), LEAST_STD)
+        typical = max(float(median_of(std[accepted])), LEAST_STD)
         variances = np.maximum(std, typical / 2, dtype=float) ** 2 / np.maximum(counts, 1)
         patches = with_large_detections(job, patches, counts) if search else patches
         trend = follow_trend(job, level, variances, accepted, patches, search)
@@ -93,7 +93,7 @@ def _sky_tiles(
         pixels = job.valid
         level, std, counts = _tile_statistics(job, image, pixels)
         usable = std > 0 if (std > 0).any() else counts > 0
-        accepted = usable & (level <= np.median(level[usable]))
+        accepted = usable & (level <= median_of(level[usable]))
     else:
         _top_up(job, accepted, np.where(usable, fraction, 0), step)
     return Clipped(level, std, counts), accepted, pixels

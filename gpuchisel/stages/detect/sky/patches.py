@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW, median_of
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.detect.sky.surface import Samples, Stage, Stiffness, fit_surface
 from gpuchisel.stages.detect.sky.tile_regions import highest_in, label_tiles, spread, with_holes_filled
@@ -153,14 +153,14 @@ def _unevenness(samples: Samples, trend: Stage) -> float:
     used = samples.weights > 0
     _, dark_spread = _median_and_dark_spread(excess[used])
     beyond_noise = max(dark_spread**2 - samples.noise**2, 0)
-    return math.sqrt(beyond_noise / np.median(weight[used]))
+    return math.sqrt(beyond_noise / median_of(weight[used]))
 
 
 def _thin_and_dark(samples: Samples, surface: Stage) -> np.ndarray:
     """Marks the tiles far below the median of those around them, as on an overscan strip or a bad column."""
     left = np.where(samples.weights > 0, samples.values - surface.level, np.nan)
     limit = -PEAK_SIGMAS * samples.noise / np.sqrt(np.maximum(samples.weights, 1e-6))
-    dead = left - np.median(left[samples.weights > 0]) < limit
+    dead = left - median_of(left[samples.weights > 0]) < limit
     if not dead.any():
         return dead
     around = np.sort(sliding_window_view(np.pad(left, 2, constant_values=np.nan), (5, 5))[dead].reshape(-1, 25))
@@ -180,6 +180,8 @@ def _filled(found: np.ndarray, samples: Samples) -> np.ndarray:
 
 def _significance(bright: np.ndarray, samples: Samples, stages: list[Stage], noises: dict[float, float]) -> np.ndarray:
     """Gives each tile the S/N of its patch's whole excess, against the noise at that patch's own size."""
+    if not bright.any():
+        return np.zeros(bright.shape)
     labels, _ = label_tiles(bright)
     excess = samples.weights * (samples.values - stages[-1].level)
     areas = np.bincount(labels.ravel())
@@ -224,6 +226,8 @@ def _enclosed(dark: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarr
 def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) -> np.ndarray:
     """Marks the patches that are evenly bright along a whole side of the image. They are the sky, turning upwards."""
     bands, used = np.zeros_like(bright), samples.weights > 0
+    if not bright.any():
+        return bands
     rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
     first, last = slice(BAND_DEPTH), slice(-BAND_DEPTH, None)
     for axis, lines in (0, rows[first]), (0, rows[last]), (1, columns[first]), (1, columns[last]):
@@ -245,6 +249,8 @@ def _with_margins(found: np.ndarray, samples: Samples, unevenness: float) -> np.
 
     Margins are narrow on an uneven sky, where a wide gap costs more than the wings do.
     """
+    if not found.any():
+        return found
     labels, _ = label_tiles(found)
     radii = np.sqrt(np.bincount(labels.ravel()) / math.pi)
     margins = MARGIN_TILES + radii[labels] * MARGIN_RADII / (1 + (unevenness / samples.noise) ** 2)

@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_of
+from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.detect.sky.tile_regions import spread
 from gpuchisel.stages.smoothing.windows import Windows, blending, gathering, smoothed
@@ -23,11 +25,11 @@ from gpuchisel.stages.smoothing.windows import Windows, blending, gathering, smo
 TERMS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 """Powers of y and x, in a layer's polynomials."""
 DEGREES = (0, 1, 1, 2, 2, 2, 4, 6)  # of the trend's terms, in the order of `_trend_terms`
+TREND_TERMS = len(DEGREES)
 OWN_TERMS = 3  # the first of those make a plane, of which each channel has its own
 FREE = 1e-6  # a damping that only keeps the equations solvable
 FIXED = 1e12  # a damping that holds a term at 0
 LEAST_VIGNETTING = 20.0  # in the tiles' noise: a shallower dome is a paraboloid, as far as they can tell
-MAD_IN_SIGMAS = 0.6745  # the median absolute value of a unit Gaussian
 LEAST_KINKS = 8  # triples of tiles: the median of fewer says little of the noise
 CHANCE_EXCESS = 2.0  # standard errors: a layer stays off until its variance exceeds the noise's by this much
 TERM_SIGNIFICANCE = 2.0  # standard errors: a term of the trend that is smaller is taken for noise
@@ -52,7 +54,7 @@ class Samples(NamedTuple):
         """Measures the tiles' noise, which correlation and faint sources raise above that of white noise."""
         values = np.where(weights > 0, values, 0).astype(np.float64)
         sizes = np.abs(np.concatenate([_kinks(values, weights), _kinks(values.T, weights.T)]))
-        measured = float(np.median(sizes)) / MAD_IN_SIGMAS if len(sizes) >= LEAST_KINKS else 0.0
+        measured = float(median_of(sizes)) * SIGMAS_A_MAD if len(sizes) >= LEAST_KINKS else 0.0
         return cls(values, weights, max(measured, white_noise, LEAST_NOISE))
 
     def without(self, tiles: np.ndarray) -> Samples:
@@ -64,11 +66,20 @@ def _kinks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     A slope cancels in them, so they show the noise whatever the sky does.
     """
-    used = weights > 0
-    variances, three_in_a_row = 1 / np.where(used, weights, 1), used[:-2] & used[1:-1] & used[2:]
-    differences = values[:-2] - 2 * values[1:-1] + values[2:]
-    their_variances = variances[:-2] + 4 * variances[1:-1] + variances[2:]
-    return differences[three_in_a_row] / np.sqrt(their_variances[three_in_a_row])
+    kinks = np.empty(values.size)
+    return kinks[: _list_kinks(np.ascontiguousarray(values), np.ascontiguousarray(weights, np.float64), kinks)]
+
+
+@compiled
+def _list_kinks(values: np.ndarray, weights: np.ndarray, kinks: np.ndarray) -> int:
+    count = 0
+    for y in range(len(values) - 2):
+        for x in range(values.shape[1]):
+            first, middle, last = weights[y, x], weights[y + 1, x], weights[y + 2, x]
+            difference = values[y, x] - 2 * values[y + 1, x] + values[y + 2, x]
+            kinks[count] = difference / math.sqrt(1 / first + 4 / middle + 1 / last)
+            count += (first > 0) & (middle > 0) & (last > 0)
+    return count
 
 
 class Stiffness(NamedTuple):
@@ -106,7 +117,7 @@ def surface_error(stages: list[Stage], weights: np.ndarray) -> np.ndarray:
     for before, after in pairwise(stages):
         if after.level is not before.level:
             seen = smoothed(weights, after.width / 2) / smoothed(np.ones_like(weights), after.width / 2)
-            unseen = np.maximum(1 - seen / np.median(seen[weights > 0]), 0)
+            unseen = np.maximum(1 - seen / median_of(seen[weights > 0]), 0)
             variance = variance + np.average((after.level - before.level) ** 2, weights=weights) * unseen**2
     return np.sqrt(variance)
 
@@ -126,34 +137,74 @@ def _supported_degree(samples: Samples) -> int:
 
 def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> Stage:
     """Fits a plane to each channel and one vignetting to them all, by weighted least squares."""
-    channels = [channel for channel in stiffness.channels if samples.weights[channel].any()]
-    middle, shapes = np.average(samples.values, weights=samples.weights), _trend_terms(grid)
-    degrees = np.r_[np.tile(DEGREES[:OWN_TERMS], len(channels)), DEGREES[OWN_TERMS:]]
+    used, shapes = [each for each in stiffness.channels if samples.weights[each].any()], _trend_terms(grid)
+    middle = float((samples.values * samples.weights).sum() / samples.weights.sum())
     # The unknowns are each channel's own terms in turn, and then those that all share.
-    shared = np.arange(OWN_TERMS * len(channels), len(degrees))
-    places = [np.r_[OWN_TERMS * number + np.arange(OWN_TERMS), shared] for number in range(len(channels))]
+    degrees = np.array(DEGREES[:OWN_TERMS] * len(used) + DEGREES[OWN_TERMS:])
+    shared = range(OWN_TERMS * len(used), len(degrees))
+    places = [np.array([*range(OWN_TERMS * n, OWN_TERMS * (n + 1)), *shared]) for n in range(len(used))]
+    boxes = [(*rows.indices(grid.shape[0])[:2], *columns.indices(grid.shape[1])[:2]) for rows, columns in used]
 
-    # Sums are taken without BLAS, whose results depend on its threads.
     normal, known = np.zeros((len(degrees), len(degrees))), np.zeros(len(degrees))
-    for (rows, columns), place in zip(channels, places, strict=True):
-        weighted = shapes[:, rows, columns] * samples.weights[rows, columns]
-        normal[np.ix_(place, place)] += np.einsum("ayx,byx->ab", weighted, shapes[:, rows, columns])
-        known[place] += np.einsum("ayx,yx->a", weighted, samples.values[rows, columns] - middle)
+    tiles = np.ascontiguousarray(samples.values - middle), np.ascontiguousarray(samples.weights, np.float64)
+    for box, place in zip(boxes, places, strict=True):
+        _add_to_equations(shapes, *tiles, box, place, np.zeros((TREND_TERMS + 1, TREND_TERMS)), normal, known)
     terms, covariance = _significant_terms(normal, known, degrees, samples.noise, degree)
 
     def variance() -> np.ndarray:
         found = np.full(grid.shape, samples.noise**2)
-        for channel, place in zip(channels, places, strict=True):
-            own = shapes[:, *channel]
-            found[channel] = np.abs((np.einsum("ab,byx->ayx", covariance[np.ix_(place, place)], own) * own).sum(axis=0))
+        for channel, place in zip(used, places, strict=True):
+            own = shapes[channel]
+            found[channel] = np.abs(
+                np.einsum("yxa,yxa->yx", np.einsum("yxb,ab->yxa", own, covariance[place][:, place]), own)
+            )
         return found
 
     level = np.full(grid.shape, middle)
-    for channel, place in zip(channels, places, strict=True):
-        level[channel] += np.einsum("a,ayx->yx", terms[place], shapes[:, *channel])
-        if not degree:  # so few tiles may include some on a source
-            level[channel] = np.median(samples.values[channel][samples.weights[channel] > 0])
+    for channel, box, place in zip(used, boxes, places, strict=True):
+        if degree:
+            _add_terms(shapes, terms[place], box, level)
+        else:  # so few tiles may include some on a source
+            level[channel] = median_of(samples.values[channel][samples.weights[channel] > 0])
     return Stage(math.inf, level, variance)
+
+
+@compiled
+def _add_to_equations(
+    shapes: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    box: tuple[int, ...],
+    places: np.ndarray,
+    sums: np.ndarray,
+    normal: np.ndarray,
+    known: np.ndarray,
+) -> None:
+    """Adds one channel's tiles to the normal equations, in which its terms have those places.
+
+    BLAS would do, but its results depend on its threads.
+    """
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            for first in range(TREND_TERMS):
+                weighted = shapes[y, x, first] * weights[y, x]
+                sums[TREND_TERMS, first] += weighted * values[y, x]
+                for second in range(TREND_TERMS):
+                    sums[first, second] += weighted * shapes[y, x, second]
+    for first in range(TREND_TERMS):
+        known[places[first]] += sums[TREND_TERMS, first]
+        for second in range(TREND_TERMS):
+            normal[places[first], places[second]] += sums[first, second]
+
+
+@compiled
+def _add_terms(shapes: np.ndarray, terms: np.ndarray, box: tuple[int, ...], level: np.ndarray) -> None:
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            total = 0.0
+            for term in range(TREND_TERMS):
+                total += terms[term] * shapes[y, x, term]
+            level[y, x] += total
 
 
 @lru_cache(maxsize=2)
@@ -163,7 +214,7 @@ def _trend_terms(grid: Grid) -> np.ndarray:
     y, x = np.broadcast_arrays(grid.rows.centres[:, None] - height / 2, grid.columns.centres - width / 2)
     y, x = y / corner, x / corner
     squared = y * y + x * x
-    return np.array([np.ones_like(y), y, x, y * y, y * x, x * x, squared**2, squared**3])
+    return np.stack([np.ones_like(y), y, x, y * y, y * x, x * x, squared**2, squared**3], axis=-1)
 
 
 def _significant_terms(
@@ -219,7 +270,7 @@ def _local_moments(values: np.ndarray, rows: Windows, columns: Windows, degree: 
     """Sums values * y ** i * x ** j under the window of each node, for i + j up to the degree."""
     moments = np.zeros((len(rows.starts), len(columns.starts), degree + 1, degree + 1))
     for down in range(degree + 1):
-        by_rows = np.ascontiguousarray(rows.down(values, down))
+        by_rows = rows.down(values, down)
         for across in range(degree + 1 - down):
             moments[..., down, across] = columns.down(by_rows, across)
     return moments

@@ -6,18 +6,20 @@ import numpy as np
 
 from gpuchisel.common.compilation import compiled
 
+SIDES = np.array([(-1, 0), (0, -1), (0, 1), (1, 0)])
+"""The (dy, dx) of a tile's neighbours."""
+
 
 def label_tiles(chosen: np.ndarray) -> tuple[np.ndarray, int]:
     """Returns the 4-connected regions, numbered from 1, and their number."""
-    labels = -_framed(chosen, 0, np.int32)
-    count = _fill_regions(labels.reshape(-1), labels.shape[1], np.empty(chosen.size + 1, np.int64))
-    return labels[1:-1, 1:-1], count
+    labels, stack = np.zeros(chosen.shape, np.intp), np.empty((chosen.size + 1, 2), np.int32)
+    return labels, _fill_regions(np.ascontiguousarray(chosen, bool), stack, labels)
 
 
 def highest_in(labels: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
     """Returns the highest value in each label. Label 0 is included, and gets -inf."""
-    highest, inside = np.full(count + 1, -np.inf), labels > 0
-    np.maximum.at(highest, labels[inside], values[inside])
+    highest = np.full(count + 1, -np.inf)
+    _raise_to_highest(labels, np.ascontiguousarray(values, np.float64), highest)
     return highest
 
 
@@ -41,22 +43,31 @@ def _framed(values: np.ndarray, border: float, dtype: type) -> np.ndarray:
 
 
 @compiled
-def _fill_regions(labels: np.ndarray, width: int, stack: np.ndarray) -> int:
-    """Tiles that wait for a label are -1, and none lies on the border."""
-    count = 0
-    for first in range(len(labels)):
-        if labels[first] >= 0:
-            continue
-        count += 1
-        labels[first], stack[0], depth = count, first, 1
-        while depth:
-            depth -= 1
-            tile = stack[depth]
-            for neighbour in (tile - width, tile - 1, tile + 1, tile + width):
-                if labels[neighbour] < 0:
-                    labels[neighbour], stack[depth] = count, neighbour
-                    depth += 1
+def _fill_regions(chosen: np.ndarray, stack: np.ndarray, labels: np.ndarray) -> int:
+    (height, width), count = chosen.shape, 0
+    for row in range(height):
+        for column in range(width):
+            if not chosen[row, column] or labels[row, column]:
+                continue
+            count += 1
+            labels[row, column], stack[0, 0], stack[0, 1], depth = count, row, column, 1
+            while depth:
+                depth -= 1
+                at_y, at_x = stack[depth, 0], stack[depth, 1]
+                for side in range(len(SIDES)):
+                    y, x = at_y + SIDES[side, 0], at_x + SIDES[side, 1]
+                    if 0 <= y < height and 0 <= x < width and chosen[y, x] and not labels[y, x]:
+                        labels[y, x], stack[depth, 0], stack[depth, 1] = count, y, x
+                        depth += 1
     return count
+
+
+@compiled
+def _raise_to_highest(labels: np.ndarray, values: np.ndarray, highest: np.ndarray) -> None:
+    for y in range(labels.shape[0]):
+        for x in range(labels.shape[1]):
+            if labels[y, x] and values[y, x] > highest[labels[y, x]]:
+                highest[labels[y, x]] = values[y, x]
 
 
 @compiled

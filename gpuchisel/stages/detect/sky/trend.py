@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import median_of
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.geometry.tiles import TileMap
 from gpuchisel.stages.detect.sky.patches import MOST_ROUNDS, Patches, surface_under_patches
@@ -46,14 +47,14 @@ def follow_trend(
     `variances` are what white noise would give. The search for patches goes on from those that are `known`.
     """
     grid, scale = job.tiles, job.params.skyscale
-    typical = float(np.median(variances[accepted]))
+    typical = float(median_of(variances[accepted]))
     weights = np.where(accepted, np.minimum(typical / np.where(accepted, variances, 1), 4), 0)
     samples = Samples.of(values, weights, math.sqrt(typical))
 
     if scale is None:
         finest, widest, curved = FINEST_LAYER, math.inf, True
     else:
-        finest = max(scale / math.sqrt(np.median(grid.areas)) / FWHM_IN_SIGMAS, 0.5)
+        finest = max(scale / math.sqrt(median_of(grid.areas)) / FWHM_IN_SIGMAS, 0.5)
         widest, curved = finest / 2, scale <= max(job.shape)
     stiffness = Stiffness(finest, curved, grid.channels(job.params.fullinterpolation))
     stages, patches = surface_under_patches(

@@ -99,7 +99,7 @@ def _without_stars(job: Job, candidates: Candidates, seeing: float | None) -> Ps
         return Psf.moffat(seeing, "given")
     widths = candidates.fwhm[candidates.sound]
     sharpest = float(np.quantile(widths, 0.1)) if len(widths) else np.inf
-    guess = max(sharpest, 1.0) if sharpest <= WIDEST_GUESS else USUAL_SEEING
+    guess = max(round(sharpest, 1), 1.0) if sharpest <= WIDEST_GUESS else USUAL_SEEING
     job.log.warn(
         f"Seeing: fewer than {LEAST_STARS} sources look like stars, so a FWHM of {guess:.1f} pixels was assumed;"
         " give psf or seeing."

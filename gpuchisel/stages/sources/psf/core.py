@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.statistics import median_of
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.stages.sources.psf.resampling import distances, interpolation, offsets, resampled, shifted
 from gpuchisel.stages.sources.psf.selection import LEAST_STARS
@@ -105,7 +106,7 @@ def measure_core(stamps: Stamps, fwhms: np.ndarray) -> tuple[Core, Stamps, np.nd
         fit = fit_stars(core, stamps)
         usual = fit.misfit < HOPELESS
         if done > 1:  # by now the variation is known, so the corners' stars are not taken for odd ones
-            usual &= fit.chi <= ODD_STAR * np.median(fit.chi)
+            usual &= fit.chi <= ODD_STAR * median_of(fit.chi)
         if np.count_nonzero(usual) < LEAST_STARS:
             raise NotAlike
         if not usual.all():
@@ -176,7 +177,7 @@ def _anchored(fit: StarFit, step: np.ndarray) -> StarFit:
 
 def _typical_misfit(fit: StarFit) -> float:
     """Gives the median over the brighter half of the stars, whose noise hides least."""
-    return max(float(np.median(fit.misfit[fit.flux >= np.median(fit.flux)])), LEAST_ERROR)
+    return max(float(median_of(fit.misfit[fit.flux >= median_of(fit.flux)])), LEAST_ERROR)
 
 
 def _first_core(stamps: Stamps, fwhms: np.ndarray) -> Core:
@@ -190,7 +191,7 @@ def _first_core(stamps: Stamps, fwhms: np.ndarray) -> Core:
         raise NotAlike
     stack = np.median(centred[bright] / sums[bright, None, None], axis=0)
     # The shift has blurred an undersampled star, and a pixel's steps understate its slope.
-    sigma = min(math.sqrt(max(finest_sigma(stack) ** 2 - 0.5, 0)), float(np.median(fwhms)) / FWHM_IN_SIGMAS)
+    sigma = min(math.sqrt(max(finest_sigma(stack) ** 2 - 0.5, 0)), float(median_of(fwhms)) / FWHM_IN_SIGMAS)
     spacing = max(sigma / KNOTS_A_SIGMA, CLOSEST_KNOTS)
     knots = resampled(stack, offsets(math.ceil(side // 2 / spacing)) * spacing)
     return Core(knots[None], spacing, Variation(), FIRST_ERROR, np.zeros_like(knots))

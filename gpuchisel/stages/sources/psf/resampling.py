@@ -6,11 +6,16 @@ each side of a square, and a whole stack of squares takes two matrix products.
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
 from gpuchisel.backends.protocol import Backend, Image
+from gpuchisel.common.compilation import compiled
 
 LANCZOS_LOBES = 3  # on each side: follows a star of two samples a FWHM to about 1%
+AT_A_SAMPLE = 1e-6  # samples: so near to one, the kernel's formula would divide rounding by rounding
 
 
 def offsets(reach: int) -> np.ndarray:
@@ -18,10 +23,13 @@ def offsets(reach: int) -> np.ndarray:
     return np.arange(-reach, reach + 1)
 
 
+@lru_cache(maxsize=16)
 def distances(side: int) -> np.ndarray:
     """Gives each sample of a square its distance from the middle."""
-    along = offsets(side // 2)
-    return np.hypot(along, along[:, None])
+    squares = offsets(side // 2) ** 2.0
+    shared = np.sqrt(squares + squares[:, None])
+    shared.flags.writeable = False
+    return shared
 
 
 def cut_squares(backend: Backend, image: Image, centres: np.ndarray, reach: int) -> np.ndarray:
@@ -44,14 +52,31 @@ def interpolation(places: np.ndarray, count: int, linear: bool = False) -> np.nd
 
     Places count in samples from the row's middle, and the row's end values continue beyond it.
     """
-    lobes, places = 1 if linear else LANCZOS_LOBES, places[..., None] + (count - 1) / 2
-    taps = np.floor(places).astype(np.int64) + np.arange(1 - lobes, lobes + 1)
-    apart = (taps - places).astype(np.float32)
-    weights = 1 - np.abs(apart) if linear else np.sinc(apart) * np.sinc(apart / np.float32(lobes))
-    weights /= weights.sum(axis=-1, keepdims=True)
-    cells = np.arange(places.size).reshape(places.shape) * count + taps.clip(0, count - 1)
-    matrix = np.bincount(cells.ravel(), weights.ravel(), places.size * count)
-    return matrix.reshape(*places.shape[:-1], count).astype(np.float32)
+    matrix = np.zeros((np.size(places), count), np.float32)
+    _fill_rows(
+        np.ravel(places).astype(float) + (count - 1) / 2,
+        1 if linear else LANCZOS_LOBES,
+        np.empty(2 * LANCZOS_LOBES),
+        matrix,
+    )
+    return matrix.reshape(*np.shape(places), count)
+
+
+@compiled
+def _fill_rows(places: np.ndarray, lobes: int, weights: np.ndarray, matrix: np.ndarray) -> None:
+    last = matrix.shape[1] - 1
+    for row in range(len(places)):
+        first, total = math.floor(places[row]) + 1 - lobes, 0.0
+        wave = math.sin(math.pi * (first - places[row]))  # at the other taps it only changes its sign
+        for tap in range(2 * lobes):
+            apart = first + tap - places[row]
+            if lobes == 1 or abs(apart) < AT_A_SAMPLE:
+                weights[tap] = 1 - abs(apart)
+            else:
+                weights[tap] = wave * math.sin(math.pi * apart / lobes) * lobes / (math.pi * apart) ** 2
+            total, wave = total + weights[tap], -wave
+        for tap in range(2 * lobes):
+            matrix[row, 0 if first + tap < 0 else last if first + tap > last else first + tap] += weights[tap] / total
 
 
 def resampled(squares: np.ndarray, places: np.ndarray) -> np.ndarray:

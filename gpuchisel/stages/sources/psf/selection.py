@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.statistics import robust_deviation
+from gpuchisel.arrays.statistics import median_of, robust_deviation
 from gpuchisel.backends.protocol import Probes, SourceSums
+from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.geometry.profiles import Profiles, ellipses_of, rings_to
 from gpuchisel.stages.sources.artefacts import sharpness
@@ -81,17 +82,26 @@ def measure_candidates(job: Job, subtracted: Subtracted, blobs: Seeds, ceilings:
         window = np.clip(np.sqrt(variance), LEAST_WINDOW, 1.5 * window)
     pull = _under_windows(job, subtracted, centre, np.maximum(window, LAST_WINDOW))[0] - centre
     if len(pull):  # what they all share is a lopsided PSF's, whose centre is to stay at its peak
-        centre = centre + pull - complex(np.median(pull.real), np.median(pull.imag))
+        centre = centre + pull - complex(median_of(pull.real), median_of(pull.imag))
 
     shear = stretch / (4 * (variance + PIXEL_VARIANCE))
     forms = np.column_stack([np.log(variance + PIXEL_VARIANCE) / 2, shear.real, shear.imag])
     sound = unsaturated & (sums.blank < 0.01 * sums.window)
     fwhm, thickness = FWHM_IN_SIGMAS * np.sqrt([variance, np.maximum(variance - np.abs(stretch) / 2, 0)])
     found = Candidates(centre, blobs.height, blobs.noise, fwhm, thickness, forms, sound)
-    # What lies beside a higher peak may be a feature of that one's PSF, and is spoilt by it in any case.
-    isolation = np.where(blobs.height[:, None] < BEAD_HEIGHT * blobs.height, BEAD_REACH, ISOLATION)
-    outshone = np.tril(np.abs(centre - centre[:, None]) < isolation * found.fwhm, -1).any(axis=1)
-    return found.taken((sums.light > 0) & ~outshone)
+    isolated = sums.light > 0
+    _drop_the_outshone(centre, blobs.height.astype(float), fwhm, isolated)
+    return found.taken(isolated)
+
+
+@compiled
+def _drop_the_outshone(centre: np.ndarray, height: np.ndarray, fwhm: np.ndarray, kept: np.ndarray) -> None:
+    """Drops what lies beside an earlier, higher peak: it may be a feature of that one's PSF, and is spoilt by it."""
+    for n in range(len(centre)):
+        for higher in range(n):
+            reach = (BEAD_REACH if height[n] < BEAD_HEIGHT * height[higher] else ISOLATION) * fwhm[higher]
+            apart = centre[n] - centre[higher]
+            kept[n] &= not apart.real**2 + apart.imag**2 < reach**2
 
 
 def _under_windows(
@@ -121,7 +131,7 @@ def find_crowd(candidates: Candidates, near_fwhm: float | None = None) -> Crowd 
     if (members := _narrowest_crowd(candidates)) is None:
         return None
 
-    narrowest, fwhm = _judged(candidates, members), np.median(candidates.thickness[members])
+    narrowest, fwhm = _judged(candidates, members), median_of(candidates.thickness[members])
     tied = fwhm < GRID_FWHM and np.mean(_on_the_grid(candidates.centre[members])) > 0.7
     if not (tied or fwhm < NARROW_FWHM):
         return narrowest

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -66,6 +66,7 @@ class Psf:
         return replace(cls.of_samples(square[None], spacing, origin), stated_fwhm=fwhm)
 
     @classmethod
+    @lru_cache(maxsize=32)  # cut-outs have too few stars, and so share a few guesses
     def moffat(cls, fwhm: float, origin: str) -> Psf:
         radii = np.linspace(0, MOFFAT_REACH * fwhm, 49)
         return cls.of_profile(radii, moffat_light(radii, fwhm / 2, MOFFAT_BETA), fwhm, origin)
@@ -136,8 +137,12 @@ class Psf:
         return self.radius_holding(0.5)
 
     def enclosed(self, radius: np.ndarray, half_light: np.ndarray) -> np.ndarray:
-        """Gives the share of a source's light within a radius. It loses as much as a star does, and more if larger."""
-        return np.interp(radius * np.sqrt(np.fmin(self.half_light / half_light, 1)), *self.growth)
+        """Gives the share of a source's light within a radius."""
+        return np.interp(radius * self.scale_of(half_light), *self.growth)
+
+    def scale_of(self, half_light: np.ndarray) -> np.ndarray:
+        """Gives the factor on a radius at which a star loses as much light as a source of that size does."""
+        return np.sqrt(np.fmin(self.half_light / half_light, 1))
 
     def reach_above(self, light: np.ndarray) -> np.ndarray:
         """Gives the radius beyond which no pixel has that share of a star's flux."""
@@ -149,12 +154,17 @@ class Psf:
         np.maximum.at(brightest, distances(len(self.wings)).astype(int).clip(0, self.reach), self.wings.astype(float))
         return np.maximum.accumulate(brightest[::-1])[::-1]
 
-    def forms_at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Gives the size of a star at each place, over the mean PSF's, and its complex shear."""
+    @cached_property
+    def _windowed_moments(self) -> tuple[float, np.ndarray]:
+        """A Gaussian window's variance; and under it each term's light, spread and complex stretch."""
         along = offsets(self.core.shape[1] // 2) / self.samples_a_pixel
         grid, window = along + 1j * along[:, None], (self.fwhm / FWHM_IN_SIGMAS) ** 2 * (2 if self.has_one_peak else 8)
         weighted = self.core * np.exp(-(np.abs(grid) ** 2) / (2 * window))
-        moments = np.array([np.sum(weighted * each, axis=(1, 2)) for each in (1, np.abs(grid) ** 2, grid**2)]).T
+        return window, np.array([np.sum(weighted * each, axis=(1, 2)) for each in (1, np.abs(grid) ** 2, grid**2)]).T
+
+    def forms_at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Gives the size of a star at each place, over the mean PSF's, and its complex shear."""
+        window, moments = self._windowed_moments
         light, spread, stretch = np.vstack([moments[:1], self.variation.weights(places) @ moments]).T
         seen = np.clip((spread.real + np.outer([1, -1], np.abs(stretch))) / (2 * light.real), 1e-3, 0.9 * window)
         major, minor = np.log(seen / (1 - seen / window)) / 2  # the sigmas of the Gaussian that would show so

@@ -36,4 +36,6 @@ class Variation(NamedTuple):
 
     def weights(self, places: np.ndarray) -> np.ndarray:
         """Gives each place a row of its terms' weights."""
+        if not self.degree:
+            return self.coefficients.repeat(len(places), axis=0)
         return self.monomials(places) @ self.coefficients
