@@ -24,16 +24,16 @@ compare_stars(const float* image, const float* model, int alone, int width, cons
     const int* piece = pieces + 5 * this_warp();
     int top = piece[1], tall = piece[2] - top;
     int left = piece[3], wide = piece[4] - left;
-    Profile profile(piece[0], ellipses, starts, values, rings_a_pixel);
-    Star star(piece[0], stars, core, wings, psf_sizes, profile.x, profile.y);
-    const float* probe = probes + 5LL * piece[0];
+    const float* centre = ellipses + 5LL * piece[0];
+    const float* probe = probes + 7LL * piece[0];
+    Star star(piece[0], stars, core, wings, psf_sizes, centre[0] + probe[5], centre[1] + probe[6]);
     float radius = probe[0], variance = probe[1], per_star = probe[2], per_count = probe[3], ceiling = probe[4];
 
     Total sums[SUMS] = {};
     for (int pixel = this_lane(); pixel < tall * wide; pixel += WARP) {
         int y = top + pixel / wide;
         int x = left + pixel % wide;
-        float dx = x - profile.x, dy = y - profile.y;
+        float dx = x - star.x, dy = y - star.y;
         if (!(dx * dx + dy * dy < radius * radius)) continue;
         Patterns patterns = star.patterns(y, x);
         float light = patterns.of[0], seen = image[y * width + x];
@@ -43,8 +43,14 @@ compare_stars(const float* image, const float* model, int alone, int width, cons
             continue;
         }
         float others = 0;
-        if (!alone)
-            others = model[y * width + x] - profile.at(y, x).own - (star.is_drawn_at(y, x) ? star.flux * light : 0.0f);
+        if (!alone) {
+            // Read afresh for each pixel, since the sums leave no registers to keep it in.
+            Profile profile(latest(piece), ellipses, starts, values, rings_a_pixel);
+            float own = star.is_drawn_at(y, x) ? star.flux * light : 0.0f;
+            if (star.x != profile.x || star.y != profile.y)
+                own = Star(latest(piece), stars, core, wings, psf_sizes, profile.x, profile.y).light(y, x);
+            others = model[y * width + x] - profile.at(y, x).own - own;
+        }
         float doubt = NEIGHBOUR_ERROR * others;
         float weight = 1 / (variance + per_star * fmaxf(light, 0) + per_count * fmaxf(others, 0) + doubt * doubt);
         sums[OTHERS] += weight * light * others;

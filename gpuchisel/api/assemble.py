@@ -9,30 +9,37 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.grids import mapping_between
+from gpuchisel.api.known_stars import fitted_calibration, known_stars
 from gpuchisel.api.live import LiveFindings
 from gpuchisel.api.source_tables import circles, given_sources, own_sources
 from gpuchisel.api.stated_psf import psf_to_keep, stated_psf
 from gpuchisel.arrays.devices import is_on_device
+from gpuchisel.arrays.statistics import median_of
 from gpuchisel.backends.protocol import Backend, Labels
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, collected_warnings, warn
+from gpuchisel.geometry.tiles import TileMap
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.kernels import kernel_files, read_kernel, segmentation_kernel
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
-from gpuchisel.products.source_model import SOURCE_TABLES
-from gpuchisel.products.tables import make_table
+from gpuchisel.products.source_model import SOURCE_TABLES, tables_of_sources
+from gpuchisel.products.tables import make_table, recalibrate
 from gpuchisel.settings.options import Options
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.detect import detect
 from gpuchisel.stages.detect.prepare import prepare
+from gpuchisel.stages.detect.sky.given import import_sky, with_given_sky
 from gpuchisel.stages.measure.catalog import Catalogues
 from gpuchisel.stages.morphology import bridged
 from gpuchisel.stages.noise.significance import Threshold
 from gpuchisel.stages.restore import restore_labels, restore_subtracted
 from gpuchisel.stages.segment import segment
 from gpuchisel.stages.state.backend_maps import BackendMaps
+from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.run_log import RunLog
+from gpuchisel.stages.state.subtracted import Subtracted
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -58,9 +65,13 @@ def detected(
     wide_kernel = None if params.widekernel is None else read_kernel(params.widekernel, params.whdu)
     with log.timing("prepare"):
         job, image, rms = prepare(backend, params, log, exposure)
+        if exposure.sky is not None:
+            job, image, sky = import_sky(job, image, exposure.sky, exposure.pedestal)
     job, subtracted, detections, threshold = detect(
         job, image, rms, kernel, wide_kernel, None if known is None else backend.select(known)
     )
+    if exposure.sky is not None:
+        subtracted = with_given_sky(job, image, subtracted, sky)
 
     resident, grids = BackendMaps(job, subtracted, detections), SkyGrids.of(subtracted, job.units)
     labels = {"detections": detections}
@@ -76,7 +87,7 @@ def detected(
         shape=exposure.shape,
         calibration=exposure.calibration,
         files=exposure.files,
-        sky_level=grids.typical_sky,
+        sky_level=_typical_sky(job, subtracted),
         std_range=subtracted.std_range.times(job.units.scale),
         counts=counts,
         sn_threshold=threshold.value,
@@ -87,6 +98,15 @@ def detected(
         sky_grids=grids,
         **_run_details(resident),
     )
+
+
+def _typical_sky(job: Job, subtracted: Subtracted) -> float:
+    if isinstance(subtracted.sky, TileMap):
+        levels = subtracted.sky.values
+    else:
+        x, y = np.meshgrid(job.tiles.columns.centres, job.tiles.rows.centres)
+        levels = job.backend.values_at(subtracted.sky, x.ravel(), y.ravel())
+    return float(median_of(levels[np.isfinite(levels)])) * job.units.scale + job.units.offset
 
 
 def resumed(earlier: Findings, options: Options, backend: Backend, warning: str | None) -> LiveFindings:
@@ -165,23 +185,47 @@ def measured(findings: LiveFindings, with_sources: bool) -> LiveFindings:
     return replace(findings, last_step="measure", tables=Tables(dict(makers)))
 
 
+def calibrated(findings: LiveFindings, options: Options) -> LiveFindings:
+    """Makes the means to measure segmented findings. Any known stars give their zero point first."""
+    plain = measured(findings, findings.params.sources)
+    if options.reference is None:
+        return plain
+    calibration, sources = fitted_calibration(plain, options), tables_of_sources(plain.tables)
+    recalibrate(sources["sources"], calibration)
+    files = (*findings.files, *filter(None, [known_stars(options).path]))
+    findings = measured(replace(findings, calibration=calibration, files=files), with_sources=True)
+    return replace(findings, tables=findings.tables.including(sources))
+
+
 def forced(
-    exposure: Exposure, options: Options, given: GivenLabels, backend: Backend, warning: str | None
+    exposure: Exposure, options: Options, given: GivenLabels, same_pixels: bool, backend: Backend, warning: str | None
 ) -> LiveFindings:
-    """Measures the given labels on another image, whose sky avoids both them and its own detections."""
-    objects, ids = restore_labels(backend, given.objects)
-    findings = detected(exposure, options, backend, warning, known=objects)
-    detections, detection_ids = (
-        (backend.label(backend.select(objects), 8), None)
-        if given.detections is None
-        else restore_labels(backend, given.detections)
-    )
-    resident = replace(findings.resident, detections=detections, ids={"detections": detection_ids})
-    resident = _with_labels(resident, objects, ids, given.clumps)
-    own_detections = findings.resident.detections
-    findings = measured(_with_segments(findings, resident, UNKNOWN_THRESHOLD), with_sources=False)
+    """Measures the given labels and sources on another image, whose sky avoids both them and its own detections.
+
+    On other pixels, only the sources are the given ones.
+    """
+    objects, ids = restore_labels(backend, given.objects) if same_pixels else (None, None)
+    own = detected(exposure, options, backend, warning, known=objects)
+    if options.reference is not None:
+        with collected_warnings() as said:  # of the band's own sources, which serve only for the zero point
+            stars = calibrated(segmented(own), options)
+        for sentence in filter(lambda sentence: sentence.startswith("Zero point"), said):
+            warn(sentence)
+        own = replace(own, calibration=stars.calibration, files=stars.files)
+    if objects is None:
+        findings = measured(own, with_sources=False)
+    else:
+        detections, detection_ids = (
+            (backend.label(backend.select(objects), 8), None)
+            if given.detections is None
+            else restore_labels(backend, given.detections)
+        )
+        resident = replace(own.resident, detections=detections, ids={"detections": detection_ids})
+        resident = _with_labels(resident, objects, ids, given.clumps)
+        findings = measured(_with_segments(own, resident, UNKNOWN_THRESHOLD), with_sources=False)
     if given.sources is not None:
-        maker = partial(given_sources, replace(findings, tables=Tables()), own_detections, given)
+        bare, mapping = replace(findings, tables=Tables()), mapping_between(given, exposure)
+        maker = partial(given_sources, bare, own.resident.detections, given, mapping)
         findings = replace(findings, tables=Tables(findings.tables.makers | dict.fromkeys(SOURCE_TABLES, maker)))
     return findings
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuchisel.arrays.devices import on_host
 from gpuchisel.arrays.sections import sectionwise
+from gpuchisel.arrays.types import Shape
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.fitsfile import Address, hdu_name, open_fits
@@ -33,6 +34,13 @@ class GivenLabels(NamedTuple):
     calibration: Calibration = Calibration()
     sources: dict[str, Table] | None = None
     """The tables of their sources, if those are to be measured too."""
+    only_sources: bool = False
+    """Whether nothing else is wanted, so that a band may lie on other pixels."""
+    name: str = "The reference"
+
+    @property
+    def shape(self) -> Shape:
+        return self.objects.shape
 
 
 def opened(source: object, budget: int | None = None) -> object:
@@ -42,13 +50,17 @@ def opened(source: object, budget: int | None = None) -> object:
     return source
 
 
+def params_for_bands(reference: Findings) -> Params:
+    """Returns the reference's parameters, without those that describe its own image."""
+    return replace(reference.params, gain=None, seeing=None, saturation=None, psf=None, psf_oversample=1.0)
+
+
 def read_labels(source: object, with_sources: bool = False, budget: int | None = None) -> GivenLabels:
     source = opened(source, budget)
     if isinstance(source, Findings):
         maps = source.maps
         clumps = maps.on_host("clumps") if "clumps" in maps else None
-        its_own = {"gain": None, "seeing": None, "saturation": None, "psf": None, "psf_oversample": 1.0}
-        params = replace(source.params, **its_own)  # type: ignore[arg-type]
+        params = params_for_bands(source)
         labels = maps.on_host(source.main_labels), clumps, maps.on_host("detections")
         sources = tables_of_sources(source.tables) if with_sources else None
         return GivenLabels(*labels, params, source.files, source.calibration, sources)

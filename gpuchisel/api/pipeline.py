@@ -9,9 +9,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 from gpuchisel.api import mosaics
-from gpuchisel.api.assemble import detected, forced, measured, resumed, segmented
+from gpuchisel.api.assemble import calibrated, detected, forced, resumed, segmented
 from gpuchisel.api.backend_choice import allocator_for, on_a_backend
 from gpuchisel.api.given_labels import GivenLabels
+from gpuchisel.api.grids import on_other_pixels
+from gpuchisel.api.known_stars import known_stars
 from gpuchisel.api.live import LiveFindings
 from gpuchisel.api.source_tables import photometer
 from gpuchisel.arrays.devices import card_of
@@ -19,7 +21,6 @@ from gpuchisel.arrays.sections import Sections
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.backends.strips import StripsBackend
 from gpuchisel.common.errors import ChiselError, UsageError
-from gpuchisel.inputs.celestial import misalignment
 from gpuchisel.inputs.exposure import UNNAMED, Exposure
 from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.opening import open_exposure
@@ -32,12 +33,10 @@ from gpuchisel.stages.sources.psf.shape import Psf
 
 Outcome = TypeVar("Outcome")
 
-ALIGNED = 0.2  # pixels: two solutions of the WCS for the same pixels differ by less
-NEARLY_ALIGNED = 0.5  # pixels: beyond it, the labels would lie on other pixels
-
 
 def from_image(image: object, options: Options, last_step: Step, psf: Psf | None = None) -> Findings:
     """Runs every step up to the last. `psf` is one that is already known."""
+    _check_reference(options, last_step)
     exposure = _opened(image, options)
     options = _beside(exposure, options)
 
@@ -45,7 +44,7 @@ def from_image(image: object, options: Options, last_step: Step, psf: Psf | None
 
     def work(backend: Backend, warning: str | None) -> LiveFindings:
         findings = replace(detected(exposure, options, backend, warning), given_psf=psf)
-        return findings if last_step == "detect" else measured(segmented(findings), options.params.sources)
+        return findings if last_step == "detect" else calibrated(segmented(findings), options)
 
     return on_a_backend(
         options,
@@ -63,56 +62,65 @@ def from_earlier(source: object, given: dict[str, Any], step: Step) -> Findings:
     if not isinstance(earlier, Findings):
         raise UsageError(f"{step} needs a result of gpuchisel or its file, not {type(source).__name__} alone.")
     if step == "segment":
-        return _continued(earlier, given, step, segmented)
-    return _continued(earlier, given, step, lambda findings: measured(findings, findings.params.sources))
+        return _continued(earlier, given, step, lambda findings, _: segmented(findings))
+    return _continued(earlier, given, step, calibrated)
 
 
 def remeasured(earlier: Findings, measure: Callable[[Photometer], Outcome]) -> Outcome:
     """Makes one more measurement of the sources that findings have, on their own pixels."""
-    tables, outcomes = tables_of_sources(earlier.tables), []
+    tables = tables_of_sources(earlier.tables)
+    return on_own_pixels(earlier, lambda findings: measure(photometer(findings, tables)), {})
 
-    def step(findings: LiveFindings) -> LiveFindings:
-        outcomes.append(measure(photometer(findings, tables)))
+
+def on_own_pixels(earlier: Findings, work: Callable[[LiveFindings], Outcome], given: dict[str, Any]) -> Outcome:
+    """Does some work with the findings' maps on a backend, under the options that are given."""
+    outcomes = []
+
+    def step(findings: LiveFindings, _: Options) -> LiveFindings:
+        outcomes.append(work(findings))
         return findings
 
-    _continued(earlier, {"progress": False}, "measure", step)
+    _continued(earlier, {"progress": False} | given, "measure", step)
     return outcomes[-1]
 
 
+def _check_reference(options: Options, last_step: Step) -> None:
+    """Refuses reference stars that cannot be used, before any work is done."""
+    if options.reference is not None:
+        if last_step != "measure":
+            raise UsageError(f"reference needs the sources, which {last_step} does not measure; use run.")
+        known_stars(options)
+
+
 def _continued(
-    earlier: Findings, given: dict[str, Any], step: Step, then: Callable[[LiveFindings], LiveFindings]
+    earlier: Findings, given: dict[str, Any], step: Step, then: Callable[[LiveFindings, Options], LiveFindings]
 ) -> Findings:
     options = Options.for_later_step(given, earlier.params, step)
+    _check_reference(options, step)
     if isinstance(at_hand := earlier.backend_at_hand, StripsBackend):
         return mosaics.continued(
-            at_hand, options, earlier.name, lambda backend: then(resumed(earlier, options, backend, None))
+            at_hand, options, earlier.name, lambda backend: then(resumed(earlier, options, backend, None), options)
         )
     too_large = earlier.maps.by_sections or not fits_in_memory(earlier.shape, options.max_memory, resident=True)
     if isinstance(earlier, LiveFindings) and not given.keys() & {"backend", "device"}:
         name, device = earlier.backend_at_hand.place
         options = replace(options, backend="auto" if earlier.may_fall_back and name == "cupy" else name, device=device)
     return on_a_backend(
-        options, earlier.name, earlier.shape, lambda *place: then(resumed(earlier, options, *place)), too_large
+        options, earlier.name, earlier.shape, lambda *place: then(resumed(earlier, options, *place), options), too_large
     )
 
 
 def from_labels(labels: GivenLabels, image: object, options: Options) -> Findings:
+    _check_reference(options, "measure")
     exposure = _opened(image, options)
-    if exposure.shape != labels.objects.shape:
-        mine, theirs = ("{} x {}".format(*shape) for shape in (exposure.shape, labels.objects.shape))
-        raise ChiselError(f"{exposure.name} has the shape {mine}, but the labels have {theirs}; align them first.")
-    offset, arcseconds = misalignment(labels.calibration.wcs, exposure.calibration.wcs, exposure.shape)
-    apart = (
-        f"{exposure.name} is not on the labels' pixels: by their WCSs, it is off by up to {abs(offset):.2f} pixels"
-        f" ({offset.real:+.2f} in x and {offset.imag:+.2f} in y; {arcseconds:.2f} arcsec)"
-    )
-    if abs(offset) > NEARLY_ALIGNED:
-        raise ChiselError(f"{apart}; resample it, or give it the labels' WCS if its own is wrong.")
-    warnings = (f"{apart}, so its fluxes may be too low.",) if abs(offset) > ALIGNED else ()
+    refusal, doubt = on_other_pixels(labels, exposure)
+    if refusal and not labels.only_sources:
+        raise ChiselError(refusal)
+    warnings = (doubt,) if doubt and not labels.only_sources else ()
     exposure = replace(exposure, files=exposure.files + labels.files, warnings=exposure.warnings + warnings)
     options = _beside(exposure, options)
-    too_large = isinstance(exposure.pixels, Sections)
-    return on_a_backend(options, exposure.name, exposure.shape, partial(forced, exposure, options, labels), too_large)
+    work = partial(forced, exposure, options, labels, not refusal)
+    return on_a_backend(options, exposure.name, exposure.shape, work, isinstance(exposure.pixels, Sections))
 
 
 def _opened(image: object, options: Options) -> Exposure:

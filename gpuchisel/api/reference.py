@@ -20,4 +20,4 @@ def labels_of(source: object, table: str | None, options: Mapping[str, object]) 
         )
     if not isinstance(source, Findings):
         raise UsageError("A label image has no sources; give a result of gpuchisel, or its file.")
-    return read_labels(Owner(source).add_sources(), with_sources=True)
+    return read_labels(Owner(source).add_sources(), with_sources=True)._replace(only_sources=True)

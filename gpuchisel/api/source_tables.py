@@ -22,7 +22,8 @@ from gpuchisel.products.tables import make_table
 from gpuchisel.stages.noise.error_maps import for_models
 from gpuchisel.stages.segment import segment
 from gpuchisel.stages.sources import find_sources
-from gpuchisel.stages.sources.forced import forced_sources
+from gpuchisel.stages.sources.carrying import Mapping
+from gpuchisel.stages.sources.forced import Band, forced_sources
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Photometer
 from gpuchisel.stages.sources.photometry import Circle, Columns
@@ -47,7 +48,9 @@ def own_sources(findings: LiveFindings) -> dict[str, Table]:
         return _tables(findings, findings.calibration, model, columns)
 
 
-def given_sources(findings: LiveFindings, own_detections: Labels, given: GivenLabels) -> dict[str, Table]:
+def given_sources(
+    findings: LiveFindings, own_detections: Labels, given: GivenLabels, mapping: Mapping | None
+) -> dict[str, Table]:
     """Measures another image's sources on this one.
 
     The rows are those of the reference's table, in its order, with its positions and shapes.
@@ -56,20 +59,31 @@ def given_sources(findings: LiveFindings, own_detections: Labels, given: GivenLa
     resident, job, rows = findings.resident, findings.resident.job, given.sources["sources"]
     if missing := {"id", "area", "position_angle"} - set(rows.colnames):
         raise ChiselError(f"The table of sources has lost its column {min(missing)}, which another band needs.")
-    reference, calibration = source_model(given.sources, findings.shape)[0], findings.calibration
+    reference, calibration = source_model(given.sources, given.shape)[0], findings.calibration
     if given.calibration.pixel_area:
-        calibration = replace(calibration, wcs=given.calibration.wcs, pixel_area=given.calibration.pixel_area)
+        calibration = replace(calibration, pixel_area=calibration.pixel_area or given.calibration.pixel_area)
+        calibration = replace(calibration, wcs=given.calibration.wcs)
     with job.log.timing("sources"), job.backend.active():
         quiet = replace(job, log=RunLog())  # the band's own clumps only point to its stars
         with collected_warnings():
             clumps = segment(quiet, resident.subtracted, own_detections, segmentation_kernel(job.params))[0]
         calibrated = replace(findings, calibration=calibration)
-        asked = circles(calibrated), stated_psf(calibrated)
-        model, columns = forced_sources(job, resident.subtracted, own_detections, clumps, reference, *asked)
+        band = Band(job, resident.subtracted, own_detections, clumps, stated_psf(calibrated))
+        model, columns, scale = forced_sources(
+            band, reference, mapping, circles(replace(calibrated, shape=given.shape))
+        )
     which = np.asarray(rows["id"]) - 1
     kept = [name for name in rows.colnames if name in SOURCE_COLUMNS and not depends_on_the_band(name)]
-    columns = {name: column[which] for name, column in (columns | {"x": model.x, "y": model.y}).items()}
-    return _tables(findings, calibration, model, {name: np.asarray(rows[name]) for name in kept} | columns)
+    columns = {name: column[which] for name, column in (columns | {"x": reference.x, "y": reference.y}).items()}
+    tables = _tables(findings, calibration, model, {name: np.asarray(rows[name]) for name in kept} | columns)
+    tables["sources"].meta |= {"PIXRATIO": scale} | alignment_notes(job.log.notes)
+    return tables
+
+
+def alignment_notes(notes: list[str]) -> dict[str, str]:
+    """Gives a band's table what was found of its alignment, since a table has no other place for notes."""
+    said = [note for note in notes if note.startswith("Alignment: ")]
+    return {"NOTE": " ".join(said)} if said else {}
 
 
 def photometer(findings: LiveFindings, tables: dict[str, Table]) -> Photometer:

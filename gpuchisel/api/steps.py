@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
 from gpuchisel.api import pipeline
-from gpuchisel.api.bands import measure_bands
+from gpuchisel.api.bands import measure_at, measure_bands
 from gpuchisel.api.reference import labels_of
 from gpuchisel.api.results import Detection, Result, Segmentation, findings_of, result_of
 from gpuchisel.common.errors import UsageError
+from gpuchisel.inputs.positions import read_positions
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import TABLES
 from gpuchisel.settings import checks
@@ -23,6 +24,7 @@ from gpuchisel.settings.keywords import (
     KernelLike,
     MeasureKeywords,
     PerBand,
+    PositionsLike,
     Preset,
     RunKeywords,
     SegmentKeywords,
@@ -79,6 +81,12 @@ def run(
         One map of the relative noise. Pixels where it is not positive are blank.
     zeropoint : float, optional
         For magnitudes. By default, what the header states beyond doubt, or else 0.
+    reference : table or path, optional
+        Known stars, with positions as for `measure` and magnitudes, to which the zero point is fitted.
+    reference_mag : str, optional
+        The column of those magnitudes. It is needed if there are several.
+    sky : float, path or array, optional
+        A level or an image, in the input's units, to subtract in place of the measured sky.
     wcs : WCS, header or path, optional
         In place of the header's: any astropy-style WCS, gwcs included, or a FITS or .head file that holds one.
     preset : {"default", "paper", "gnuastro"}
@@ -183,6 +191,7 @@ def measure(
     *,
     clumps: bool = False,
     table: TableName | None = None,
+    at: PositionsLike | None = None,
     hdu: PerBand[HduName | None] = DEFAULT,
     mask: PerBand[ImageLike | None] = DEFAULT,
     weight: PerBand[ImageLike | None] = DEFAULT,
@@ -206,16 +215,24 @@ def measure(
     segmentation : Segmentation, path or array
         A result, a file from gpuchisel or Gnuastro's Segment, or any integer label image. Its ids are kept.
     image : path, array, HDU or dict, optional
-        An image on the same pixels. By default, the one that was segmented. A dictionary of images by band, such
-        as ``{"g": "g.fits", "r": "r.fits"}``, gives one table, with the colour of each band against the next.
+        Another image. By default, the one that was segmented. For sources and positions it may lie on other pixels,
+        if both have a WCS. A dictionary of images by band, such as
+        ``{"g": "g.fits", "r": "r.fits"}``, gives one table, with the colour of each band against the next.
     clumps : bool
         The same as ``table="clumps"``.
     table : {"objects", "clumps", "sources"}
         The table to return; by default, the objects.
+    at : SkyCoord, table, path or array, optional
+        Measure a point source at each of these positions instead, in their order. A table, or its file, has ``ra`` and
+        ``dec``, or ``x`` and ``y`` from 0, and keeps its own columns. An array has rows of (x, y).
     **options
         As for `run`. With several bands, each may be a dictionary by band.
     """
-    given = given_options(locals(), "segmentation", "image", "clumps", "table")
+    given = given_options(locals(), "segmentation", "image", "clumps", "table", "at")
+    if at is not None:
+        if clumps or table not in (None, "sources"):
+            raise UsageError("at gives a row for each position, so it cannot be given with objects or clumps.")
+        return measure_at(findings_of(segmentation, with_sources=True), image, read_positions(at), given)[0]
     which = checks.checked("table", checks.one_of(*TABLES), table or ("clumps" if clumps else "objects"))
     if clumps and which != "clumps":
         raise UsageError(f"clumps=True and table={which!r} ask for different tables.")

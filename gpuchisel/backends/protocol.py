@@ -16,8 +16,9 @@ import numpy as np
 
 from gpuchisel.arrays.types import Shape
 from gpuchisel.geometry.apertures import Apertures, ApertureSums
+from gpuchisel.geometry.boxes import boxes_around
 from gpuchisel.geometry.kernel import Kernel
-from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.profiles import ROUND, Profiles
 from gpuchisel.geometry.tiles import Grid, TileMap
 
 LARGEST_VALUE = 1e24  # leaves room in float32 to divide by a small weight and a small deviation
@@ -166,6 +167,20 @@ class StarProbes(NamedTuple):
     """The variance that a unit of its neighbours' light adds."""
     ceiling: np.ndarray
     """Pixels at or above it are saturated."""
+    shift_x: np.ndarray
+    shift_y: np.ndarray
+    """From the profile's centre to where the PSF is fitted."""
+
+    def circles(self, profiles: Profiles) -> np.ndarray:
+        """Gives the float32 rows, as in `Profiles.ellipses`, of the circles in which the PSF is fitted."""
+        circles = profiles.ellipses.copy()
+        circles[:, 0] += self.shift_x.astype(np.float32)
+        circles[:, 1] += self.shift_y.astype(np.float32)
+        circles[:, 2:] = ROUND
+        return circles
+
+    def boxes(self, profiles: Profiles) -> np.ndarray:
+        return boxes_around(self.circles(profiles), self.radius + 0.01, profiles.shape)
 
 
 class StarSums(NamedTuple):
@@ -486,9 +501,9 @@ class Operations(Protocol[I, M, L, S]):
         """
 
     def compare_stars(self, image: I, model: I | None, profiles: Profiles, probes: StarProbes) -> StarSums:
-        """Gathers the sums of a least-squares fit of the PSF at each profile's centre, within its radius.
+        """Gathers the sums of a least-squares fit of the PSF at or near each profile's centre, within its radius.
 
-        With `own` the light of the profile's rings and star, and `psf` that of its star at unit flux:
+        With `own` the light of the profile's rings and star, and `psf` that of a star of unit flux, at the fit's place:
 
             others = model - own; 0 if there is no model
             data = image - others

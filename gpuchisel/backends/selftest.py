@@ -102,7 +102,8 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
         return np.concatenate([*rings, *sums])
 
     def compared_with_stars() -> np.ndarray:
-        looks = StarProbes(probes.window, probes.noise, probes.noise, probes.noise / 2, 3 * probes.noise)
+        shifts = probes.floor, probes.noise - 1
+        looks = StarProbes(probes.window, probes.noise, probes.noise, probes.noise / 2, 3 * probes.noise, *shifts)
         return np.concatenate(b.compare_stars(image, b.draw_profiles(profiles), profiles, looks), axis=None)
 
     def in_apertures(taper: np.ndarray) -> np.ndarray:

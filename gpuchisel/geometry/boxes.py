@@ -28,6 +28,12 @@ def cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape) -> np.
     return (np.minimum(y, height - 1 - y) + 0.5 < tall) | (np.minimum(x, width - 1 - x) + 0.5 < wide)
 
 
+def lie_on(places: np.ndarray, shape: Shape) -> np.ndarray:
+    """Marks the complex places that lie on a pixel of the image."""
+    (height, width), x, y = shape, places.real + 0.5, places.imag + 0.5
+    return (x >= 0) & (x <= width) & (y >= 0) & (y <= height)
+
+
 def cells_in(shape: Shape) -> Shape:
     """Counts the cells down an image, and across it."""
     return -(-shape[0] // CELL), -(-shape[1] // CELL)

@@ -11,6 +11,11 @@ from gpuchisel.common.errors import warn
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
+NODES = 33  # along each side, from the nearest of which the search for a position's pixel begins
+MARGIN = 0.1  # of each side: how far beyond the image a position is still followed
+MOST_STEPS = 12  # of that search, which takes three or four even under strong distortion
+CLOSE_ENOUGH = 1e-4  # pixels
+
 FRAMES = {"GLON": "galactic", "SLON": "supergalactic", "ELON": "barycentricmeanecliptic"}
 
 
@@ -41,6 +46,52 @@ def sky_positions(wcs: WCS | None, x: np.ndarray, y: np.ndarray) -> Positions:
     if about.lngtyp == "RA" and (about.radesys == "ICRS" or (about.radesys, about.equinox) == ("FK5", 2000)):
         return Positions(world[about.lng] % 360, world[about.lat], about.radesys)
     return Positions(*_to_icrs(wcs, world[about.lng], world[about.lat]))
+
+
+def pixels_at(wcs: WCS, shape: tuple[int, ...], ra: np.ndarray, dec: np.ndarray, is_icrs: bool) -> np.ndarray:
+    """Undoes `sky_positions`, and gives complex places. Those far off the image are NaN.
+
+    It uses only the way from pixels to the sky, since a WCS may have none back, or fold the far sky onto the image.
+    """
+    from scipy.spatial import cKDTree
+
+    def directions(places: np.ndarray) -> np.ndarray:
+        return _directions(*sky_positions(wcs, places.real, places.imag)[:2])
+
+    y, x = (np.linspace(-MARGIN * side - 1, (1 + MARGIN) * side, NODES) for side in shape)
+    nodes = (x + 1j * y[:, None]).ravel()
+    at_nodes = directions(nodes)
+    slopes = np.stack([directions(nodes + step) - at_nodes for step in (1, 1j)], axis=-1)
+    known = np.isfinite(slopes).all(axis=(1, 2))
+    nodes, at_nodes, inverses = nodes[known], at_nodes[known], np.linalg.pinv(slopes[known])
+    if is_icrs and sky_positions(wcs, nodes[:1].real, nodes[:1].imag).frame == "FK5":
+        from astropy.coordinates import SkyCoord
+
+        converted = SkyCoord(ra, dec, unit="deg").fk5
+        ra, dec = converted.ra.deg, converted.dec.deg
+
+    places, wanted = np.full(len(ra), complex(np.nan, np.nan)), _directions(ra, dec)
+    spacing = np.linalg.norm(slopes[known], axis=1).max() * np.hypot(x[1] - x[0], y[1] - y[0])
+    rows = np.flatnonzero(np.isfinite(wanted).all(axis=1))
+    distance, node = cKDTree(at_nodes).query(wanted[rows], distance_upper_bound=spacing)
+    rows, node = rows[np.isfinite(distance)], node[np.isfinite(distance)]
+    guess, seen = nodes[node], at_nodes[node]
+    for _ in range(MOST_STEPS):
+        step = np.einsum("nij,nj->ni", inverses[node], wanted[rows] - seen) @ np.array([1, 1j])
+        guess, done = guess + step, np.abs(step) < CLOSE_ENOUGH
+        places[rows[done]] = guess[done]
+        going = ~done & np.isfinite(step)
+        if not going.any():
+            break
+        rows, node, guess = rows[going], node[going], guess[going]
+        seen = directions(guess)
+    return places
+
+
+def _directions(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+    """Gives rows of unit vectors."""
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
 def steps_on_the_sky(wcs: WCS | None, x: np.ndarray, y: np.ndarray, steps: np.ndarray | complex) -> np.ndarray:

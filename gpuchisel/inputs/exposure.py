@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from astropy.units import UnitBase
     from astropy.wcs import WCS
 
+ZERO_POINT_FIT = ("ZPERR", "ZPSCAT", "ZPNSTARS", "ZPDRA", "ZPDDEC")
 UNNAMED = "The image"
 """How messages refer to an image that came from no file."""
 
@@ -44,8 +45,11 @@ class Calibration:
     observation: tuple[tuple[str, Any], ...] = ()
     """The cards that say what was observed, and how."""
 
+    zeropoint_fit: tuple[tuple[str, float], ...] = ()
+    """The cards that say how well known stars gave the zero point."""
+
     def with_zeropoint(self, given: float | None) -> Calibration:
-        return self if given is None else replace(self, zeropoint=given, zeropoint_source="given")
+        return self if given is None else replace(self, zeropoint=given, zeropoint_source="given", zeropoint_fit=())
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,8 @@ class Exposure:
     gain: HeaderGain | None = None
     foreign: bool = False
     """Whether it came as another library's GPU array, whose user expects NumPy's arrays back and not CuPy's."""
+    sky: Any = None
+    """The user's own: a number, or an image as `pixels` is. The pedestal has been taken off."""
 
     @property
     def shape(self) -> Shape:

@@ -24,6 +24,7 @@ from gpuchisel.inputs.kernels import kernel_files
 from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.planes import Plane, read_plane
 from gpuchisel.inputs.structure import is_cube
+from gpuchisel.inputs.units import parse_unit
 from gpuchisel.inputs.wcs import from_user
 from gpuchisel.settings.options import NOISE_KINDS, Options
 
@@ -66,6 +67,16 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
             _either(bad, plane.masked),
         )
 
+    sky = options.sky
+    if hasattr(sky, "unit") and np.ndim(sky) == 0 and not hasattr(sky, "uncertainty"):
+        sky = _in_the_images_unit(sky, image)
+    if isinstance(sky, float):
+        sky -= pedestal
+    elif sky is not None:
+        plane = companion(sky, "sky")
+        (sky, removed), bad = _as_floats(plane.values, allocate), _either(bad, plane.masked)
+        sky = sky + (removed - pedestal) if removed != pedestal else sky
+
     astrometry = image.astrometry if options.wcs is None else from_user(options.wcs, pixels.shape, image.name)
     calibration, notes, warnings = calibrated(image.header, astrometry, pixels.shape, image.unit, options.zeropoint)
     paths = [plane.path for plane in planes if plane.path]
@@ -87,7 +98,15 @@ def open_exposure(source: Any, options: Options, name: str = UNNAMED, allocate: 
         warnings,
         gain,
         is_foreign_gpu_array(source),
+        sky,
     )
+
+
+def _in_the_images_unit(level: Any, image: Plane) -> float:
+    try:
+        return float(level.to_value(image.unit or parse_unit(image.header.get("BUNIT"))))
+    except (TypeError, ValueError):
+        raise ChiselError(f"The sky of {level} is not in the unit of {image.name}; give a plain number.") from None
 
 
 def stated_shape(path: Path, options: Options) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ from gpuchisel.common.text import from_card, printable
 from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.inputs.calibration import calibrated
-from gpuchisel.inputs.exposure import Calibration
+from gpuchisel.inputs.exposure import ZERO_POINT_FIT, Calibration
 from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits
 from gpuchisel.inputs.header import cards_of, observation_of
 from gpuchisel.inputs.limits import fits_in_memory
@@ -64,9 +64,7 @@ def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int |
         findings = _from_headers(path, header, hdus)
         maps, calibration = _read_maps(found, grids, path, hdu_list, budget)
         if ours:
-            calibration = replace(
-                calibration, zeropoint=header.get("ZEROPNT"), zeropoint_source=from_card(header["ZPSOURCE"])
-            )
+            calibration = _with_recorded_zero_point(calibration, header)
         tables = {key: read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus and ours}
     _standardise_labels(maps, ours, tables.get("clump_catalog"), findings.counts.get("clumps"))
 
@@ -100,6 +98,13 @@ def read_headers(path: Path) -> tuple[Findings, fits.Header]:
     with open_fits(path) as hdu_list:
         header = hdu_list[0].header
         return _from_headers(path, header, _by_name(hdu_list, printable(path))), header
+
+
+def _with_recorded_zero_point(calibration: Calibration, header: fits.Header) -> Calibration:
+    fit = tuple((keyword, header[keyword]) for keyword in ZERO_POINT_FIT if keyword in header)
+    return replace(
+        calibration, zeropoint=header.get("ZEROPNT"), zeropoint_source=from_card(header["ZPSOURCE"]), zeropoint_fit=fit
+    )
 
 
 def _by_name(hdu_list: fits.HDUList, name: str) -> dict[str, Any]:

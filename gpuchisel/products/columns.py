@@ -91,7 +91,7 @@ SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
         "i2",
         None,
         "1 edge, 2 blanks, 4 blended, 8 not positive, 16 part, 32 blank core, 64 cut short, 128 unsettled,"
-        " 256 saturated, 512 sharper than the PSF, 1024 seam, 2048 trail",
+        " 256 saturated, 512 sharper than the PSF, 1024 seam, 2048 trail, 4096 no data",
     ),
     "star_score": ("f4", None, "From 0 for a galaxy to 1 for a star; NaN if the data cannot tell"),
     "fwhm": ("f4", units.pix, "Full width of its profile at half maximum"),
@@ -114,6 +114,29 @@ SOURCE_COLUMNS = {name: COLUMNS[name] for name in _IN_EVERY_TABLE.split()} | {
     "upper_limit_mag": COLUMNS["upper_limit_mag"],
 }
 
+POSITION_COLUMNS: Descriptions = {
+    "x": ("f8", units.pix, "The position's column, from 0; NaN if it is far off the image"),
+    "y": ("f8", units.pix, "The position's row, from 0"),
+    "x_image": ("f8", units.pix, "Its column, from 1"),
+    "y_image": ("f8", units.pix, "Its row, from 1"),
+    "ra": ("f8", units.deg, "Its right ascension; NaN without a WCS"),
+    "dec": ("f8", units.deg, "Its declination; NaN without a WCS"),
+    "flux": ("f8", INPUT, "Signed flux of the PSF at the position, without its neighbours' light"),
+    "flux_err": ("f8", INPUT, "Error of the flux, with correlated noise and the neighbours' share"),
+    **{name: COLUMNS[name] for name in ("sn", "mag", "mag_err")},
+    **{name: SOURCE_COLUMNS[name] for name in ("upper_limit", "upper_limit_mag")},
+    "flags": (
+        "i2",
+        None,
+        "1 edge, 2 blanks, 4 blended, 8 not positive, 32 blank core, 256 saturated, 4096 no data, 8192 off centre",
+    ),
+    "source_id": ("i4", None, "Id of the source at the position, or 0"),
+    "separation": ("f4", units.pix, "From the position to that source's centre"),
+    "blend_fraction": ("f4", None, "Neighbours' share of the light under the PSF"),
+    "flux_psf": ("f8", INPUT, "The flux again, under the name that it has among the sources"),
+    "flux_psf_err": ("f8", INPUT, "Error of flux_psf"),
+}
+
 PROFILE_COLUMNS: Descriptions = {
     "radius": ("f8", units.pix, "The ring's mean radius, as that of the circle as large as the ellipse"),
     "radius_arcsec": ("f8", units.arcsec, "The same; NaN without a WCS"),
@@ -131,7 +154,15 @@ PROFILE_COLUMNS: Descriptions = {
 
 
 def source_columns(apertures: tuple[float | str, ...]) -> Descriptions:
-    columns = dict(SOURCE_COLUMNS)
+    return SOURCE_COLUMNS | _in_circles(apertures)
+
+
+def position_columns(apertures: tuple[float | str, ...]) -> Descriptions:
+    return POSITION_COLUMNS | _in_circles(apertures)
+
+
+def _in_circles(apertures: tuple[float | str, ...]) -> Descriptions:
+    columns: Descriptions = {}
     for number, radius in enumerate(apertures, 1):
         where = radius.replace("arcsec", " arcsec") if isinstance(radius, str) else f"{radius:g} pixels"
         columns |= _in_aperture(f"aper_{number}", f"within {where}")
@@ -140,4 +171,4 @@ def source_columns(apertures: tuple[float | str, ...]) -> Descriptions:
 
 def depends_on_the_band(name: str) -> bool:
     stems = "flux", "mag", "sn", "flags", "star_score", "background", "upper_limit", "sky", "surface", "river"
-    return name == "peak" or name.startswith(stems)
+    return name in ("peak", "separation") or name.startswith(stems)

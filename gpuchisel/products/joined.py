@@ -14,7 +14,8 @@ from gpuchisel.products.tables import magnitude_error
 
 OF_THE_REFERENCE = ("flags", "star_score")
 NUMBERED = {"ZEROPNT": "ZP", "ZPSOURCE": "ZPSRC", "SEEING": "SEEING", "SBLIMIT": "SBLIM", "INPUT": "INPUT"}
-NUMBERED |= {"FILTER": "FILTER", "EXPTIME": "EXPT", "DATE-OBS": "DATE"}
+NUMBERED |= {"FILTER": "FILTER", "EXPTIME": "EXPT", "DATE-OBS": "DATE", "NOTE": "NOTE"}
+NUMBERED |= {"ZPERR": "ZPERR", "ZPSCAT": "ZPSCAT", "ZPNSTARS": "ZPN", "ZPDRA": "ZPDRA", "ZPDDEC": "ZPDDEC"}
 
 
 def joined(bands: dict[str, Table], reference: Table | None) -> Table:

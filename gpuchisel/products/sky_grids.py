@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.sections import Sections
-from gpuchisel.arrays.statistics import median_of
 from gpuchisel.backends import cpu_backend
 from gpuchisel.geometry.tiles import TileMap
 from gpuchisel.stages.state.job import Units
@@ -24,10 +23,6 @@ class SkyGrids(NamedTuple):
     def of(cls, subtracted: Subtracted, units: Units) -> SkyGrids:
         levels = {"sky": subtracted.sky, "sky_std": subtracted.std, "sky_err": subtracted.sky_error}
         return cls({name: level for name, level in levels.items() if isinstance(level, TileMap)}, units)
-
-    @property
-    def typical_sky(self) -> float:
-        return float(median_of(self.maps["sky"].values)) * self.units.scale + self.units.offset
 
     def render(self, name: str, by_sections: bool = False) -> Any:
         level, scaling = self.maps[name], (self.units.offset if name == "sky" else 0.0, self.units.scale)

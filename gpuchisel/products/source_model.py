@@ -28,7 +28,7 @@ from gpuchisel.stages.sources.psf.shape import Psf
 SOURCE_TABLES = ("sources", "source_ellipses", "source_rings", "source_psf", "source_psf_samples")
 """Files of format 2 lack the last."""
 ELLIPSE_COLUMNS = ("x", "y", "a", "b", "c")
-IN_WORKING_UNITS = ("floor", "noise")
+IN_WORKING_UNITS = ("floor", "noise", "pixel")
 
 
 def model_tables(model: SourceModel, scale: float) -> dict[str, Table]:
@@ -73,9 +73,9 @@ def source_model(
     factor = own_scale / (scale or own_scale)
     rows = np.column_stack([ellipses[name] for name in ELLIPSE_COLUMNS])
     empty = Profiles.empty(shape, float.fromhex(ellipses.meta["SPACING"]), rows, ellipses["rings"])
-    arrays = {
-        name: np.array(ellipses[name], float if ellipses[name].dtype.kind == "f" else None) for name in PER_SOURCE
-    }
+    not_in_format_2 = {"to_total": np.ones(len(ellipses)), "pixel": np.array(rings["value"])[empty.starts[:-1]]}
+    stored = not_in_format_2 | dict(ellipses.columns)
+    arrays = {name: np.array(stored[name], float if stored[name].dtype.kind == "f" else None) for name in PER_SOURCE}
     widths, factors = ([v for key, v in star.meta.items() if key.startswith(stem)] for stem in ("WIDTH", "NOISE"))
     psf, stars = stored_psf(tables), np.zeros((len(ellipses), FIRST_WEIGHT + 1))
     if "star_flux" in ellipses.colnames:

@@ -32,19 +32,16 @@ def make_table(
     x, y, flux, error = measured["x"], measured["y"], measured["flux"], measured["flux_err"]
     columns = {"id": np.arange(1, len(x) + 1), **measured, "x_image": x + 1, "y_image": y + 1}
     columns["ra"], columns["dec"], frame = positions = sky_positions(calibration.wcs, x, y)
-    steps = [
-        positions.offsets_to(sky_positions(calibration.wcs, x + dx, y + dy)) for dx, dy in ((1, 0), (0, 1)) if frame
-    ]
-    for names in ELLIPSES:
-        if all(name in measured for name in names):
-            on_the_sky = (
-                ellipses_on_the_sky(steps[0], steps[1], *(measured[name] for name in names))
-                if steps
-                else [positions.ra] * 3
-            )
+    ellipses = [names for names in ELLIPSES if all(name in measured for name in names)]
+    columns |= {f"{name}_sky": np.full(len(x), np.nan) for names in ellipses for name in names}
+    if frame and ellipses:
+        right, above = (positions.offsets_to(sky_positions(calibration.wcs, *at)) for at in ((x + 1, y), (x, y + 1)))
+        for names in ellipses:
+            on_the_sky = ellipses_on_the_sky(right, above, *(measured[name] for name in names))
             columns |= {f"{name}_sky": column for name, column in zip(names, on_the_sky, strict=True)}
     columns["sn"], columns["mag_err"] = flux / error, magnitude_error(flux, error)
-    columns["surface_brightness"] = magnitude(flux / (measured["area"] * pixel_area), calibration)
+    if "surface_brightness" in described:
+        columns["surface_brightness"] = magnitude(flux / (measured["area"] * pixel_area), calibration)
     for name, of in {f"mag{name[4:]}": name for name in measured if name.startswith("flux")}.items():
         if name in described and name != "mag_err":
             columns[name] = magnitude(measured[of], calibration)
@@ -87,8 +84,7 @@ def described_table(
     columns: dict[str, np.ndarray], described: Descriptions, calibration: Calibration, meta: dict[str, Any]
 ) -> Table:
     """Makes a table of the columns that are described, in that order."""
-    about: dict[str, Any] = {"CHISELFV": FORMAT_VERSION, "ZEROPNT": calibration.zeropoint or 0.0}
-    about |= {"ZPSOURCE": calibration.zeropoint_source, **meta, **dict(calibration.observation)}
+    about = {"CHISELFV": FORMAT_VERSION, **_zero_point_cards(calibration), **meta, **dict(calibration.observation)}
     table = table_of(
         {name: columns[name].astype(kind) for name, (kind, *_) in described.items() if name in columns}, about
     )
@@ -99,6 +95,20 @@ def described_table(
         if unit is not None:
             column.unit = calibration.unit if unit is INPUT else unit
     return table
+
+
+def _zero_point_cards(calibration: Calibration) -> dict[str, Any]:
+    stated = {"ZEROPNT": calibration.zeropoint or 0.0, "ZPSOURCE": calibration.zeropoint_source}
+    return stated | dict(calibration.zeropoint_fit)
+
+
+def recalibrate(table: Table, calibration: Calibration) -> None:
+    """Moves a table's magnitudes to another zero point, in place."""
+    change = (calibration.zeropoint or 0.0) - table.meta["ZEROPNT"]
+    for name, column in table.columns.items():
+        if (name.startswith("mag") and name != "mag_err") or name in ("upper_limit_mag", "surface_brightness"):
+            column += change
+    table.meta |= _zero_point_cards(calibration) | {"SBLIMIT": table.meta["SBLIMIT"] + change}
 
 
 def table_of(columns: dict[str, np.ndarray], meta: dict[str, Any]) -> Table:

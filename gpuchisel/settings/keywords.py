@@ -27,6 +27,20 @@ class HasUnit(Protocol):
     def unit(self) -> object: ...
 
 
+class HasColumns(Protocol):
+    """An astropy Table, or a pandas DataFrame."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+class HasFrame(Protocol):
+    """A SkyCoord."""
+
+    @property
+    def frame(self) -> object: ...
+
+
 Value = TypeVar("Value")
 
 FileName: TypeAlias = str | os.PathLike[str]
@@ -34,6 +48,7 @@ ImageLike: TypeAlias = FileName | ArrayLike | HasData | Sequence[HasData]
 KernelLike: TypeAlias = float | FileName | ArrayLike
 Size: TypeAlias = float | str | HasUnit
 """A number of pixels; or an angle, as a Quantity or as in "0.9arcsec"."""
+PositionsLike: TypeAlias = FileName | ArrayLike | Mapping[str, ArrayLike] | HasColumns | HasFrame
 HduName: TypeAlias = int | str | tuple[str, int]
 Preset: TypeAlias = Literal["default", "paper", "gnuastro"]
 BackendName: TypeAlias = Literal["auto", "cupy", "numpy"]
@@ -130,6 +145,9 @@ class RareKeywords(TypedDict, total=False):
     plane: int | None
     mask_bits: int | str | Sequence[int] | None
     wcs: object
+    sky: float | ImageLike | None
+    reference: PositionsLike | None
+    reference_mag: str | None
     threads: int | None
     device: int | None
     keep_steps: bool

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import reduce
@@ -27,6 +28,22 @@ def _bits(value: Any) -> int:
     return reduce(or_, checks.several(checks.integer(0, 2**64 - 1))(values), 0)
 
 
+def _level_or_image(value: Any) -> Any:
+    is_one_value = not isinstance(value, str | os.PathLike) and getattr(value, "shape", None) == ()
+    is_one_value |= isinstance(value, int | float)
+    return (
+        checks.number()(getattr(value, "item", lambda: value)())
+        if is_one_value and not hasattr(value, "unit")
+        else value
+    )
+
+
+def _column_name(value: Any) -> str:
+    if not isinstance(value, str):
+        raise checks.InvalidValue("a column's name")
+    return value
+
+
 def _workers(value: Any) -> int | str:
     try:
         return value if value == "auto" else checks.integer(1, 4096)(value)
@@ -38,6 +55,8 @@ _RULES: dict[str, checks.Rule] = {
     "hdu": checks.optional(lambda value: value if isinstance(value, tuple) and len(value) == 2 else checks.hdu(value)),
     "plane": checks.optional(checks.integer(0)),
     "mask_bits": checks.optional(_bits),
+    "sky": checks.optional(_level_or_image),
+    "reference_mag": checks.optional(_column_name),
     "zeropoint": checks.optional(checks.number()),
     "backend": checks.one_of(*BACKENDS),
     "threads": checks.optional(checks.integer(1, 4096)),
@@ -74,6 +93,9 @@ class Options:
     workers: int | Literal["auto"] | None = None
     scheduler: str | None = None
     client: Any = None
+    sky: Any = None
+    reference: Any = None
+    reference_mag: str | None = None
 
     @classmethod
     def parse(cls, given: dict[str, Any], base: Params | None = None) -> Options:
@@ -81,11 +103,16 @@ class Options:
         parameters = dict(given)
         own = {name: parameters.pop(name) for name in OPTION_NAMES if name in parameters}
         own |= {name: checks.checked(name, rule, own[name]) for name, rule in _RULES.items() if name in own}
+        parameters |= {} if own.get("reference") is None else {"sources": True}  # whose stars give the zero point
         options = cls(make_params(parameters.pop("preset", None), parameters, base, [*OPTION_NAMES, "preset"]), **own)
         if sum(getattr(options, kind) is not None for kind in NOISE_KINDS) > 1:
             raise UsageError("Give only one of weight, variance and rms.")
         if options.mask_bits is not None and options.mask is None:
             raise UsageError("mask_bits needs a mask.")
+        if options.reference is not None and options.zeropoint is not None:
+            raise UsageError("Give only one of zeropoint and reference.")
+        if options.reference_mag is not None and options.reference is None:
+            raise UsageError("reference_mag needs a reference.")
         if sum(each is not None for each in (options.workers, options.scheduler, options.client)) > 1:
             raise UsageError("Give only one of workers, scheduler and client.")
         return options
@@ -118,7 +145,7 @@ class Options:
 
 _FOR_SEGMENTATION = {"kernel": "segkernel", "khdu": "segkhdu"}
 _ANY_STEP = {"backend", "threads", "device", "keep_steps", "zeropoint", "strict"}
-_ANY_STEP |= {"max_memory", "scratch", "progress", "workers", "scheduler", "client"}
+_ANY_STEP |= {"max_memory", "scratch", "progress", "workers", "scheduler", "client", "reference", "reference_mag"}
 _OF_THE_INPUT = {"skysubtracted", "gain", "bridge", "corebridge", "seeing", "saturation", "apertures"}
 _OF_THE_INPUT |= {"psf", "psf_oversample"}
 _TILING = {

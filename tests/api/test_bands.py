@@ -1,9 +1,13 @@
 """Sources and objects on other bands, and the table that joins them."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
@@ -12,7 +16,7 @@ from bench import measurements
 from bench.sources import matched, star_light
 from gpuchisel.cli import main
 from tests.conftest import assert_same_tables, tan
-from tests.stages.sources.conftest import galaxy, jittered, noise
+from tests.stages.sources.conftest import drawn, galaxy, gaussian, jittered, noise
 
 SHAPE = (700, 700)
 STARS, GALAXIES, DROPOUTS = (jittered(SHAPE, 44)[start::3] for start in range(3))
@@ -82,6 +86,112 @@ def test_the_reference_s_own_image_gives_its_fluxes_again(reference, bands):
         assert np.median(again[name] / reference.sources[name]) == pytest.approx(4, rel=0.01), name
 
 
+def test_so_does_a_crowded_field_row_by_row(deep):
+    scene, result = deep
+    again, rows = gpuchisel.measure(result, scene.image, table="sources", gain=1), result.sources
+    ratios = (again["flux"] / rows["flux"])[rows["primary"]]
+    assert np.mean((ratios > 10**-0.04) & (ratios < 10**0.04)) > 0.98
+
+
+def turned(scale, degrees, side, **changes):
+    """A header whose pixels are larger and turned, about the same centre as `tan`'s of SHAPE."""
+    cos, sin = 0.2 / 3600 * scale * np.cos(np.radians(degrees)), 0.2 / 3600 * scale * np.sin(np.radians(degrees))
+    return tan(
+        **{"CD1_1": -cos, "CD1_2": sin, "CD2_1": sin, "CD2_2": cos, "CRPIX1": side / 2, "CRPIX2": side / 2} | changes
+    )
+
+
+def observed(header, side, fwhm, factor, seed):
+    """The same sky through another WCS. `fwhm` is in the reference's pixels."""
+    own, first = WCS(header), WCS(turned(1, 0, 700))
+    scale = np.sqrt(np.abs(np.linalg.det(own.pixel_scale_matrix))) * 3600 / 0.2
+    columns, rows = first.world_to_pixel_values(*own.pixel_to_world_values(*np.indices((side, side))[::-1]))
+    discs = np.zeros((side, side))
+    for x, y in GALAXIES:
+        near = (np.abs(columns - x) < 22) & (np.abs(rows - y) < 22)
+        seen = (columns[near] - x + 1j * (rows[near] - y)) * np.exp(-1j * x)
+        discs[near] += 60 * scale**2 * np.exp(-np.sqrt(seen.real**2 * 0.6 + seen.imag**2 / 0.6 + 4) / 2.5)
+    blurred = signal.fftconvolve(discs, star_light((61, 61), [(30, 30)], 1, fwhm / scale), "same")
+    places = np.transpose(own.world_to_pixel_values(*first.pixel_to_world_values(*STARS.T)))
+    places = places[((places > 0) & (places < side - 1)).all(axis=1)]
+    light = blurred + star_light((side, side), places, 5e3, fwhm / scale)
+    return fits.PrimaryHDU(factor * light + 0.5 * noise((side, side), seed), header)
+
+
+@pytest.fixture(scope="module")
+def upright():
+    return gpuchisel.run(observed(turned(1, 0, 700), 700, 3.0, 1, 2000), apertures=8, backend="numpy")
+
+
+@pytest.mark.parametrize(("scale", "degrees", "side", "mirrored"), [(1.5, 25, 480, False), (0.7, 100, 800, True)])
+def test_a_band_on_its_own_pixels(upright, scale, degrees, side, mirrored):
+    header = turned(scale, degrees, side)
+    header["CD1_1"], header["CD2_1"] = (header[each] * (-1) ** mirrored for each in ("CD1_1", "CD2_1"))
+    images = {"g": observed(header, side, 4.2, 0.5, 2001), "r": observed(turned(1, 0, 700), 700, 3.0, 1, 2000)}
+    table = gpuchisel.measure(upright, images, table="sources", zeropoint=ZEROPOINTS)
+    assert_array_equal(table["x"], upright.sources["x"])
+    for places, tolerance in (STARS, 0.02), (GALAXIES, 0.04):
+        rows = matched(table, places)[0]
+        off_image = rows["flags_g"] & gpuchisel.Flags.NO_DATA > 0
+        assert off_image.any() and np.isnan([rows[name][off_image] for name in ("flux_g", "color_g_r")]).all()
+        rows = rows[rows["flags_g"] == 0]
+        assert len(rows) > 30
+        assert np.quantile(np.abs(rows["color_g_r"] - COLOUR), 0.9) < tolerance
+        assert np.median(rows["mag_g"] - rows["mag_r"]) == pytest.approx(COLOUR, abs=tolerance)
+        assert np.median(rows["mag_aper_1_g"] - rows["mag_aper_1_r"]) == pytest.approx(COLOUR + 0.05, abs=0.05)
+
+
+def test_positions_on_bands_with_their_own_pixels(upright):
+    band = observed(turned(1.5, 25, 480), 480, 4.2, 0.5, 2001)
+    band.header["CRPIX1"] += 1  # a WCS that is a little off
+    images = {"g": band, "r": observed(turned(1, 0, 700), 700, 3.0, 1, 2000)}
+    table = gpuchisel.measure(upright, images, at=STARS, zeropoint=ZEROPOINTS)
+    assert_array_equal(table["x"], STARS[:, 0])
+    assert np.nanmedian(table["color_g_r"]) == pytest.approx(COLOUR, abs=0.02)
+    assert "offset of -1.0" in table.meta["NOTE1"] or "offset of -0.9" in table.meta["NOTE1"]
+
+
+@pytest.mark.parametrize(("shift", "warning"), [(1.5, None), (20, "a WCS is wrong or missing")])
+def test_an_offset_is_corrected(shift, warning):
+    r, g = (star_light(SHAPE, STARS + np.array([dx, 0]), 5e3, 3.0) + noise(SHAPE, 2000 + bool(dx)) for dx in (0, shift))
+    result = gpuchisel.run(r, backend="numpy")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        table = gpuchisel.measure(result, {"g": g, "r": r}, table="sources", zeropoint=25)
+    assert np.nanmedian(matched(table, STARS)[0]["color_g_r"]) == pytest.approx(0, abs=0.005)
+    assert float(re.search(r"offset of (\S+) pixels in x", table.meta["NOTE1"])[1]) == pytest.approx(shift, abs=0.02)
+    assert "NOTE2" not in table.meta
+    assert [warning in str(each.message) for each in caught] == [True] * bool(warning)
+
+
+def test_a_band_of_another_field_or_with_shifted_labels_is_a_warning(reference, bands):
+    with pytest.warns(gpuchisel.ChiselWarning, match="match the reference's at no offset"):
+        elsewhere = np.random.default_rng(0).uniform(20, 680, (60, 2))
+        gpuchisel.measure(reference, star_light(SHAPE, elsewhere, 3e3, 3.0) + noise(SHAPE), table="sources")
+    with pytest.warns(gpuchisel.ChiselWarning, match=r"Band r: Its light lies at an offset of \+1"):
+        gpuchisel.measure(reference, {"r": np.roll(bands["r"], 2, axis=1)}, zeropoint=30)
+
+
+def test_a_psf_that_varies_over_a_band():
+    places = jittered(SHAPE, 36)
+    r = drawn(SHAPE, places, 8e3, gaussian(3.0)) + noise(SHAPE)
+    g = drawn(SHAPE, places, 8e3, gaussian(2.8 + 1.6 * places[:, 0] / 700)) + noise(SHAPE, 2001)
+    table = gpuchisel.measure(gpuchisel.run(r, backend="numpy"), {"g": g, "r": r}, table="sources", zeropoint=25)
+    rows = matched(table, places)[0]
+    for side in rows["x"] < 150, rows["x"] > 550:
+        assert np.median(rows["color_g_r"][side]) == pytest.approx(0, abs=0.015)
+        assert np.median(rows["flux_g"][side]) == pytest.approx(8e3, rel=0.015)
+
+
+@pytest.mark.parametrize("places", [STARS, GALAXIES])
+def test_a_neighbour_that_only_the_band_shows_is_taken_away(reference, bands, joined, places):
+    angles = np.arange(len(places[::2]))
+    g = bands["g"] + star_light(SHAPE, places[::2] + 13 * np.transpose([np.cos(angles), np.sin(angles)]), 1.5e3, 4.2)
+    rows = matched(gpuchisel.measure(reference, g, table="sources"), places[::2])[0]
+    for name in "flux", "flux_kron":
+        assert np.median(rows[name] / matched(joined, places[::2])[0][f"{name}_g"]) == pytest.approx(1, abs=0.05)
+
+
 def test_objects_are_joined_too(reference, bands):
     table = gpuchisel.measure(reference, bands, zeropoint=ZEROPOINTS)
     alone = gpuchisel.measure(reference, bands["g"], zeropoint=31)
@@ -113,7 +223,9 @@ def test_a_band_on_other_pixels_is_refused_with_its_offset(image):
     result = gpuchisel.run(fits.PrimaryHDU(image, tan()), sources=False)
     with pytest.raises(gpuchisel.ChiselError, match=r"5.00 pixels \(-3.00 in x and \+4.00 in y; 1.00 arcsec\)"):
         gpuchisel.measure(result, fits.PrimaryHDU(image, tan(CRPIX1=203, CRPIX2=196)))
-    with pytest.raises(gpuchisel.ChiselError, match="band g is not on the labels' pixels"):
+    with pytest.raises(
+        gpuchisel.ChiselError, match=r"band g is not on the labels' pixels.*resample it.*table=.sources"
+    ):
         gpuchisel.measure(result, {"g": fits.PrimaryHDU(image, tan(CD1_2=1e-6))})
     with pytest.warns(gpuchisel.ChiselWarning, match="off by up to 0.30 pixels"):
         gpuchisel.measure(result, fits.PrimaryHDU(image, tan(CRPIX1=200.3)))

@@ -98,7 +98,8 @@ def test_comparing_stars_gives_the_sums_that_the_protocol_defines(backend, cases
         profiles = random_profiles(case)
         model = reference.each_light(profiles).sum(axis=0).astype(np.float32)
         image = model + 3 * case.random_image(blanks=0.1)
-        probes = StarProbes(*case.rng.uniform([0.5, 0.5, 0, 0, 10], [25, 2, 3, 1, 40], (len(profiles), 5)).T)
+        probes = StarProbes(*case.rng.uniform([0.5, 0.5, 0, 0, 10, -2, -2], [25, 2, 3, 1, 40, 2, 2], (7, 7)).T)
+        probes.shift_x[:3] = probes.shift_y[:3] = 0
         sums = backend.compare_stars(case.image(image), None if alone else case.image(model), profiles, probes)
         for n, probe in enumerate(zip(*probes, strict=True)):
             products, rest = reference.compare_stars(image, None if alone else model, profiles, n, *probe)
@@ -129,7 +130,7 @@ def test_no_profiles_give_a_dark_image_and_no_sums(backend, cases):
     assert not case.label_array(backend.brightest_profiles(none)).any()
     rings, sums = backend.compare_profiles(case.image(case.random_image()), None, none, Probes(*np.ones((3, 0))), 1.0)
     assert (len(rings.area), len(sums.light)) == (0, 0)
-    sums = backend.compare_stars(case.image(case.random_image()), None, none, StarProbes(*np.ones((5, 0))))
+    sums = backend.compare_stars(case.image(case.random_image()), None, none, StarProbes(*np.ones((7, 0))))
     assert sums.products.shape == (6, 6, 0)
 
 

@@ -1,5 +1,7 @@
 """Elliptical profiles, each worked out over the whole image in float64."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -42,9 +44,10 @@ def light(profiles, number):
     return ring_light(profiles, number) + flux * patterns(profiles, number)[0] * (np.hypot(dx, dy) < reach)
 
 
-def compare_stars(image, model, profiles, number, radius, variance, per_star, per_count, ceiling):
+def compare_stars(image, model, profiles, number, radius, variance, per_star, per_count, ceiling, *shift):
     """One source's products, and its other three sums."""
-    inside, terms = np.hypot(*geometry(profiles, number)[:2]) < radius, patterns(profiles, number)
+    moved = replace(profiles, ellipses=profiles.ellipses + np.float32([*shift, 0, 0, 0]))
+    inside, terms = np.hypot(*geometry(moved, number)[:2]) < radius, patterns(moved, number)
     others, psf = np.zeros(image.shape) if model is None else model - light(profiles, number), terms[0]
     weight = inside * (image < ceiling)
     weight = weight / (variance + per_star * psf.clip(0) + per_count * others.clip(0) + (0.015 * others) ** 2)

@@ -41,7 +41,7 @@ class ProfileOperations:
         )
 
     def compare_stars(self, image: Array, model: Array | None, profiles: Profiles, probes: StarProbes) -> StarSums:
-        pieces = pieces_of(profiles.boxes_of_circles(probes.radius))
+        pieces = pieces_of(probes.boxes(profiles))
         sums, pixels = empty((len(pieces), StarSums.WIDTH), "f8"), (image, model, model is None, image.shape[1])
         tables = self._with_stars(profiles, (np.column_stack(probes), "f4"), (pieces, "i4"))
         launch("stars.compare_stars", len(pieces) * WARP, *pixels, *tables, len(pieces), sums)

@@ -20,7 +20,7 @@ from gpuchisel.backends.numpy.profiles import (
     columns_in_circle,
     light_at,
 )
-from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, pattern_from, placed
+from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, pattern_from, placed, starlight_from
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, STAR_TERMS, StarProbes, StarSums
 from gpuchisel.common.compilation import compiled, helper
@@ -37,14 +37,16 @@ PRODUCTS = STAR_TERMS * (STAR_TERMS + 1) // 2
 def compare_stars(
     threads: Threads, image: np.ndarray, model: np.ndarray | None, profiles: Profiles, probes: StarProbes
 ) -> StarSums:
-    boxes, sums = profiles.boxes_of_circles(probes.radius), np.zeros((len(profiles), StarSums.WIDTH))
+    boxes, sums = probes.boxes(profiles), np.zeros((len(profiles), StarSums.WIDTH))
     costs = np.append(0, np.cumsum((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) + 1))
     drawn, alone = image if model is None else model, model is None
     rings, psf, asked = arrays_of(profiles), dealt_psf(profiles.psf), np.column_stack(probes).astype(F)
 
+    circles = probes.circles(profiles)
+
     def some(first: int, last: int) -> None:
         batch = np.empty((FIELDS, BATCH + 2 * FEW), F)
-        _compare(first, last, image, drawn, alone, rings, psf, profiles.stars, boxes, asked, batch, sums)
+        _compare(first, last, image, drawn, alone, rings, psf, profiles.stars, circles, boxes, asked, batch, sums)
 
     threads.run(some, threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1])))
     return StarSums.of_rows(sums)
@@ -60,6 +62,7 @@ def _compare(
     profiles: Arrays,
     psf: DealtPsf,
     stars: np.ndarray,
+    circles: np.ndarray,
     boxes: np.ndarray,
     probes: np.ndarray,
     batch: np.ndarray,
@@ -69,22 +72,29 @@ def _compare(
     ellipses, starts, all_values, rings_a_pixel = profiles
     for n in range(first, last):
         ellipse, values, star = ellipses[n], all_values[starts[n] : starts[n + 1]], stars[n]
-        radius, places, size = probes[n, 0], placed(psf, ellipse), 0
+        radius, circle, size = probes[n, 0], circles[n], 0
+        places, own_places = placed(psf, circle), placed(psf, ellipse)
+        is_centred = circle[0] == ellipse[0] and circle[1] == ellipse[1]
         for y in range(boxes[n, 0], boxes[n, 1]):
             prefetch(image[y], boxes[n, 2] + FEW // 2)
             prefetch(model[y], boxes[n, 2] + FEW // 2)
         for y in range(boxes[n, 0], boxes[n, 1]):
-            dy = F(y) - ellipse[1]
-            left, right = columns_in_circle(ellipse[0], radius, dy, image.shape[1])
+            dy = F(y) - circle[1]
+            left, right = columns_in_circle(circle[0], radius, dy, image.shape[1])
             for x in range(left, right, FEW):
                 for pattern in range(PATTERNS):
                     put(batch, pattern, size, pattern_from(psf, places, star, pattern, y, x))
-                dx, others = columns_from(x) - ellipse[0], repeated(F(0), FEW)
+                dx, others = columns_from(x) - circle[0], repeated(F(0), FEW)
                 squared = dx * dx + dy * dy
                 if not alone:
-                    _, _, place, in_rings = among_rings(ellipse, len(values), rings_a_pixel, dx, dy)
+                    own_x, own_y = columns_from(x) - ellipse[0], F(y) - ellipse[1]
+                    _, _, place, in_rings = among_rings(ellipse, len(values), rings_a_pixel, own_x, own_y)
                     others = load(model[y], x, FEW) - light_at(values, place, in_rings)
-                    others = others - where(squared < star[REACH] * star[REACH], star[FLUX] * at(batch, LIGHT, size), 0)
+                    if is_centred:  # the star's light has been read already
+                        own = where(squared < star[REACH] * star[REACH], star[FLUX] * at(batch, LIGHT, size), 0)
+                    else:
+                        own = starlight_from(psf, own_places, star, own_x * own_x + own_y * own_y, y, x)
+                    others = others - own
                 _weigh(batch, size, load(image[y], x, FEW), others, squared < radius * radius, probes[n])
                 size += min(right - x, FEW)
                 if size >= BATCH:

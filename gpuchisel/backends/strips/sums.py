@@ -170,7 +170,7 @@ class SumOperations(FloodOperations):
     def compare_stars(
         self, image: StripImage, model: StripImage | None, profiles: Profiles, probes: StarProbes
     ) -> StarSums:
-        boxes = profiles.boxes_of_circles(probes.radius)
+        boxes = probes.boxes(profiles)
 
         def strip(top: int, bottom: int) -> Call:
             chosen, own = profiles.window(top, bottom, _reaching_into(boxes, top, bottom))

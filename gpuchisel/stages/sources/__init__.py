@@ -16,13 +16,14 @@ from gpuchisel.backends.protocol import Labels, Mask
 from gpuchisel.stages.noise.error_maps import for_models
 from gpuchisel.stages.sources.columns import measured_sources
 from gpuchisel.stages.sources.context import context_for
-from gpuchisel.stages.sources.fit import CLIP, around_the_moving, refit, with_neighbours_woken, with_stars
+from gpuchisel.stages.sources.fit import CLIP, with_stars
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometry import Circle, Columns
-from gpuchisel.stages.sources.pruning import needless, starlight_on
+from gpuchisel.stages.sources.pruning import starlight_on
 from gpuchisel.stages.sources.psf import Stated
 from gpuchisel.stages.sources.psf_fit import fit_psf
+from gpuchisel.stages.sources.rounds import CONFIRMING, LAST_ROUNDS, refined
 from gpuchisel.stages.sources.search import WIDE_FILTERS, calibrated, point_seeds, unexplained, wide_seeds
 from gpuchisel.stages.sources.seeds import Seeds, clump_seeds
 from gpuchisel.stages.sources.stars import crowding, odds_of_a_star
@@ -32,9 +33,7 @@ from gpuchisel.stages.state.subtracted import Subtracted
 
 DIFFUSE_FILTER = 40.0  # over the width for a point: about a tile of the sky, which takes what is wider
 WIDE_EXTRA_SIGMAS = 0.7  # for a wide filter, under which the sky's own errors have longer tails than noise
-CONFIRMING = 0.15  # a row that was fitted needs this much less than `sourcesigma`, having passed it once
 MARGINAL = 1.0  # sigmas above `sourcesigma`: small changes in its neighbours add up to no more
-LAST_ROUNDS = 7  # at most, after the last search: under 1% of a deep field's rows then still move
 
 
 def find_sources(
@@ -90,39 +89,21 @@ def _searched(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -
     def with_new(fit: Fit, seeds: Seeds) -> Fit:
         return fit.joined(first_fit(seeds, job.shape, context)) if len(seeds.x) else fit
 
-    refined = partial(_refined, context)
+    refine = partial(refined, context)
 
     # The bar rises as the model improves, so that a poor first guess costs no source its row.
-    fit = refined(fit, least_sn=-np.inf, clip=np.inf)
-    fit = refined(fit, least_sn=1.0, clip=np.inf)
+    fit = refine(fit, least_sn=-np.inf, clip=np.inf)
+    fit = refine(fit, least_sn=1.0, clip=np.inf)
     points = point_seeds(job, subtracted, context, unexplained(job, subtracted, context, fit)[0], sigmas)
-    fit = refined(with_new(fit, points), least_sn=2.0, clip=2 * CLIP)
+    fit = refine(with_new(fit, points), least_sn=2.0, clip=2 * CLIP)
     widest = WIDE_FILTERS[1:] if subtracted.diffuse is None else (*WIDE_FILTERS[1:], DIFFUSE_FILTER)
     for filters in WIDE_FILTERS[:1], widest:  # the first finds many, whose sum would stand out under the others
         wide = wide_seeds(job, subtracted, context, fit, filters, sigmas + WIDE_EXTRA_SIGMAS)
-        fit = refined(with_new(fit, wide), least_sn=3.0)
-    fit = refined(fit, least_sn=3.0)
+        fit = refine(with_new(fit, wide), least_sn=3.0)
+    fit = refine(fit, least_sn=3.0)
     # A change in its neighbours that is too small to move a faint row may yet decide whether it is there.
     lit = np.bincount(fit.profiles.overlaps[0], minlength=len(fit)) > 0
     fit = fit.changed(moving=fit.moving | lit & (fit.sn < sigmas + MARGINAL))
     for _ in range(LAST_ROUNDS):
-        fit = refined(fit, least_sn=sigmas - CONFIRMING)
-        if not fit.moving.any():
-            break
+        fit = refine(fit, least_sn=sigmas - CONFIRMING)
     return fit
-
-
-def _refined(context: FitContext, fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
-    """Does one round where sources are moving, and drops the rows there that are too faint or not needed."""
-    if (too_faint := ~(fit.sn > least_sn) & ~fit.moving).any():
-        fit = fit.changed(moving=fit.moving | too_faint)
-    if not fit.moving.any():
-        return fit
-    around = around_the_moving(context, fit)
-    local = refit(context, fit.taken(around), clip)
-    dropped = ~(local.sn > least_sn) | needless(context, local)
-    if not dropped.any():
-        return fit.updated(around, local)
-    kept = np.ones(len(fit), bool)
-    kept[around[dropped]] = False
-    return fit.updated(around, with_neighbours_woken(local, local.flux * dropped)).kept(kept)

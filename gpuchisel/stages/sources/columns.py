@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import Labels
+from gpuchisel.geometry.apertures import ApertureSums
 from gpuchisel.geometry.boxes import cross_the_edge
 from gpuchisel.geometry.profiles import ring_radius
 from gpuchisel.stages.sources import flags
@@ -29,6 +30,7 @@ APERTURE_NOISE = 1.15  # over a fixed aperture's, since a profile's own end foll
 BLEND_DOUBT = 0.06  # of the light that two sources' apertures have in common: real pairs' fluxes scatter by so much
 HOST_SHARE = 0.1  # of a star's flux: a halo with more is no wing of the PSF but a galaxy around it, and counts
 NARROW = 0.8  # of a star's half-light radius: a sharp row that is no narrower is a real source that was hit
+MOST_CORRECTION = 4.0  # from a band's sum to its total; a larger one would rest on the noise of the reference's sum
 SHARES = (20, 50, 80, 90)  # percent of the light, for the columns radius_20 to radius_90
 
 
@@ -55,7 +57,9 @@ def measured_sources(
 ) -> tuple[SourceModel, Columns]:
     """Makes the model of a finished fit, and measures every column."""
     backend, centre, scale = job.backend, fit.centre, job.units.scale
-    in_detection, in_object = (backend.labels_at(each, centre.real, centre.imag) for each in (detections, objects))
+    with backend.together():
+        in_detection, in_object = (backend.labels_at(each, centre.real, centre.imag) for each in (detections, objects))
+        pixel = backend.values_at(subtracted.image, centre.real, centre.imag)
     drawn = backend.draw_profiles(fit.profiles)
     as_stars, on_trails = fit_psf(context, drawn, fit), find_trails(context, fit)
     shapes = _shapes(context, fit, as_stars)
@@ -71,17 +75,20 @@ def measured_sources(
         central=fit.central,
         floor=floor,
         noise=fit.noise,
+        pixel=pixel,
         window=fit.window,
         aperture=shapes.aperture,
         half_light=shapes.half_light,
-        kron=shapes.aperture,  # these two are measured below
+        kron=shapes.aperture,  # these three are measured below
         petrosian=shapes.aperture,
+        to_total=np.ones(len(fit)),
     )
     meter = Photometer(job, subtracted, model, drawn)
 
     shares = shares_of_the_rest(context, drawn, fit, shapes.half_light, detections, in_detection, on_trails.stretches)
     own_flux, variance = _own_fluxes(context, fit, as_stars, shapes, shares, meter.sky_error)
-    flux, (others, blend) = family.with_parts(own_flux), blending(meter, fit.profiles.ellipses[:, 2:])
+    in_aperture = meter.sums(shapes.aperture, fit.profiles.ellipses[:, 2:], LEVEL)
+    flux, (others, blend) = family.with_parts(own_flux), blending(in_aperture)
     sharing = shares.variance(family.with_parts(shares.fraction)) * ~fit.is_star
     variance = family.with_parts(variance) + family_variance + sharing
     variance += (BLEND_DOUBT * others * (1 - blend) * ~fit.is_star) ** 2
@@ -89,6 +96,7 @@ def measured_sources(
     growth, stars = growth_curves(model, own_flux), np.flatnonzero(fit.is_star)
     outlines = (fit.updated(stars, as_rings(context, fit.taken(stars))) if len(stars) else fit).profiles
     model = replace(model, kron=kron_radius(meter, outlines), petrosian=growth.petrosian_radius())
+    model = replace(model, to_total=_to_total(model, flux, in_aperture, as_stars))
     on_a_moving_one = (family.parent >= 0) & fit.moving[family.parent] & (blend > flags.BLENDED_SHARE)
     raised = artefact_flags(meter, context.saturation.pixels) | flags.combined(
         core_flags(fit.blank_share, blend)
@@ -104,7 +112,7 @@ def measured_sources(
     stretch = np.exp(np.abs(shapes.shear))
     only_a_hit = (raised & Flags.SHARP > 0) & (shapes.half_light / stretch < NARROW * _star_radius(context))
     return model, {
-        **photometry(meter, model, circles, as_stars, raised),
+        **photometry(replace(meter, model=model), fit.profiles.ellipses[:, 2:], circles, as_stars, raised),
         **_place_columns(centre, fit.place_variance, fit.place_stretch),
         "area": np.rint(np.pi * shapes.aperture**2),
         "flux": flux * scale,
@@ -174,10 +182,15 @@ def _own_fluxes(
     )
 
 
+def _to_total(model: SourceModel, flux: np.ndarray, sums: ApertureSums, as_stars: PsfFit) -> np.ndarray:
+    summed = (sums.residual + sums.own + sums.hidden) / model.psf.enclosed(model.aperture, model.half_light)
+    ratio = flux / np.where(model.is_star, as_stars.flux, summed)
+    return np.where(ratio > 0, ratio, 1.0).clip(1 / MOST_CORRECTION, MOST_CORRECTION)
+
+
 @np.errstate(invalid="ignore")
-def blending(meter: Photometer, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def blending(sums: ApertureSums) -> tuple[np.ndarray, np.ndarray]:
     """Gives the neighbours' light in each source's aperture, and their share of all the light there."""
-    sums = meter.sums(meter.model.aperture, shapes, LEVEL)
     others = np.maximum(sums.others, 0)
     return others, np.nan_to_num(others / (others + np.maximum(sums.own, 0)))
 

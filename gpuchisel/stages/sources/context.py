@@ -6,7 +6,8 @@ import numpy as np
 
 from gpuchisel.arrays.statistics import median_of
 from gpuchisel.backends.protocol import Labels
-from gpuchisel.stages.noise.saturation import find_saturation
+from gpuchisel.stages.noise.saturation import Saturation, find_saturation
+from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.psf import Stated, find_psf
 from gpuchisel.stages.sources.seeds import Seeds
 from gpuchisel.stages.sources.state import FitContext
@@ -20,15 +21,27 @@ def context_for(
     job: Job, subtracted: Subtracted, seeds: Seeds, blobs: Seeds, detections: Labels, stated: Stated
 ) -> FitContext:
     """Makes the context, whose noise is white until it is calibrated."""
-    highest = float(np.fmax.reduce(job.backend.reduce(detections, subtracted.image, "max"), initial=0))
-    saturation = find_saturation(job, subtracted, highest)
+    saturation = _saturation(job, subtracted, detections)
     psf = find_psf(job, subtracted, blobs, saturation, stated)
     return FitContext(
         job.backend, subtracted.image, psf, saturation, job.variance_a_count, _unevenness(subtracted, job, seeds)
     )
 
 
-def _unevenness(subtracted: Subtracted, job: Job, seeds: Seeds) -> float:
+def context_of(job: Job, subtracted: Subtracted, detections: Labels, model: SourceModel) -> FitContext:
+    """Makes the context again, for an image whose sources have been measured."""
+    saturation, unevenness = _saturation(job, subtracted, detections), _unevenness(subtracted, job, model)
+    return FitContext(
+        job.backend, subtracted.image, model.psf, saturation, job.variance_a_count, unevenness, model.correlation
+    )
+
+
+def _saturation(job: Job, subtracted: Subtracted, detections: Labels) -> Saturation:
+    highest = float(np.fmax.reduce(job.backend.reduce(detections, subtracted.image, "max"), initial=0))
+    return find_saturation(job, subtracted, highest)
+
+
+def _unevenness(subtracted: Subtracted, job: Job, seeds: Seeds | SourceModel) -> float:
     """Gives the sky's error in sigma a pixel, with half as much again for what its statistics leave out."""
     if subtracted.sky_error is None or not len(seeds.x):
         return USUAL_UNEVENNESS

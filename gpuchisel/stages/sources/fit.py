@@ -71,12 +71,17 @@ def around_the_moving(context: FitContext, fit: Fit) -> np.ndarray:
 
 def with_stars(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
     """Steps the sources that the PSF describes as stars, and gives rings to any former star that it does not."""
-    is_star = fit.is_star & np.isfinite(found.flux) if context.forced else are_stars(context, fit, found)
-    lost_core = np.where(found.lost > LOST_CORE, np.interp(found.lost, *context.psf.growth[::-1]), 0)
-    fit = fit.changed(lost_core=np.minimum(lost_core, fit_radius(context, fit)))
+    is_star = np.where(fit.pinned, fit.is_star & np.isfinite(found.flux), are_stars(context, fit, found))
+    fit = with_lost_cores(context, fit, found)
     stars, former = is_star.nonzero()[0], (fit.is_star & ~is_star).nonzero()[0]
     stepped = fit.updated(stars, star_step(context, fit.taken(stars), found.taken(stars))) if len(stars) else fit
     return stepped.updated(former, as_rings(context, fit.taken(former))) if len(former) else stepped
+
+
+def with_lost_cores(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
+    """Notes how much of each source's core is blank or saturated, so that its next fit reaches further out."""
+    lost_core = np.where(found.lost > LOST_CORE, np.interp(found.lost, *context.psf.growth[::-1]), 0)
+    return fit.changed(lost_core=np.minimum(lost_core, fit_radius(context, fit)))
 
 
 def with_neighbours_woken(fit: Fit, change: np.ndarray) -> Fit:

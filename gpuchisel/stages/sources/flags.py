@@ -37,8 +37,24 @@ class Flags(IntFlag):
     """In a mosaic, its object may not be split exactly as in a whole image."""
     TRAIL = 2048
     """It lies on a satellite's trail or a stripe. If it is not primary, it is a stretch of that."""
+    NO_DATA = 4096
+    """At a given position, or in another band: the place is off the image or on blanks, so its fluxes are NaN."""
+    OFF_CENTRE = 8192
+    """At a given position: the source there is centred so far from it that the flux is too low."""
 
-    UNRELIABLE = EDGE | NOT_POSITIVE | PART | BLANK_CORE | CUT_SHORT | UNSETTLED | SATURATED | SHARP | TRAIL
+    UNRELIABLE = (
+        EDGE
+        | NOT_POSITIVE
+        | PART
+        | BLANK_CORE
+        | CUT_SHORT
+        | UNSETTLED
+        | SATURATED
+        | SHARP
+        | TRAIL
+        | NO_DATA
+        | OFF_CENTRE
+    )
     """Each flag under which a row is not primary, or its flux may be off by more than its error."""
 
 

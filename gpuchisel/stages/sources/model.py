@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +33,21 @@ class SourceModel:
     half_light: np.ndarray
     kron: np.ndarray
     petrosian: np.ndarray
+    pixel: np.ndarray
+    """The image's value at its centre."""
+    to_total: np.ndarray
+    """Its total flux, over what a band would measure on this image: the PSF's flux, or the sum in its aperture."""
 
     def __len__(self) -> int:
         return len(self.profiles)
+
+    def with_neighbours(self, profiles: Profiles, noise: np.ndarray) -> SourceModel:
+        """Adds rows that belong to no family, and have no apertures of their own."""
+        stand_ins = {"parent": -1, "noise": noise, "is_part": 0, "central": 0, "floor": 0}
+        arrays = {name: getattr(self, name) for name in PER_SOURCE}
+        added = {name: np.full(len(profiles), stand_ins.get(name, 1), own.dtype) for name, own in arrays.items()}
+        joined: dict[str, Any] = {name: np.append(own, added[name]) for name, own in arrays.items()}
+        return replace(self, profiles=self.profiles.joined(profiles), **joined)
 
     @cached_property
     def family(self) -> Family:

@@ -41,6 +41,8 @@ class Photometer:
     model: SourceModel
     drawn: Image
     """The model's light."""
+    centres: np.ndarray | None = None
+    """Rows of (x, y), one for each aperture, where those are not to be its source's own centre."""
 
     @cached_property
     def sky_error(self) -> np.ndarray:
@@ -53,19 +55,14 @@ class Photometer:
         shape: np.ndarray | tuple[float, ...] = ROUND,
         taper: np.ndarray = SHARP,
         which: np.ndarray | None = None,
-        alone: bool = False,
     ) -> ApertureSums:
-        """Sums over the apertures of `which` sources, or of all.
-
-        One that is `alone` stands on its floor, and has its parts as neighbours.
-        """
+        """Sums over the apertures of `which` sources, or of all."""
         model, which = self.model, self._chosen(which)
         ellipses, radii = self._ellipses(shape, which), np.full(len(which), np.fmax(radius, LEAST_RADIUS))
-        floors = model.floor if alone else model.local_background
-        rows = np.column_stack([ellipses, radii, floors[which]]).astype(np.float32)
+        rows = np.column_stack([ellipses, radii, model.local_background[which]]).astype(np.float32)
         boxes = boxes_around(ellipses, radii, self.job.shape, margin=0.5)
         apertures = Apertures(which, rows, boxes, taper.astype(np.float32))
-        if alone or not model.is_part.any():
+        if not model.is_part.any():
             return self._summed(apertures)
 
         # A part's light is found by laying the same aperture on it, as far as it reaches.
@@ -89,10 +86,9 @@ class Photometer:
         shape: np.ndarray | tuple[float, ...] = ROUND,
         taper: np.ndarray = SHARP,
         which: np.ndarray | None = None,
-        alone: bool = False,
     ) -> Flux:
         """Blanks take the light of the source's profile, which was fitted to the rest."""
-        sums, which = self.sums(radius, shape, taper, which, alone), self._chosen(which)
+        sums, which = self.sums(radius, shape, taper, which), self._chosen(which)
         value = np.where((sums.known > 0) & (radius > 0), sums.residual + sums.own + sums.hidden, np.nan)
         error = self.error(sums, which) * (sums.known + sums.blank) / sums.known
         raised = {
@@ -121,4 +117,7 @@ class Photometer:
     def _ellipses(self, shape: np.ndarray | tuple[float, ...], which: np.ndarray) -> np.ndarray:
         ellipses = self.model.profiles.ellipses.copy()
         ellipses[:, 2:] = shape
-        return ellipses.take(which, axis=0)
+        ellipses = ellipses.take(which, axis=0)
+        if self.centres is not None:
+            ellipses[:, :2] = self.centres
+        return ellipses

@@ -9,7 +9,6 @@ import numpy as np
 from gpuchisel.backends.protocol import Mask
 from gpuchisel.stages.sources.artefacts import sharpness, too_sharp
 from gpuchisel.stages.sources.flags import Flags
-from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import Flux, Photometer
 from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.psf_fit import PsfFit
@@ -24,19 +23,20 @@ SHARPEST_GUESS = 2.0  # pixels of FWHM: if the PSF is a guess, only what is too 
 class Circle(NamedTuple):
     """In pixels. One on the sky is an ellipse where the pixels are not square."""
 
-    radius: float
-    shape: tuple[float, ...]
+    radius: float | np.ndarray
+    shape: tuple[float, ...] | np.ndarray
 
 
 def photometry(
-    meter: Photometer, reference: SourceModel, circles: list[Circle], as_stars: PsfFit, raised: np.ndarray
+    meter: Photometer, shapes: np.ndarray, circles: list[Circle], as_stars: PsfFit, raised: np.ndarray
 ) -> Columns:
-    """Measures the fluxes in each aperture, in the input's units. `raised` holds each source's flags."""
-    shapes, known = reference.profiles.ellipses[:, 2:], np.nan if meter.model.psf.origin == "guessed" else 1.0
+    """Measures the fluxes in each aperture, in the input's units. `shapes` are the reference's, and `raised` the flags."""
+    model = meter.model
+    known = np.nan if model.psf.origin == "guessed" else 1.0
     sound = raised & (Flags.BLANK_CORE | Flags.SATURATED | Flags.SHARP) == 0
     fluxes = {
-        "kron": meter.flux(KRON_APERTURE * reference.kron, shapes),
-        "petro": meter.flux(PETROSIAN_APERTURE * reference.petrosian, shapes),
+        "kron": meter.flux(KRON_APERTURE * model.kron, shapes),
+        "petro": meter.flux(PETROSIAN_APERTURE * model.petrosian, shapes),
         **{f"aper_{number}": meter.flux(*circle) for number, circle in enumerate(circles, 1)},
     }
     columns = {"flags": raised, "star_score": np.where(sound, known * as_stars.score, np.nan)}

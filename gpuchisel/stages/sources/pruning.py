@@ -52,7 +52,7 @@ def _mark(
         source, other = sources[n], sources[under]
         one_glow = _is_glow(source, seeing) and _is_glow(other, seeing) and light[pair] > GLOW_SHARE * own[pair]
         if one_glow or _in_one_place(source, other, seeing):
-            marked[n] |= source.sn < other.sn or (source.sn == other.sn and n > under)
+            marked[n] |= other.pinned or source.sn < other.sn or (source.sn == other.sn and n > under)
         if source.peak > other.peak and light[pair] > GLOW_SHARE / 2 * other.peak:
             crowds[under, MEMBERS] += 1
             crowds[under, THEIR_FLUX] += source.flux

@@ -47,6 +47,8 @@ class PsfFit(Records):
     """These two are as in `Fit`."""
     floor = Field()
     noise = Field()
+    others = Field()
+    """The mean light of its neighbours, under the PSF."""
     excess = Field()
     excess_error = Field()
     misfit = Field()
@@ -77,15 +79,17 @@ class _Star(NamedTuple):
     least_excess_error: float
 
 
-def fit_psf(context: FitContext, model: Image | None, fit: Fit) -> PsfFit:
-    """Fits the PSF to what the model's other sources leave at each source."""
+def fit_psf(context: FitContext, model: Image | None, fit: Fit, places: np.ndarray | None = None) -> PsfFit:
+    """Fits the PSF to what the model's other sources leave at each source, or at a complex place near each."""
     psf, radius = context.psf, fit_radius(context, fit)
     # The PSF's error is taken to grow as photon noise does. A bright star's flux is then a plain sum of its pixels.
     peak, ceilings = np.maximum(fit.peak, 0), context.saturation.ceilings(fit.centre.real, fit.centre.imag)
     per_star = peak / psf.peak * (context.per_count + psf.error**2 * np.minimum(peak, ceilings))
     correlation = float(context.correlation.within(math.sqrt(psf.effective_area / math.pi)))
     variance = (fit.sky_noise * correlation) ** 2
-    probes = StarProbes(radius, variance, per_star, np.full(len(fit), context.per_count), ceilings)
+    shift = np.zeros(len(fit), complex) if places is None else places - fit.centre
+    per_count = np.full(len(fit), context.per_count)
+    probes = StarProbes(radius, variance, per_star, per_count, ceilings, shift.real, shift.imag)
     sums = context.backend.compare_stars(context.image, model, fit.profiles, probes)
 
     found = PsfFit(len(fit)).changed(blank=sums.blank, lost=sums.blank + sums.clipped)
@@ -113,8 +117,9 @@ def _solve(
     for n in range(len(sources)):
         source, matrix, found = sources[n], products[n], results[n]
         others = at_least(known_or(at_least(others_under[n], 0.0) / matrix[LIGHT, CONSTANT], 0.0), 0.0)
-        found.noise, information = noise_under(others, source, figures), matrix[LIGHT, LIGHT]
-        for term in range(LIGHT + 1 if figures.forced else ALONG_Y + 1):
+        found.others, found.noise = others, noise_under(others, source, figures)
+        information = matrix[LIGHT, LIGHT]
+        for term in range(LIGHT + 1 if source.pinned else ALONG_Y + 1):
             _solve_for(matrix, term)
         # A free constant would let a galaxy's core pass for a star, so it is held to what there is reason to expect.
         pedestal = at_least(abs(source.floor) - OWN_WINGS * source.sky_noise, 0.0)

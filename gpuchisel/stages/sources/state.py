@@ -38,7 +38,6 @@ class Figures(NamedTuple):
     correlation: np.ndarray
     star_odds: float
     crowding: float
-    forced: bool
     point_window: float
     seeing: float
     """The PSF's FWHM."""
@@ -64,8 +63,6 @@ class FitContext:
     """The log of the odds that a faint, compact source is a star."""
     crowding: float = 0.0
     """From 0 for a sparse image to 1 for one in which blends are common."""
-    forced: bool = False
-    """Whether another image has said where the sources are, and which are stars."""
 
     @property
     def point_window(self) -> float:
@@ -80,7 +77,6 @@ class FitContext:
             correlation=self.correlation.table,
             star_odds=float(self.star_odds),
             crowding=float(self.crowding),
-            forced=self.forced,
             point_window=float(self.point_window),
             seeing=float(self.psf.fwhm),
             fit_radius=float(self.psf.fit_radius),
@@ -113,6 +109,8 @@ class Fit(Records):
     sky_noise = Field()
     central = Field(bool)
     """As in `Seeds`."""
+    pinned = Field(bool)
+    """Whether another image has said that it is there, and whether it is a star."""
     floor = Field()
     """The level around it that no source explains."""
     window = Field()
@@ -238,17 +236,23 @@ def noise_under(others: float, source: Row, figures: Figures) -> float:
 @helper
 def move(source: Row, step: complex, figures: Figures) -> None:
     """Takes that step at the source's pace, but stays near where it was first seen, and on the image."""
-    source.place_step = 0j if figures.forced else step
+    if source.pinned:
+        return
+    source.place_step = step
     place = source.origin + limited(source.centre + source.pace * source.place_step - source.origin, 2 * source.window)
     source.centre = complex(
         between(place.real, -0.5, figures.width - 0.5), between(place.imag, -0.5, figures.height - 0.5)
     )
 
 
+def ring_spacing(psf: Psf) -> float:
+    return max(RING_SPACING * psf.fwhm, LEAST_RING_SPACING)
+
+
 def first_fit(seeds: Seeds, shape: Shape, context: FitContext) -> Fit:
     """Gives each seed a round Moffat profile of its height and width."""
     psf, centre = context.psf, seeds.x + 1j * seeds.y
-    spacing = max(RING_SPACING * psf.fwhm, LEAST_RING_SPACING)
+    spacing = ring_spacing(psf)
     widths = np.maximum(seeds.half_width, 0.4 * psf.fwhm)
     reach = np.maximum(seeds.reach, 3 * widths)
     profiles = Profiles.empty(shape, spacing, ellipses_of(centre, 0 * centre), rings_to(reach, spacing))
