@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -56,6 +57,7 @@ def detected(
     if params.saturation is None and exposure.saturation is not None:
         params = replace(params, saturation=exposure.saturation)
     log = RunLog(params.strict, options.keep_steps, list(exposure.notes), on_stage=backend.announce)
+    log.pixels, log.sky_is_given = math.prod(exposure.shape), exposure.sky is not None
     if params.gain is None and exposure.gain is not None:
         params = replace(params, gain=exposure.gain.value)
         log.note(exposure.gain.note)
@@ -116,6 +118,7 @@ def resumed(earlier: Findings, options: Options, backend: Backend, warning: str 
     log = RunLog(
         params.strict, keep_steps, list(earlier.notes), dict(earlier.timings), dict(earlier.steps), backend.announce
     )
+    log.pixels = math.prod(earlier.shape)
     if warning:
         log.warn(warning)
     resident = earlier.resident if isinstance(earlier, LiveFindings) else None

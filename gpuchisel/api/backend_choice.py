@@ -17,12 +17,13 @@ from gpuchisel.api.live import LiveFindings
 from gpuchisel.arrays.devices import is_on_device
 from gpuchisel.backends import cpu_backend, gpu_backend
 from gpuchisel.backends.protocol import Backend
-from gpuchisel.common.errors import ChiselError, GpuError, NoGpu, collected_warnings, warn
+from gpuchisel.common.errors import ChiselError, GpuError, NoGpu, collected_warnings
 from gpuchisel.inputs.limits import DEVICE_BYTES_A_PIXEL
 from gpuchisel.inputs.opening import Allocator
 from gpuchisel.products.findings import Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.settings.options import NOISE_KINDS, Options
+from gpuchisel.stages.state.run_log import RunLog
 
 Work = Callable[[Backend, str | None], LiveFindings]
 """Takes the backend, and a warning if that is the CPU in place of a GPU."""
@@ -47,6 +48,7 @@ def on_a_backend(
     def by_strips(warning: str | None, on_the_card: int | None = None) -> LiveFindings:
         return mosaics.in_strips(options, name, shape, lambda backend: work(backend, warning), on_the_card, files)
 
+    too_large = too_large or mosaics.was_begun(options, files)  # even if more memory is free by now
     on_the_cpu = by_strips if too_large else partial(_on_the_cpu, options, name, work)
     if options.backend == "numpy" or _too_small_for_a_card(options, shape):
         return on_the_cpu(None)
@@ -143,9 +145,7 @@ def _guarded(findings: LiveFindings, on_the_cpu: Callable[[str | None], LiveFind
         except (GpuError, MemoryError) as error:
             sentence = f"{_problem(error, name, shape)}, so the CPU was used."
         made = instead(second_run())
-        if sentence not in notes:
-            notes.append(sentence)
-            warn(sentence)
+        RunLog(notes=notes).warn(sentence)
         return made
 
     maps = {key: partial(guard, make, partial(_map, key)) for key, make in findings.maps.makers.items()}

@@ -19,6 +19,7 @@ from gpuchisel.api.positions import at_positions, on_a_band, with_own_columns, w
 from gpuchisel.api.reference import labels_of
 from gpuchisel.arrays.statistics import median_of
 from gpuchisel.common.errors import UsageError, collected_warnings, warn
+from gpuchisel.inputs.companions import for_image
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.inputs.positions import PositionList
@@ -79,7 +80,7 @@ def measure_at(
 
     params = replace(params_for_bands(reference), sources=True)
     if not isinstance(images, Mapping):
-        parsed = Options.parse(options | {"sources": True}, params)
+        parsed = for_image(Options.parse(options | {"sources": True}, params), images)
         band = run(open_exposure(images, parsed), parsed)
         return with_own_columns(band.tables["positions"], positions), files + band.files
     _check_names(images, options)
@@ -97,7 +98,8 @@ def _each_band(
     table: str,
 ) -> dict[str, Findings]:
     """Runs each band and makes that table, with the band's name before its warnings."""
-    parsed, bands = {band: Options.parse(_for_band(options, band), params) for band in images}, {}
+    parsed = {band: for_image(Options.parse(_for_band(options, band), params), image) for band, image in images.items()}
+    bands = {}
     for band, image in images.items():
         with collected_warnings() as warnings:
             bands[band] = findings = run(open_exposure(image, parsed[band], f"The band {band}"), parsed[band])

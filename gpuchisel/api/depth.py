@@ -65,7 +65,7 @@ def completeness(
     hdu: HduName | None = DEFAULT,
     mask: ImageLike | None = DEFAULT,
     weight: ImageLike | None = DEFAULT,
-    zeropoint: float | None = DEFAULT,
+    zeropoint: float | str | None = DEFAULT,
     preset: Preset = DEFAULT,
     backend: BackendName = DEFAULT,
     kernel: KernelLike = DEFAULT,

@@ -21,13 +21,14 @@ from gpuchisel.backends.protocol import Backend
 from gpuchisel.backends.strips import StripsBackend
 from gpuchisel.backends.strips.calls import Place
 from gpuchisel.backends.strips.runner import Runner
-from gpuchisel.backends.strips.scratch import Scratch
-from gpuchisel.common.errors import ChiselError, UsageError, warn
+from gpuchisel.backends.strips.scratch import MISSING, Scratch
+from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.common.text import printable
 from gpuchisel.common.version import __version__
 from gpuchisel.inputs.fitsfile import Address
 from gpuchisel.inputs.limits import check_sides, free_memory
 from gpuchisel.settings.options import NOISE_KINDS, Options
+from gpuchisel.stages.state.run_log import RunLog
 
 BYTES_A_STRIP_PIXEL = 56  # on the host and on a card, with the margins that a flood takes
 LEAST_ROWS = 16  # in a strip: with fewer, its margins would be most of the work
@@ -44,7 +45,12 @@ class Checkpoint:
 
     output: Path
     resume: bool
+    output_bytes_a_pixel: int = 0
     scratch: Scratch | None = None
+
+    def folder(self, options: Options) -> Path:
+        mark = hashlib.sha256(os.fsencode(self.output.absolute())).hexdigest()[:12]
+        return (options.scratch or self.output.parent) / f".gpuchisel-{mark}-scratch"
 
     @contextmanager
     def in_use(self, last: bool = False) -> Iterator[None]:
@@ -63,6 +69,14 @@ class Checkpoint:
             _CHECKPOINT.reset(token)
         if last and self.scratch is not None:
             self.scratch.remove()
+
+
+def was_begun(options: Options, files: tuple[Path, ...]) -> bool:
+    """Says whether a stopped run left strips of this image that are to be resumed."""
+    checkpoint = _CHECKPOINT.get()
+    if checkpoint is None or not checkpoint.resume or not files or options.keep_steps:
+        return False
+    return checkpoint.scratch is None and checkpoint.folder(options).is_dir()
 
 
 def least_budget(shape: Shape) -> int:
@@ -88,11 +102,13 @@ def in_strips(
     budget = min(options.max_memory or min(USUAL_BUDGET, free_memory() // 2), on_the_card or math.inf)
     if budget < (least := least_budget(shape)):
         raise ChiselError(f"{name} needs at least {least / 1e6:.3g} MB, even in strips; raise max_memory.")
-    strip_pixels = int(budget // BYTES_A_STRIP_PIXEL)
 
-    scratch = _scratch(options, files, strip_pixels)
+    checkpoint = _CHECKPOINT.get()
+    scratch, strip_pixels = _scratch(options, name, files, int(budget // BYTES_A_STRIP_PIXEL))
     has_a_map = any(getattr(options, kind) is not None for kind in NOISE_KINDS)
-    scratch.check_room(room := math.prod(shape) * (SCRATCH_BYTES_A_PIXEL + WITH_A_NOISE_MAP * has_a_map), name)
+    room = math.prod(shape) * (SCRATCH_BYTES_A_PIXEL + WITH_A_NOISE_MAP * has_a_map)
+    output = (checkpoint.output, math.prod(shape) * checkpoint.output_bytes_a_pixel) if checkpoint else (None, 0)
+    scratch.check_room(room, name, *output)
     elsewhere = options.scheduler is not None or options.client is not None
     place = Place(options.backend if on_the_card or elsewhere else "numpy", options.device, options.threads)
     backend = StripsBackend(
@@ -126,34 +142,42 @@ def continued(
             findings.tables.make_all()
     if options.on_dask:  # what is left to do is done here, where there may be no GPU
         runner.place = runner.place._replace(backend="numpy")
-    for sentence in (f"{trouble}, so the CPU did some strips." for trouble in runner.troubles):
-        if sentence not in findings.notes:
-            findings.notes.append(sentence)
-            warn(sentence)
+    for trouble in runner.troubles:
+        RunLog(notes=findings.notes).warn(f"{trouble}, so the CPU did some strips.")
     return findings
 
 
-def _scratch(options: Options, files: tuple[Path, ...], strip_pixels: int) -> Scratch:
+def _scratch(options: Options, name: str, files: tuple[Path, ...], strip_pixels: int) -> tuple[Scratch, int]:
+    """Opens the scratch folder, and gives the strips' size. A resumed run keeps the size that it began with."""
     checkpoint = _CHECKPOINT.get()
     if checkpoint is None or checkpoint.scratch is not None:
         on_other_machines = options.scheduler is not None or options.client is not None
         beside = checkpoint.output.parent if checkpoint else Path() if on_other_machines else None
-        return Scratch.temporary(options.scratch or beside)
-    mark = hashlib.sha256(os.fsencode(checkpoint.output.absolute())).hexdigest()[:12]
-    folder = (options.scratch or checkpoint.output.parent) / f".gpuchisel-{mark}-scratch"
-    checkpoint.scratch = Scratch.named(folder, _job(options, files, strip_pixels), checkpoint.resume)
-    return checkpoint.scratch
+        return Scratch.temporary(options.scratch or beside), strip_pixels
+    existed = checkpoint.folder(options).is_dir()
+    scratch = checkpoint.scratch = Scratch.named(checkpoint.folder(options), _job(options, files), checkpoint.resume)
+    if (earlier := scratch.recalled("strips")) is MISSING:
+        scratch.record("strips", strip_pixels)
+    if checkpoint.resume and options.progress:
+        why = "the earlier run had other inputs or options, or its files are unsure" if existed else "no run was begun"
+        _say(
+            f"{name} is started afresh, since {why}."
+            if earlier is MISSING
+            else f"{name} is resumed, after the {scratch.steps_done} steps that were done."
+        )
+    return scratch, strip_pixels if earlier is MISSING else earlier
 
 
-def _job(options: Options, files: tuple[Path, ...], strip_pixels: int) -> str | None:
+def _job(options: Options, files: tuple[Path, ...]) -> str | None:
     """Describes all that the work files depend on; None if some of that is not in files."""
-    maps = [getattr(options, kind) for kind in ("mask", *NOISE_KINDS)]
+    level = options.sky if isinstance(options.sky, float) else None
+    maps = [getattr(options, kind) for kind in ("mask", *NOISE_KINDS)] + ([options.sky] if level is None else [])
     if not files or not all(isinstance(each, str | os.PathLike | None) for each in maps):
         return None
     with suppress(OSError):
         states = [(str(path), (stat := path.stat()).st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path in files]
         chosen = options.hdu, options.plane, options.mask_bits, [each and Address.parse(each).hdu for each in maps]
-        return ascii((__version__, options.params, chosen, states, strip_pixels))
+        return ascii((__version__, options.params, chosen, level, states, options.max_memory))
     return None
 
 

@@ -21,6 +21,7 @@ from gpuchisel.arrays.sections import Sections
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.backends.strips import StripsBackend
 from gpuchisel.common.errors import ChiselError, UsageError
+from gpuchisel.inputs.companions import for_image
 from gpuchisel.inputs.exposure import UNNAMED, Exposure
 from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.opening import open_exposure
@@ -36,6 +37,7 @@ Outcome = TypeVar("Outcome")
 
 def from_image(image: object, options: Options, last_step: Step, psf: Psf | None = None) -> Findings:
     """Runs every step up to the last. `psf` is one that is already known."""
+    options = for_image(options, image)
     _check_reference(options, last_step)
     exposure = _opened(image, options)
     options = _beside(exposure, options)
@@ -111,6 +113,7 @@ def _continued(
 
 
 def from_labels(labels: GivenLabels, image: object, options: Options) -> Findings:
+    options = for_image(options, image)
     _check_reference(options, "measure")
     exposure = _opened(image, options)
     refusal, doubt = on_other_pixels(labels, exposure)

@@ -44,7 +44,7 @@ def run(
     hdu: HduName | None = DEFAULT,
     mask: ImageLike | None = DEFAULT,
     weight: ImageLike | None = DEFAULT,
-    zeropoint: float | None = DEFAULT,
+    zeropoint: float | str | None = DEFAULT,
     preset: Preset = DEFAULT,
     backend: BackendName = DEFAULT,
     kernel: KernelLike = DEFAULT,
@@ -78,9 +78,11 @@ def run(
     mask_bits : int or list of int, optional
         Only these bit values of the mask are bad.
     weight, variance, rms : path or array, optional
-        One map of the relative noise. Pixels where it is not positive are blank.
-    zeropoint : float, optional
-        For magnitudes. By default, what the header states beyond doubt, or else 0.
+        One map of the relative noise. Pixels where it is not positive are blank. In the name of any file that goes
+        with the image, ``{stem}`` stands for the image's own, as in ``"{stem}.weight.fits"``.
+    zeropoint : float or str, optional
+        For magnitudes: a number, or the header's keyword that holds it. By default, what the header states beyond
+        doubt, or else 0.
     reference : table or path, optional
         Known stars, with positions as for `measure` and magnitudes, to which the zero point is fitted.
     reference_mag : str, optional
@@ -148,7 +150,7 @@ def detect(
     hdu: HduName | None = DEFAULT,
     mask: ImageLike | None = DEFAULT,
     weight: ImageLike | None = DEFAULT,
-    zeropoint: float | None = DEFAULT,
+    zeropoint: float | str | None = DEFAULT,
     preset: Preset = DEFAULT,
     backend: BackendName = DEFAULT,
     kernel: KernelLike = DEFAULT,
@@ -195,7 +197,7 @@ def measure(
     hdu: PerBand[HduName | None] = DEFAULT,
     mask: PerBand[ImageLike | None] = DEFAULT,
     weight: PerBand[ImageLike | None] = DEFAULT,
-    zeropoint: PerBand[float | None] = DEFAULT,
+    zeropoint: PerBand[float | str | None] = DEFAULT,
     variance: PerBand[ImageLike | None] = DEFAULT,
     rms: PerBand[ImageLike | None] = DEFAULT,
     preset: Preset = DEFAULT,

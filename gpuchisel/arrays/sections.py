@@ -115,18 +115,12 @@ def distinct_labels(image: AnyImage) -> np.ndarray:
 def as_sections(array: AnyImage, at_once: int = PIXELS_AT_ONCE) -> Sections:
     """Wraps any kind of array, so that it is read a few rows at a time.
 
-    One that maps a file is mapped anew for each section, so that none stays in memory.
+    One that maps a file gives its pages back after each section, so that none stays in memory.
     """
     if isinstance(array, Sections):
         return array
-    if (
-        isinstance(array, np.memmap)
-        and isinstance(array.base, mmap.mmap)
-        and array.mode != "c"
-        and array.flags.c_contiguous
-    ):
-        file = array.filename, array.dtype, array.shape[1], array.offset
-        return Sections(array.shape, array.dtype, lambda top, bottom: partial(mapped_rows, *file, top, bottom), at_once)
+    if isinstance(array, np.memmap) and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        return Sections(array.shape, array.dtype, lambda top, bottom: _MappedRows(array[top:bottom]), at_once)
     return Sections(array.shape, array.dtype, lambda top, bottom: partial(_computed, array[top:bottom]), at_once)
 
 
@@ -150,8 +144,24 @@ def mapped_rows(
     return np.asarray(np.memmap(path, dtype, mode, start, (bottom - top, width)))
 
 
+class _MappedRows:
+    """Reads rows through the caller's own map. By now, the file's name may stand for another file, or for none."""
+
+    def __init__(self, rows: Any) -> None:
+        self.rows = rows
+
+    def __call__(self) -> np.ndarray:
+        copy = np.array(self.rows, subok=False)
+        if (pages := getattr(self.rows, "_mmap", None)) is not None:  # a copy of a map has none
+            pages.madvise(mmap.MADV_DONTNEED)
+        return copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (np.asarray, self())
+
+
 def is_dask(array: object) -> bool:
-    return hasattr(type(array), "__dask_graph__")
+    return hasattr(type(array), "__dask_graph__") and hasattr(array, "map_blocks") and hasattr(array, "_meta")
 
 
 def _computed(strip: Any) -> np.ndarray:

@@ -12,18 +12,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, warn
 from gpuchisel.common.text import decodings, printable, read_lines
 from gpuchisel.geometry.kernel import MEASURED
+from gpuchisel.inputs.companions import companion_files, is_a_pattern, stem_of
 from gpuchisel.inputs.fitsfile import Address, HduKey, ends_early, open_fits, science_images
 from gpuchisel.outputs.origin import origin_of
-from gpuchisel.settings.options import NOISE_KINDS, Options
+from gpuchisel.settings.options import COMPANIONS, NOISE_KINDS, Options
 
 Name = str | os.PathLike[str]
 
-FITS_ENDING = re.compile(r"\.(fits|fit|fts)(\.(gz|bz2|fz))?$|\.(fz|gz|bz2)$", re.IGNORECASE)
 FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts|fz)(\.(gz|bz2|fz))?", re.IGNORECASE | re.DOTALL)
 OUR_OUTPUT = re.compile(r".*_chisel(_steps)?\.fits", re.DOTALL)
+COMPANION = re.compile(
+    r"(.+)[._-](weight|wht|invvar|ivar|variance|var|rms|mask|msk|flags?|flg)", re.IGNORECASE | re.DOTALL
+)
+"""The stems that SWarp, SExtractor and the archives give to a frame's weight map or mask."""
 MAGIC = re.compile(r"[*?]|\[.+\]")
 EVERY_HDU = "all"
 
@@ -52,6 +56,28 @@ def expand(inputs: Iterable[Name], hdu: HduKey = None) -> list[Address]:
     return [address for address in found.values() if not _made_from(address.path, inputs)]
 
 
+def without_companions(addresses: list[Address], options: Options) -> list[Address]:
+    """Leaves out the frames' own weight maps and masks, which a folder or a pattern catches too."""
+    paths = {address.path for address in addresses}
+    given = {os.path.realpath(each) for path in paths for each in companion_files(options, path) if each != path}
+    stems = {(path.parent, stem_of(path).removesuffix(end)) for path in paths for end in ("", "_sci", ".sci")}
+
+    def looks_like_one(path: Path) -> bool:
+        match = COMPANION.fullmatch(stem := stem_of(path))
+        return match is not None and ((path.parent, match[1]) in stems or stem.lower().endswith(".weight"))
+
+    unused = sorted(path for path in paths if os.path.realpath(path) not in given and looks_like_one(path))
+    left_out = {*unused, *(path for path in paths if os.path.realpath(path) in given)}
+    if left_out == paths:  # then they must be meant
+        return addresses
+    if unused and not any(getattr(options, kind) is not None for kind in ("mask", *NOISE_KINDS)):
+        warn(
+            f"{len(unused)} of the files, such as {printable(unused[0])}, were taken for weight maps or masks, and were"
+            ' neither run nor used; a pattern, such as weight="{stem}.weight.fits", gives each frame its own.'
+        )
+    return [address for address in addresses if address.path not in left_out]
+
+
 def names_several(name: str) -> bool:
     """Says whether it is a folder, a list or a pattern."""
     path = _split(name)[0]
@@ -59,7 +85,7 @@ def names_several(name: str) -> bool:
 
 
 def default_output(path: Path) -> str:
-    return f"{_stem(path)}_chisel.fits"
+    return f"{stem_of(path)}_chisel.fits"
 
 
 def with_outputs(addresses: list[Address], folder: Path) -> list[Frame]:
@@ -69,7 +95,7 @@ def with_outputs(addresses: list[Address], folder: Path) -> list[Frame]:
     """
     frames_of = Counter(address.path for address in addresses)
     stems = [
-        _stem(path) + (f"_hdu{re.sub(r'[^A-Za-z0-9]', '-', _spelt(hdu))}" if frames_of[path] > 1 else "")
+        stem_of(path) + (f"_hdu{re.sub(r'[^A-Za-z0-9]', '-', _spelt(hdu))}" if frames_of[path] > 1 else "")
         for path, hdu in addresses
     ]
     uses = Counter(stem.casefold() for stem in stems)  # some file systems ignore case
@@ -85,16 +111,14 @@ def with_absolute_paths(options: Options) -> Options:
     """Workers elsewhere have another current folder."""
 
     def absolute(name: Any) -> Any:
+        if is_a_pattern(name):  # it is looked for beside each frame
+            return name
         is_file = isinstance(name, str | os.PathLike) and name not in MEASURED and Address.parse(name).path != Path()
         return os.path.abspath(os.path.expanduser(name)) if is_file else name
 
-    maps = {kind: absolute(getattr(options, kind)) for kind in ("mask", "wcs", *NOISE_KINDS)}
+    maps = {kind: absolute(getattr(options, kind)) for kind in COMPANIONS}
     kernels = {kind: absolute(getattr(options.params, kind)) for kind in ("kernel", "widekernel", "segkernel", "psf")}
     return replace(options, params=replace(options.params, **kernels), **maps)
-
-
-def _stem(path: Path) -> str:
-    return FITS_ENDING.sub("", path.name)
 
 
 def _spelt(hdu: HduKey) -> str:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from gpuchisel.api.known_stars import known_stars
 from gpuchisel.arrays.devices import on_host
 from gpuchisel.batch.frames import Frame
 from gpuchisel.batch.options import BatchOptions
@@ -25,12 +26,16 @@ from gpuchisel.inputs.fitsfile import Address, is_image
 from gpuchisel.inputs.header import cards_of
 from gpuchisel.inputs.kernels import kernel_files
 from gpuchisel.inputs.planes import array_and_mask
+from gpuchisel.inputs.positions import PositionList
 from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.outputs.layout import FORMAT_KEYWORD
 from gpuchisel.outputs.origin import origin_of
+from gpuchisel.outputs.primary_header import recorded_cards
 from gpuchisel.outputs.read import read_headers
+from gpuchisel.outputs.table_files import encoded
 from gpuchisel.products.findings import Findings
-from gpuchisel.settings.options import NOISE_KINDS
+from gpuchisel.products.quality import Quality
+from gpuchisel.settings.options import COMPANIONS, Options
 
 KEYWORD = "JOBHASH"
 
@@ -40,23 +45,34 @@ class Fingerprints:
 
     def __init__(self, batch: BatchOptions) -> None:
         options, labels = batch.options, batch.labels
-        writing = replace(batch.writing, overwrite=False, sync=False, sources=False)
-        settings = __version__, options.params, options.plane, options.mask_bits, options.zeropoint
+        writing = replace(batch.writing, overwrite=False, sync=False, sources=False, positions=False)
+        settings = (
+            __version__,
+            options.params,
+            options.plane,
+            options.mask_bits,
+            options.zeropoint,
+            options.reference_mag,
+        )
         digest = _sha1(ascii((settings, batch.last_step, writing)).encode())
-        self.files = list(kernel_files(options.params))
-        for kind in ("mask", "wcs", *NOISE_KINDS):
+        for kind in COMPANIONS:
             given = getattr(options, kind)
-            if isinstance(given, str | os.PathLike):
-                address = Address.parse(given)
-                self.files += [address.path] if address.path != Path() else []
-                given = address.hdu, address.path == Path()
+            if isinstance(given, str | os.PathLike):  # its contents are hashed for each frame
+                given = (address := Address.parse(given)).hdu, address.path == Path()
+            elif kind == "reference" and given is not None:
+                given = known_stars(options)
             digest.update(ascii((kind, _contents(given))).encode())
         if labels is not None:
             digest.update(ascii(_contents([labels.objects, labels.clumps, labels.detections])).encode())
+        digest.update(ascii(_contents(batch.positions)).encode())
         self.common, self.batch_id = digest.hexdigest(), secrets.token_hex(8)
 
-    def of(self, frame: Frame) -> str:
-        files = [_file_digest(path, _state(path), self.batch_id) for path in (frame.source, *self.files)]
+    def of(self, frame: Frame, options: Options) -> str:
+        """Gives a frame's fingerprint. `options` name its own files, with any patterns filled in."""
+        named = (getattr(options, kind) for kind in COMPANIONS)
+        companions = (Address.parse(each).path for each in named if isinstance(each, str | os.PathLike))
+        paths = frame.source, *kernel_files(options.params), *(path for path in companions if path != Path())
+        files = [_file_digest(path, _state(path), self.batch_id) for path in paths]
         return _sha1(ascii((self.common, frame.hdu, files)).encode()).hexdigest()
 
 
@@ -83,6 +99,9 @@ def _contents(given: Any) -> Any:
     """Plain values that change whenever anything does that would be read from it."""
     if given is None or isinstance(given, str | int | float):
         return given
+    if isinstance(given, PositionList):
+        cells = _sha1(encoded(given.table, "ascii.ecsv")).hexdigest() if given.table.colnames else None
+        return cells, given.is_icrs, _contents([given.on_the_sky, given.pixels])
     if isinstance(given, fits.Header | dict):
         return cards_of(given)
     if isinstance(given, list | tuple):
@@ -95,16 +114,18 @@ def _contents(given: Any) -> Any:
             return [each.tolist() for each in sky_positions(getattr(given, "low_level_wcs", given), x, y)[:2]]
     values, masked = array_and_mask(given)
     arrays = (np.ascontiguousarray(on_host(each)) for each in (values, masked) if each is not None)
-    return [(each.dtype.str, each.shape, _sha1(each.data).hexdigest()) for each in arrays]
+    return [str(getattr(given, "unit", ""))] + [
+        (each.dtype.str, each.shape, _sha1(each.data).hexdigest()) for each in arrays
+    ]
 
 
-def finished(path: Path, fingerprint: str) -> Findings | None:
+def finished(path: Path, fingerprint: str) -> tuple[Findings, Quality] | None:
     """Reads what an output's headers say, if it is complete and has that fingerprint."""
     try:
         findings, header = read_headers(path)
     except ChiselError:
         return None
-    return findings if header.get(KEYWORD) == fingerprint else None
+    return (findings, Quality.from_cards(recorded_cards(header))) if header.get(KEYWORD) == fingerprint else None
 
 
 def part_of(frame: Frame, batch: BatchOptions) -> str:

@@ -18,25 +18,32 @@ from gpuchisel.batch.summary import TIMES, Row, failed, summary_row
 from gpuchisel.common.atomic import check_target, remove_leftovers
 from gpuchisel.common.background import submit
 from gpuchisel.common.cards import seconds_waited
-from gpuchisel.common.errors import ChiselError, collected_warnings
+from gpuchisel.common.errors import ChiselError, Warned, collected_warnings
+from gpuchisel.inputs.companions import for_image
 from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.opening import open_exposure
 from gpuchisel.inputs.structure import keeping_unpacked
 from gpuchisel.outputs.origin import PART_KEYWORD
-from gpuchisel.outputs.write import output_paths, write_findings
+from gpuchisel.outputs.write import bytes_a_pixel, output_paths, write_findings
 from gpuchisel.products.findings import Findings
+from gpuchisel.products.quality import Quality
 
 
 class Task:
     """A frame on its way through reading, computing and writing. Once it has a row, nothing more is done."""
 
     def __init__(self, frame: Frame, batch: BatchOptions, fingerprints: Fingerprints, retried: bool = False) -> None:
-        self.frame, self.batch, self.fingerprints, self.retried = frame, batch, fingerprints, retried
+        self.frame, self.fingerprints, self.retried = frame, fingerprints, retried
+        self.batch = replace(batch, options=for_image(batch.options, frame.source))
         self._overwrite = batch.writing.overwrite
         self.row: Row | None = None
         self.seconds: dict[str, float] = {}
         self._on_the_card = 0.0
-        self._fingerprint, self._checkpoint = "", Checkpoint(frame.output, batch.resume)
+        self._fingerprint, self._quality = "", Quality()
+        self._checkpoint = Checkpoint(
+            frame.output, batch.resume, bytes_a_pixel(frame.output, batch.writing, batch.last_step)
+        )
+        self._warnings: list[str] = []
         self._allocate = allocator_for(batch.options)  # now: the reader's thread does not know the current card
         self._exposure: Exposure | None = None
         self._findings: Findings | None = None
@@ -45,8 +52,9 @@ class Task:
         if self.row is None:
             start = time.perf_counter()
             try:
-                with collected_warnings():  # they are in the notes, and so in the summary
+                with collected_warnings() as warnings:  # they go into the notes, and so into the summary
                     self.row = getattr(self, f"_{name}")()
+                self._warnings += warnings
             except Exception as error:  # one bad frame stops nothing, even if the fault is ours
                 self.row = failed(self.frame, error)
             self.seconds[name] = time.perf_counter() - start
@@ -58,14 +66,14 @@ class Task:
 
     def _read(self) -> Row | None:
         frame, batch = self.frame, self.batch
-        self._fingerprint = self.fingerprints.of(frame)
+        self._fingerprint = self.fingerprints.of(frame, batch.options)
         outputs, careful = output_paths(frame.output, batch.writing), batch.resume or self.retried
         for path in outputs if careful else ():
             remove_leftovers(path)
         if (batch.resume or (self.retried and not self._overwrite)) and (earlier := self._finished()):
-            return summary_row(frame, "skipped" if batch.resume else "done", earlier)
+            return summary_row(frame, "skipped" if batch.resume else "done", *earlier)
         self._overwrite = self._overwrite or (batch.resume and resume.check_replaceable(frame, batch))
-        inputs = [frame.source, *(batch.labels.files if batch.labels else ())]
+        inputs = [frame.source, *batch.files]
         for path in outputs:
             check_target(path, self._overwrite or (careful and path != frame.output), inputs)
         self._exposure = open_exposure(frame.source, replace(batch.options, hdu=frame.hdu), allocate=self._allocate)
@@ -76,12 +84,15 @@ class Task:
         with self._checkpoint.in_use():
             self._findings, self._exposure = self.batch.compute(self._exposure), None
             self._findings.tables.make_all()  # now, not in the writer's thread
+        self._quality = Quality.of(self._findings)
         self._on_the_card = seconds_waited() - before
 
     def _write(self) -> Row:
         assert self._findings is not None
         frame, batch = self.frame, self.batch
-        cards = {resume.KEYWORD: self._fingerprint, PART_KEYWORD: resume.part_of(frame, batch)}
+        cards = {resume.KEYWORD: self._fingerprint, PART_KEYWORD: resume.part_of(frame, batch), **self._quality.cards}
+        notes = self._findings.notes
+        notes += [Warned(sentence) for sentence in dict.fromkeys(self._warnings) if sentence not in notes]
         # Step files come first, so a killed run may have left them with no output.
         writing = replace(batch.writing, overwrite=self._overwrite, overwrite_steps=batch.resume or self.retried)
         try:
@@ -90,9 +101,9 @@ class Task:
         except ChiselError:
             if not ((batch.resume or self.retried) and self._finished()):  # another batch may have done it meanwhile
                 raise
-        return summary_row(frame, "done", self._findings)
+        return summary_row(frame, "done", self._findings, self._quality)
 
-    def _finished(self) -> Findings | None:
+    def _finished(self) -> tuple[Findings, Quality] | None:
         whole = all(path.exists() for path in output_paths(self.frame.output, self.batch.writing))
         return resume.finished(self.frame.output, self._fingerprint) if whole else None
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from gpuchisel.api.depth import measure_depth
-from gpuchisel.batch.frames import FITS_ENDING
 from gpuchisel.cli.console import say
 from gpuchisel.common.atomic import check_target
 from gpuchisel.common.errors import optional_module
 from gpuchisel.common.text import printable
+from gpuchisel.inputs.companions import FITS_ENDING
 from gpuchisel.inputs.fitsfile import Address
 from gpuchisel.outputs.table_files import check_table_target, write_lone_table
 from gpuchisel.outputs.write import write_figure

@@ -43,11 +43,14 @@ INPUT_OPTIONS = {
     "plane": "the plane of a cube, from 0",
     "mask": "a file or [HDU] that is not zero on bad pixels",
     "mask_bits": "only these bit values of the mask are bad, as in 1,4,0x100",
-    "weight": "a file or [HDU] of inverse variances",
+    "weight": "a file or [HDU] of inverse variances; {stem}.weight.fits gives each frame its own",
     "variance": "a file or [HDU] of variances",
     "rms": "a file or [HDU] of deviations",
     "wcs": "a FITS or .head file whose WCS replaces the image's",
-    "zeropoint": "for magnitudes",
+    "zeropoint": "for magnitudes: a number, or the header's keyword that holds it",
+    "reference": "a table of known stars, to fit the zero point to",
+    "reference_mag": "the column of their magnitudes",
+    "sky": "a level or an image, to subtract in place of the measured sky",
 }
 OUTPUTS = {
     "run": "a FITS file, a table (.ecsv, .parquet, .ldac, .reg...) or a folder; by default NAME_chisel.fits, here",
@@ -60,7 +63,7 @@ EVERYDAY_PARAMETERS = (
 )
 EVERYDAY_OPTIONS = (
     *("help", "help_all", "output", "overwrite", "preset", "backend", "hdu", "mask", "weight", "zeropoint", "resume"),
-    *("image", "kind", "count", "plot", "magnitudes", "table"),
+    *("image", "kind", "count", "plot", "magnitudes", "table", "at", "report", "workers", "max_memory"),
 )
 """With the parameters above, they are what --help shows."""
 OPTION = "option:"
@@ -179,6 +182,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         _option(parser, command, "rawoutput", "leave the input out of the output")
     if command in ("run", "catalog"):
         parser.add_argument("--table", metavar="X", help="write only this table: sources, objects or clumps")
+        parser.add_argument("--at", metavar="FILE", help="measure the positions in this table: ra and dec, or x and y")
     if command not in ("catalog", "completeness"):
         parser.add_argument("--check", action="store_true", help="also write every step, as FITS and PNG")
         parser.add_argument(
@@ -198,6 +202,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         group.add_argument("--scheduler", metavar="ADDRESS", help="use an existing Dask cluster")
     if command in ("run", "detect", "sky"):
         group.add_argument("--resume", action="store_true", help="skip frames whose outputs are complete and current")
+        group.add_argument("--report", metavar="FILE", help="also write a web page that shows which frames are bad")
         if command == "run":
             group.add_argument("--merged", metavar="FILE", help="also write one table of every frame's rows")
     _add_parameters(parser, command)
@@ -219,7 +224,7 @@ def _add_parameters(parser: argparse.ArgumentParser, command: str) -> None:
         for name, ours in spellings.items():
             _option(group, command, name, ours.replace("=", ", "))
     if command in ("detect", "segment"):
-        for name in GNUASTRO_ONLY | ({"hdu", "variance"} if command == "segment" else set()):
+        for name in GNUASTRO_ONLY | ({"hdu", "variance", "sky"} if command == "segment" else set()):
             _option(group, command, name, argparse.SUPPRESS)
 
 

@@ -65,7 +65,7 @@ HARMLESS = _HARMLESS_SWITCHES | {
     "stdintimeout",
 }
 """Gnuastro's options that we lack and that cannot change a result."""
-LACKING = {"convolved", "minima", "detection", "sky", "std"}
+LACKING = {"convolved", "minima", "detection", "std"}
 GNUASTRO_SWITCHES = _HARMLESS_SWITCHES | {"minima"}
 USUAL_HDUS = {"skyhdu": "SKY", "stdhdu": "SKY_STD", "dhdu": "DETECTIONS"}
 """Harmless at these values, which are where `segment` looks."""
@@ -76,9 +76,9 @@ SPELLINGS["run"] = {
 }
 SPELLINGS["sky"], LETTERS["sky"] = SPELLINGS["detect"], LETTERS["detect"]
 
-NUMBERS = {"plane", "zeropoint", "threads", "device", "magnitudes"}
+NUMBERS = {"plane", "zeropoint", "threads", "device", "magnitudes", "sky"}
 TEXTS = {"hdu", "mask", "mask_bits", "weight", "variance", "rms", "preset", "backend", "output", "image", "wcs"}
-TEXTS |= {"max_memory", "scratch"}
+TEXTS |= {"max_memory", "scratch", "reference", "reference_mag"}
 BY_BAND = {
     "wcs",
     "zeropoint",
@@ -94,6 +94,9 @@ BY_BAND = {
     "weight",
     "variance",
     "rms",
+    "sky",
+    "reference",
+    "reference_mag",
 }
 """For `catalog`, these may be given as in g=30,r=29.5."""
 SWITCHES = {name for name in FIELDS if isinstance(getattr(Params, name), bool)} | {
@@ -110,7 +113,7 @@ def translate(given: dict[str, str], command: str, where: str = "") -> dict[str,
     for name, text in given.items():
         if name in HARMLESS or USUAL_HDUS.get(name) == text.upper() or (name in ("minima", "variance") and text == "0"):
             unused.append(name)
-        elif name in GNUASTRO_ONLY or (name == "variance" and command == "segment"):
+        elif name in GNUASTRO_ONLY or (name in ("variance", "sky") and command == "segment"):
             raise UsageError(
                 f"Gnuastro's option {name}{where} is not supported, and it could change the result; remove it."
             )

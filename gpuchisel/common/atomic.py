@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.locks import lock
 from gpuchisel.common.text import printable, reason
 
 ABANDONED_SECONDS = 3600  # without locks, a temporary file that is untouched for so long has no writer
@@ -52,8 +53,7 @@ def replacing(path: Path, overwrite: bool, sync: bool = True) -> Iterator[Path]:
         yield temporary
         if sync:
             _flush(file.fileno())
-        if os.name == "nt":  # an open file cannot be renamed there
-            file.close()
+        _let_go_on_windows(file)
         if not overwrite:
             with suppress(OSError):  # the name is taken, or the file system has no links
                 os.link(temporary, path)  # unlike a rename, this fails if another writer came first
@@ -69,7 +69,14 @@ def remove_leftovers(path: Path) -> None:
         with suppress(OSError), leftover.open("r+b") as file:
             locked = lock(file.fileno())
             if locked or (locked is None and time.time() - leftover.stat().st_mtime > ABANDONED_SECONDS):
+                _let_go_on_windows(file)
                 leftover.unlink()
+
+
+def _let_go_on_windows(file: IO[bytes]) -> None:
+    """Closes a file where an open one cannot be renamed or removed. Elsewhere its lock is worth keeping until then."""
+    if os.name == "nt":
+        file.close()
 
 
 @contextmanager
@@ -87,19 +94,6 @@ def _claimed(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
 def _remove(path: Path) -> None:
     with suppress(OSError):
         path.unlink()
-
-
-def lock(descriptor: int) -> bool | None:
-    """Locks a file until it is closed, and says whether it was free. Returns None where there are no locks."""
-    try:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except (ImportError, OSError):
-        return None
-    return True
 
 
 def _flush(descriptor: int) -> None:

@@ -25,6 +25,10 @@ class UsageError(ChiselError, ValueError):
     """An option that is unknown or out of range: the caller's mistake, whatever the image."""
 
 
+class Warned(str):
+    """A note that was also issued as a warning."""
+
+
 class NoGpu(ChiselError):
     """CuPy, a driver or the GPU that was named is absent."""
 

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from gpuchisel.common.errors import ChiselError
 
-SHORT_VALUE = 26  # fits one card under any keyword, even if it is all quotes
 CODE_PAGES = (1252, 1250, 1251, *range(1253, 1259), 850, 437, 852, 866, 874, 932, 936, 949, 950)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -49,11 +48,12 @@ def decodings(line: str) -> Iterator[str]:
 
 
 def to_card(text: str) -> str:
-    """Printable ASCII, which is all that FITS allows. In a long value, & and ' steer, and are escaped too."""
+    """Spells text in printable ASCII, which is all that FITS allows.
+
+    Two things in ASCII mislead readers, and are escaped too: a final &, and a quote before a slash.
+    """
     plain = text.encode("unicode_escape").decode()
-    if len(plain) < SHORT_VALUE and not plain.endswith("&") and not re.search(r"'\s*/", plain):
-        return plain
-    return plain.replace("&", r"\x26").replace("'", r"\x27")
+    return re.sub(r"&(?= *$)|'(?=[ ']*/)", lambda found: rf"\x{ord(found[0]):x}", plain)
 
 
 def from_card(text: str) -> str:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from gpuchisel.arrays.types import Shape
+from gpuchisel.common.errors import ChiselError
 from gpuchisel.inputs.exposure import Calibration
-from gpuchisel.inputs.header import UNREADABLE, Cards, observation_of, text
+from gpuchisel.inputs.header import UNREADABLE, Cards, number, observation_of, text
 from gpuchisel.inputs.units import is_logarithmic, parse_unit, zero_point
 from gpuchisel.inputs.wcs import Astrometry, pixel_area
 
@@ -17,10 +18,12 @@ class Calibrated(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def calibrated(header: Cards, astrometry: Astrometry, shape: Shape, unit: Any, zeropoint: float | None) -> Calibrated:
+def calibrated(
+    header: Cards, astrometry: Astrometry, shape: Shape, unit: Any, zeropoint: float | str | None
+) -> Calibrated:
     """Gathers an image's unit, zero point and WCS.
 
-    An array's own `unit`, and a given `zeropoint`, win over the header's.
+    An array's own `unit`, and a given `zeropoint`, win over the header's. The latter may be a keyword.
     """
     spelt = header.get("BUNIT", "") if unit is None else str(unit)
     spelt = spelt if isinstance(spelt, str) and spelt.strip() and spelt != UNREADABLE else None
@@ -41,4 +44,8 @@ def calibrated(header: Cards, astrometry: Astrometry, shape: Shape, unit: Any, z
     cards = (*astrometry.cards, *([("BUNIT", spelt)] if spelt else []))
     calibration = Calibration(astrometry.wcs, area, unit, found.value, found.source, cards, observation_of(header))
     notes = (*astrometry.notes, *([found.note] if found.note and zeropoint is None else []))
-    return Calibrated(calibration.with_zeropoint(zeropoint), notes, tuple(warnings))
+    if not isinstance(zeropoint, str):
+        return Calibrated(calibration.with_zeropoint(zeropoint), notes, tuple(warnings))
+    if (stated := number(header, zeropoint)) is None:
+        raise ChiselError(f"zeropoint names the keyword {zeropoint}, but the image's header has no number there.")
+    return Calibrated(calibration.with_zeropoint(stated, f"from {zeropoint}"), notes, tuple(warnings))

@@ -147,7 +147,9 @@ def _to_icrs(wcs: WCS, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.
 
     try:
         frame = FRAMES.get(wcs.wcs.lngtyp) or wcs_to_celestial_frame(wcs)
-        position = SkyCoord(longitude, latitude, unit="deg", frame=frame).icrs
+        dated = wcs.wcs.lngtyp == "ELON" and np.isfinite(wcs.wcs.equinox)
+        equinox = {"equinox": f"{'B' if wcs.wcs.radesys.startswith('FK4') else 'J'}{wcs.wcs.equinox}"} if dated else {}
+        position = SkyCoord(longitude, latitude, unit="deg", frame=frame, **equinox).icrs
     except (ValueError, TypeError, ConvertError):
         warn(
             f"The WCS's frame ({wcs.wcs.lngtyp} {wcs.wcs.radesys}) cannot be converted to ICRS, so ra and dec are NaN."

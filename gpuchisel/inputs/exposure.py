@@ -48,8 +48,10 @@ class Calibration:
     zeropoint_fit: tuple[tuple[str, float], ...] = ()
     """The cards that say how well known stars gave the zero point."""
 
-    def with_zeropoint(self, given: float | None) -> Calibration:
-        return self if given is None else replace(self, zeropoint=given, zeropoint_source="given", zeropoint_fit=())
+    def with_zeropoint(self, given: float | str | None, source: str = "given") -> Calibration:
+        if given is None:
+            return self
+        return replace(self, zeropoint=float(given), zeropoint_source=source, zeropoint_fit=())
 
 
 @dataclass(frozen=True)

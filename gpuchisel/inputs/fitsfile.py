@@ -17,6 +17,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable, reason
+from gpuchisel.inputs.limits import addresses_are_limited
 from gpuchisel.inputs.structure import BLOCK, checked_stream, is_cube
 
 HduKey = int | str | tuple[str, int] | None
@@ -73,17 +74,18 @@ def quietly() -> Iterator[None]:
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[fits.HDUList]:
+def open_fits(path: Path, mapped: bool = True) -> Iterator[fits.HDUList]:
     """Opens a FITS file, and leaves its pixels unscaled.
 
-    What goes wrong with the file, here or in the block, leaves as a `ChiselError`.
+    What goes wrong with the file, here or in the block, leaves as a `ChiselError`. astropy maps a file whole, which
+    counts against `ulimit -v`; so under that limit, or if not `mapped`, it reads only what is asked for.
     """
-    name = printable(path)
+    name, memmap = printable(path), None if mapped and not addresses_are_limited() else False
     try:
         with (
             quietly(),
             path.open("rb") as file,
-            fits.open(checked_stream(file, name), do_not_scale_image_data=True) as hdus,
+            fits.open(checked_stream(file, name), do_not_scale_image_data=True, memmap=memmap) as hdus,
         ):
             yield hdus
     except ChiselError:

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import datetime, timedelta
 from typing import Any
 
 from astropy.io import fits
@@ -15,7 +16,10 @@ Cards = dict[str, Any]
 OBSERVATION = (
     *("OBJECT", "FILTER", "FILTER1", "FILTER2", "BAND", "EXPTIME", "DATE-OBS", "TIME-OBS", "MJD-OBS", "TIMESYS"),
     *("AIRMASS", "OBSERVAT", "TELESCOP", "INSTRUME", "DETECTOR", "OBSERVER", "PROPID", "OBSID", "EXPNUM", "CCDNAME"),
+    "QRUNID",
 )
+OTHER_STARTS = {"MJD-BEG": 0.0, "EXPSTART": 0.0, "OBSMJD": 0.0, "MJDOBS": 0.0, "MJD": 0.0, "JD": 2400000.5}
+"""Other keywords for when an exposure began, and what each has at MJD 0."""
 FRAME = re.compile(r"RADESYS|RADECSYS|EQUINOX|EPOCH")
 MATRIX = re.compile(r"(CD|PC)\d+_?\d+|(CDELT|CROTA)\d")
 NEVER_INHERITED = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|BSCALE|BZERO|BLANK|BSOFTEN|BOFFSET|EXTNAME|EXTVER")
@@ -87,7 +91,29 @@ def observation_of(cards: Cards) -> tuple[tuple[str, Any], ...]:
         found |= {keyword: str(found[keyword])} if keyword in found else {}
     if "MJD-OBS" in found:
         found["MJD-OBS"] = number(cards, "MJD-OBS")
+    else:
+        starts = (day - zero for keyword, zero in OTHER_STARTS.items() if (day := positive(cards, keyword)))
+        found["MJD-OBS"] = next((day for day in starts if day > 0), None)
     return tuple((keyword, value) for keyword, value in found.items() if value is not None and value == value)
+
+
+def start_mjd(cards: Cards) -> float:
+    """Reads when the exposure began, as a modified Julian date on the header's own time scale; NaN if it is unsaid."""
+    if (stated := number(cards, "MJD-OBS")) is not None:
+        return stated
+    date, time = text(cards, "DATE-OBS"), text(cards, "TIME-OBS")
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(date if "T" in date or not time else f"{date}T{time}")
+        return (moment.replace(tzinfo=None) - datetime(1858, 11, 17)) / timedelta(days=1)
+    return math.nan
+
+
+def filter_of(cards: Cards) -> str:
+    """Reads the filter's name. Of two wheels, one that is clear is left out."""
+    wheels = [
+        name for key in ("FILTER1", "FILTER2") if not text(cards, key).startswith("CLEAR") and (name := cards.get(key))
+    ]
+    return str(cards.get("FILTER") or cards.get("BAND") or "+".join(map(str, wheels))).strip()
 
 
 def is_a_date(value: Any) -> bool:

@@ -55,6 +55,10 @@ def _size(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape))
 
 
+def addresses_are_limited() -> bool:
+    return hasattr(psutil, "RLIMIT_AS") and psutil.Process().rlimit(psutil.RLIMIT_AS)[0] != psutil.RLIM_INFINITY
+
+
 def free_memory() -> int:
     """Returns the least that the machine, this process's limits and its container allow."""
     free, process = psutil.virtual_memory().available, psutil.Process()

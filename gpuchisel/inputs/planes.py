@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, field, replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,17 @@ from gpuchisel.arrays.devices import is_on_device
 from gpuchisel.arrays.sections import Sections, as_sections, is_dask, sectionwise, strips
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.text import printable
-from gpuchisel.inputs.fitsfile import Address, HduKey, card, describe, ends_early, find_image, is_image, open_fits
+from gpuchisel.inputs.fitsfile import (
+    Address,
+    HduKey,
+    card,
+    describe,
+    ends_early,
+    find_image,
+    is_image,
+    open_fits,
+    science_images,
+)
 from gpuchisel.inputs.gpu_arrays import is_foreign_gpu_array, viewed_by_cupy
 from gpuchisel.inputs.header import Cards, cards_of, with_inherited
 from gpuchisel.inputs.limits import BUDGETED_BYTES, check_sides, fits_in_memory
@@ -37,6 +48,8 @@ class Plane:
     version: int | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    chip: tuple[int, int] = 0, 1
+    """Its place among its file's science images, and their number."""
 
 
 class _Wanted(NamedTuple):
@@ -103,8 +116,13 @@ def read_plane(
 
 def _from_hdus(hdus: fits.HDUList, name: str, wanted: _Wanted, raw: bool) -> Plane:
     index = find_image(hdus, name, wanted.hdu, wanted.plane is not None, getattr(wanted.beside, "version", None))
+    chips = science_images(hdus, wanted.plane is not None)
+    paired = wanted.hdu is None and wanted.beside is not None and wanted.beside.chip[1] == len(chips) > 1
+    if paired and wanted.beside is not None:  # a mosaic camera's weights and masks have an HDU for each chip
+        index = chips[wanted.beside.chip[0]]
     found = _from_hdu(hdus[index], name, wanted, hdus, raw)
-    if wanted.hdu is None and sum(map(is_image, hdus)) > 1:
+    found = replace(found, chip=(chips.index(index), len(chips))) if index in chips else found
+    if wanted.hdu is None and not paired and sum(map(is_image, hdus)) > 1:
         note = f"{name} holds several images, and HDU {describe(hdus, index)} was taken; hdu chooses another."
         found = replace(found, notes=(note, *found.notes))
     announced = card(hdus[0].header, "NEXTEND")
@@ -154,6 +172,11 @@ def array_and_mask(source: Any, name: str = "An input") -> tuple[Any, Any]:
     values = source.data if is_a_container else source
     if is_foreign_gpu_array(values):
         values = viewed_by_cupy(values, name)
+    values = values.data if hasattr(values, "dims") and is_dask(getattr(values, "data", None)) else values  # xarray's
+    if is_dask(values) and _has_masked_blocks(values):
+        lazy = import_module("dask.array").ma
+        values, own, other = lazy.getdata(values), lazy.getmaskarray(values), getattr(source, "mask", None)
+        return values, own if other is None else own | other
     masks = (getattr(each, "mask", None) for each in (source, values) if not isinstance(each, Sections))
     masked = next((each for each in masks if not callable(each) and np.any(each)), None)
     try:
@@ -161,6 +184,12 @@ def array_and_mask(source: Any, name: str = "An input") -> tuple[Any, Any]:
         return values if is_special else np.asarray(getattr(values, "unmasked", values)), masked
     except (ValueError, TypeError):
         raise ChiselError(f"{name} is not a rectangular array of numbers.") from None
+
+
+def _has_masked_blocks(array: Any) -> bool:
+    """Says whether a Dask array is masked. It may not know that itself, so a pixel is computed."""
+    corner = array[(slice(1),) * array.ndim]
+    return np.ma.isMaskedArray(array._meta) or np.ma.isMaskedArray(corner.compute(scheduler="synchronous"))
 
 
 def _from_array(source: Any, name: str, wanted: _Wanted) -> Plane:
@@ -179,9 +208,10 @@ def _from_array(source: Any, name: str, wanted: _Wanted) -> Plane:
     if wanted.in_strips(name, values.shape, resident=not is_lazy) and not (
         is_on_device(values) and wanted.budget is None
     ):
-        values = wanted.sections(values)
+        values, masked = wanted.sections(values), wanted.sections(masked) if is_dask(masked) else masked
     elif is_lazy:
         values = np.asarray(values)
+    masked = np.asarray(masked) if is_dask(masked) else masked
     wcs, header = getattr(source, "wcs", None), cards_of(getattr(source, "meta", None))
     astrometry = Astrometry() if wcs is None else from_object(wcs, values.shape, name)
     return Plane(values, name, masked, getattr(source, "uncertainty", None), unit, header, astrometry)

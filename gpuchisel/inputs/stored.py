@@ -48,12 +48,13 @@ def sections_of(
     path: Path, number: int, hdu: Any, name: str, index: tuple[Any, ...], shape: Shape
 ) -> tuple[Sections, Any]:
     """Returns the values of that plane of that HDU, and where they are BLANK, if anywhere."""
-    first = index.index(slice(None))
+    first, state = index.index(slice(None)), _state(path)
 
     def reader(top: int, bottom: int, part: Callable[[Any], np.ndarray] = np.ma.getdata) -> Reader:
         return partial(
             _read_section,
             path.absolute(),
+            state,
             number,
             name,
             (*index[:first], slice(top, bottom), *index[first + 1 :]),
@@ -70,10 +71,18 @@ def sections_of(
 
 
 def _read_section(
-    path: Path, number: int, name: str, index: tuple[Any, ...], part: Callable[[Any], np.ndarray]
+    path: Path, state: object, number: int, name: str, index: tuple[Any, ...], part: Callable[[Any], np.ndarray]
 ) -> np.ndarray:
-    with open_fits(path) as hdus:
+    with open_fits(path, mapped=False) as hdus:
+        if _state(path) != state:
+            raise ChiselError(f"{name} has changed since it was opened, and its pixels were not kept; open it again.")
         return part(pixels_of(hdus[number], name, index, threads=1))  # strips are shared out instead
+
+
+def _state(path: Path) -> tuple[int, int]:
+    """Gives what changes when a file is replaced, and is the same on every machine that shares it."""
+    found = path.stat()
+    return found.st_size, found.st_mtime_ns
 
 
 def _scaled(data: np.ndarray, scale: float, zero: float) -> np.ndarray:

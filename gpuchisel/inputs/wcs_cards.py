@@ -117,7 +117,12 @@ def _frame(reading: Reading, header: Cards) -> None:
         cards["DATE-OBS"] = header["DATE-OBS"]
 
     usual = 1950 if frame.startswith("FK4") else 2000
-    if not any(text(cards, f"CTYPE{axis}").startswith("RA") for axis in (1, 2)) and not reading.plate:
+    axes = [text(cards, f"CTYPE{axis}") for axis in (1, 2)]
+    if any(each.startswith("ELON") for each in axes) and equinox not in (None, 2000):
+        cards["RADESYS"] = "FK4" if frame.startswith("FK4") else "FK5"  # under ICRS, wcslib would drop the equinox
+        cards["EQUINOX"] = equinox
+        reading.notes.append(f"The WCS is for the ecliptic of {equinox:g}, and positions were converted to ICRS.")
+    if not any(each.startswith("RA") for each in axes) and not reading.plate:
         return
     if frame.startswith("FK") and equinox not in (None, usual):
         reading.warnings.append(

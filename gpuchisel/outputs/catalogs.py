@@ -23,7 +23,7 @@ def catalog_paths(path: Path, with_sources: bool, table: str | None) -> dict[str
     These formats hold one table, so the others go beside the objects. A region file holds objects and clumps.
     """
     if table or format_of(path) in ("ds9", "ldac"):
-        return {TABLES[table or "objects"]: path}
+        return {table or "catalog": path}
     stem, *rest = endings(path)
     marks = {"catalog": "", "clump_catalog": "_clumps"} | ({"sources": "_sources"} if with_sources else {})
     return {name: path.with_name("".join([stem, mark, *rest])) for name, mark in marks.items()}
@@ -38,8 +38,8 @@ def write_catalogs(findings: Findings, path: Path, overwrite: bool, table: str |
         for name, target in paths.items():
             file = stack.enter_context(writing(target, overwrite))
             if kind == "ds9":
-                file.write(regions(findings, table).encode())
+                file.write(regions(findings, next((each for each in TABLES if TABLES[each] == table), None)).encode())
             elif kind == "ldac":
-                write_ldac(file, findings)
+                write_ldac(file, [findings])
             else:
                 write_as(file, findings.tables[name], TABLE_HDUS[name], kind)

@@ -8,6 +8,7 @@ import re
 from typing import IO, Any
 
 import numpy as np
+from astropy import units
 from astropy.io import fits
 from astropy.table import Column, MaskedColumn, Table
 
@@ -28,11 +29,16 @@ REST = "MORE"
 
 
 def write_table(file: IO[bytes], name: str, table: Table) -> None:
-    if not all(map(_is_plain, table.itercols())):
-        return _write_any_table(file, name, table)
-    rows = table_rows(table)
-    file.write(table_header(name, table, len(rows)))
-    file.write(rows.tobytes() + bytes(-rows.nbytes % BLOCK))
+    header, rows = header_and_rows(name, table)
+    file.write(header + rows + bytes(-len(rows) % BLOCK))
+
+
+def header_and_rows(name: str, table: Table, length: int | None = None) -> tuple[bytes, bytes]:
+    """Encodes a table, without its padding. With a `length`, the header is for so many rows like these."""
+    length = len(table) if length is None else length
+    if all(map(_is_plain, table.itercols())) and len({*map(str.lower, table.colnames)}) == len(table.columns):
+        return table_header(name, table, length), table_rows(table).tobytes()
+    return _through_astropy(name, table, length)
 
 
 def table_rows(table: Table) -> np.ndarray:
@@ -64,12 +70,17 @@ def read_table(hdu: Any) -> Table:
         table = Table(table.as_array(), meta=table.meta)
     comments = {hdu.header[f"TTYPE{n}"]: n for n in range(1, hdu.header["TFIELDS"] + 1)}
     table = table.copy()
+    for name, column in list(table.columns.items()):
+        if isinstance(column, Column) and not column.dtype.isnative:
+            table.replace_column(name, column.astype(column.dtype.newbyteorder("=")), copy=False)
     for name, number in comments.items():
         description = from_card(table.meta.pop(f"TCOMM{number}", "")) or None
         if isinstance(table.columns.get(name), Column) and "columns" not in rest:
             table[name].unit, table[name].description = parse_unit(hdu.header.get(f"TUNIT{number}")), description
     for name, kind in rest.get("columns", {}).items():
         table[name] = _restored(table[name], kind)
+    for name, unit in rest.get("units", {}).items():
+        table[name].unit = _unit(unit)
     for name, original in rest.get("names", {}).items():
         table.rename_column(name, original)
     for name, form in rest.get("formats", {}).items():
@@ -82,35 +93,34 @@ def read_table(hdu: Any) -> Table:
 
 def unit_text(unit: Any) -> str:
     """Spells a unit as FITS does, if FITS can."""
-    try:
-        return "" if unit is None else unit.to_string("fits")
-    except (ValueError, TypeError):
-        return str(unit)
+    return "" if unit is None else unit.to_string("fits") if _is_standard(unit) else str(unit)
 
 
 def _is_plain(column: Any) -> bool:
-    plain = type(column) is Column and column.dtype.str[1:] in FORMATS and not column.meta and not column.format
+    plain = type(column) is Column and not column.meta and not column.format
+    plain = plain and (column.dtype.str[1:] in FORMATS or (column.dtype.kind == "S" and column.itemsize > 0))
     return plain and column.ndim == 1 and re.fullmatch(r"\w{1,68}", column.name, re.ASCII) is not None
 
 
-def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
-    """Writes a table through astropy, which keeps masks, quantities and coordinates.
+def _through_astropy(name: str, table: Table, length: int) -> tuple[bytes, bytes]:
+    """Encodes a table through astropy, which keeps masks, quantities and coordinates.
 
     What it would refuse or lose is recoded first.
     """
     stored = Table(table, copy=False)
-    rest: dict[str, Any] = {"columns": {}, "names": {}, "formats": {}}
+    rest: dict[str, Any] = {"columns": {}, "names": {}, "formats": {}, "units": {}}
     stored.meta = {}
-    for number, (label, column) in enumerate(table.columns.items(), 1):
+    for (label, column), kept in zip(table.columns.items(), _fits_names(table.colnames), strict=True):
         if kind := _recoding(column):
             stored.replace_column(label, _recoded(column, kind), copy=False)
-        if not re.fullmatch(r"[!-&(-~]([ -&(-~]{0,58}[!-&(-~])?", label):
-            stored.rename_column(label, f"column_{number}")
-            rest["names"][f"column_{number}"] = label
-        if kind:
-            rest["columns"][stored.colnames[number - 1]] = kind
+            rest["columns"][kept] = kind
+        if kept != label:
+            stored.rename_column(label, kept)
+            rest["names"][kept] = label
         if isinstance(column, Column) and isinstance(column.format, str):
             rest["formats"][label] = column.format  # FITS would add a width
+        if isinstance(column, Column) and column.unit is not None and not _is_standard(column.unit):
+            rest["units"][kept] = unit_text(column.unit)  # astropy would drop it
     buffer = io.BytesIO()
     try:
         with quietly():
@@ -118,9 +128,39 @@ def _write_any_table(file: IO[bytes], name: str, table: Table) -> None:
     except (TypeError, ValueError, fits.VerifyError) as error:
         raise ChiselError(f"The table {name} has a column that FITS cannot hold ({reason(error)}).") from error
     buffer.seek(BLOCK)
-    header = fits.Header.fromfile(buffer).tostring(endcard=False, padding=False)
-    file.write(header_bytes([("EXTNAME", name), *_meta_cards(table.meta, rest)], start=header))
-    file.write(buffer.read())
+    header, cards = fits.Header.fromfile(buffer), [("EXTNAME", name)]
+    for number in range(1, header["TFIELDS"] + 1):
+        kept = header[f"TTYPE{number}"]
+        about = {"TUNIT": rest["units"].get(kept), "TCOMM": getattr(stored.columns.get(kept), "description", None)}
+        cards += [(f"{k}{number}", to_card(text)) for k, text in about.items() if text and f"{k}{number}" not in header]
+    rows, header["NAXIS2"] = buffer.read(header["NAXIS1"] * header["NAXIS2"] + header["PCOUNT"]), length
+    start = header.tostring(endcard=False, padding=False)
+    return header_bytes([*cards, *_meta_cards(table.meta, rest)], start=start), rows
+
+
+def _fits_names(names: list[str]) -> list[str]:
+    """Names each column as FITS allows: in plain ASCII, and differing from the others in more than case."""
+    chosen: dict[str, str] = {}
+    given = {name.lower() for name in names}
+    for number, name in enumerate(names, 1):
+        is_allowed = re.fullmatch(r"[!-&(-~]([ -&(-~]{0,58}[!-&(-~])?", name)
+        kept = name if is_allowed else "column"
+        while kept.lower() in chosen or (kept != name and (kept == "column" or kept.lower() in given)):
+            kept += f"_{number}"
+        chosen[kept.lower()] = kept
+    return list(chosen.values())
+
+
+def _is_standard(unit: Any) -> bool:
+    try:
+        unit.to_string("fits")
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
+def _unit(text: str) -> Any:
+    return parse_unit(text) or units.Unit(text, parse_strict="silent")
 
 
 def _recoding(column: Any) -> str | None:

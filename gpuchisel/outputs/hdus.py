@@ -20,8 +20,7 @@ try:
 except ImportError:  # it is built for x86 and Arm alone
     from zlib import compress
 
-LONGEST_HIERARCH = 75  # characters of keyword and text that fit on one card of 80, with the sign and the quotes
-CONTINUED = 67  # characters of text that fit on a CONTINUE card
+CARD = 80  # characters, as the FITS standard says
 TILE_ROWS = 64  # in a compressed tile, at most, so that a section can be read without the rest
 TILE_PIXELS = 1 << 20  # in one, at most, which bounds the memory for a wide mosaic
 GZIP_LEVEL = 1  # the best level would save two fifths of the bytes, in twenty times the time
@@ -43,20 +42,22 @@ def write_image(file: IO[bytes], array: AnyImage, cards: list[tuple[Any, ...]]) 
 
 def write_compressed_image(file: IO[bytes], array: AnyImage, cards: list[tuple[Any, ...]], folder: Path) -> None:
     """Writes an image without loss, in tiles of whole rows. The header states their size, so they wait in `folder`."""
-    (height, width), lengths = array.shape, []
+    (height, width), lengths, shuffled = array.shape, [], array.dtype.kind == "f"
     rows = min(height, TILE_ROWS, max(TILE_PIXELS // width, 1))
     at_once = max(rows_at_once(array) // rows, 1) * rows if isinstance(array, Sections) else None
     with tempfile.SpooledTemporaryFile(TILE_PIXELS, dir=str(folder)) as heap:
         for _, strip in strips(array, at_once):
             for top in range(0, len(strip), rows):
                 tile = strip[top : top + rows].astype(strip.dtype.newbyteorder(">"), order="C")
+                if shuffled:  # the floats' first bytes together, and so on, since those are alike
+                    tile = np.ascontiguousarray(tile.view(np.uint8).reshape(-1, tile.itemsize).T)
                 lengths.append(heap.write(compress(tile.data.cast("B"), GZIP_LEVEL, GZIP_FORM)))
         size, code = heap.tell(), "P" if heap.tell() < 2**31 else "Q"
         places = np.column_stack([lengths, np.cumsum(lengths) - lengths]).astype(">i4" if code == "P" else ">i8")
         table = {"TFIELDS": 1, "TTYPE1": "COMPRESSED_DATA", "TFORM1": f"1{code}B({max(lengths)})", "ZIMAGE": True}
         table |= {"ZTENSION": "IMAGE", "ZBITPIX": _bitpix(array), "ZNAXIS": 2, "ZNAXIS1": width, "ZNAXIS2": height}
-        table |= {"ZPCOUNT": 0, "ZGCOUNT": 1, "ZTILE1": width, "ZTILE2": rows, "ZCMPTYPE": "GZIP_1"}
-        table |= {"ZQUANTIZ": "NONE"} if array.dtype.kind == "f" else {}
+        table |= {"ZPCOUNT": 0, "ZGCOUNT": 1, "ZTILE1": width, "ZTILE2": rows}
+        table |= {"ZCMPTYPE": "GZIP_2", "ZQUANTIZ": "NONE"} if shuffled else {"ZCMPTYPE": "GZIP_1"}
         file.write(extension_header("BINTABLE", 8, (len(places), places[0].nbytes), [*table.items(), *cards], size))
         file.write(places.tobytes())
         heap.seek(0)
@@ -87,15 +88,23 @@ def header_bytes(cards: list[tuple[Any, ...]], start: str = "") -> bytes:
 def _card_text(*card: Any) -> str:
     """Formats a card, from a cache: astropy is slow, and most cards are the same in every HDU and every frame."""
     keyword, value = card[:2]
-    if keyword.startswith("HIERARCH ") and isinstance(value, str) and len(keyword) + len(value) > LONGEST_HIERARCH:
-        # Older versions of astropy cut such a card short, though they read one that is continued.
-        first = LONGEST_HIERARCH - len(keyword) - 1
-        chunks = [value[:first], *(value[at : at + CONTINUED] for at in range(first, len(value), CONTINUED))]
-        starts, ends = [f"{keyword} = ", *["CONTINUE  "] * (len(chunks) - 1)], [*["&"] * (len(chunks) - 1), ""]
-        return "".join(
-            f"{start}'{chunk}{end}'".ljust(80) for start, chunk, end in zip(starts, chunks, ends, strict=True)
-        )
+    if isinstance(value, str) and keyword not in ("COMMENT", "HISTORY", ""):
+        start = f"{keyword} = " if keyword.startswith("HIERARCH ") else f"{keyword:8}= "
+        if len(start) + len(value) + value.count("'") + 2 > CARD:
+            return _continued(start, value)
     return fits.Card(*card).image
+
+
+def _continued(start: str, text: str) -> str:
+    """Spreads a long text over several cards. astropy would part the two halves of a doubled quote."""
+    lines = [f"{start}'"]
+    for letter in (each * 2 if each == "'" else each for each in text):
+        if len(lines[-1]) + len(letter) + len("&'") > CARD:
+            lines[-1] += "&'"
+            lines.append("CONTINUE  '")
+        lines[-1] += letter
+    lines[-1] += "'"
+    return "".join(line.ljust(CARD) for line in lines)
 
 
 def write_hdu(file: IO[bytes], hdu: Any) -> None:

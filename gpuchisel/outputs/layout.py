@@ -26,11 +26,11 @@ MAP_HDUS = {
 }
 LABEL_MAPS = ("detections", "clumps", "objects", "diffuse", "erased")
 TABLE_HDUS = {"catalog": "CATALOG", "clump_catalog": "CLUMP_CATALOG"}
-TABLE_HDUS |= {name: name.upper() for name in SOURCE_TABLES}
+TABLE_HDUS |= {name: name.upper() for name in (*SOURCE_TABLES, "positions")}
 ORDER = (
     *("subtracted", "detections", "sky", "sky_std", "clumps", "objects", "catalog", "clump_catalog"),
     *("diffuse", "sky_err", "sources", "source_ellipses", "source_rings", "source_psf", "erased"),
-    "source_psf_samples",
+    *("source_psf_samples", "positions"),
 )
 """Of the HDUs. Programs may read them by number, so newer ones come last."""
 STD_KEYWORDS = ("MINSTD", "MEDSTD", "MAXSTD")

@@ -7,8 +7,10 @@ from typing import Any
 
 from astropy.io import fits
 
+from gpuchisel.common.errors import Warned
 from gpuchisel.common.text import from_card, to_card
 from gpuchisel.common.version import FORMAT_VERSION, __version__
+from gpuchisel.inputs.header import Cards, cards_of
 from gpuchisel.outputs.layout import FORMAT_KEYWORD
 from gpuchisel.products.findings import Findings
 from gpuchisel.settings.checks import UNSAVED_ARRAY, Pixels
@@ -26,6 +28,8 @@ FIRST_CARDS: list[tuple[Any, ...]] = [
 
 
 def primary_cards(findings: Findings, extra: dict[str, Any]) -> list[tuple[Any, ...]]:
+    count = findings.primary_sources  # first, since it may add to the notes
+    warned = ",".join(str(number) for number, note in enumerate(findings.notes, 1) if isinstance(note, Warned))
     return [
         *FIRST_CARDS,
         ("BACKEND", findings.backend),
@@ -35,12 +39,13 @@ def primary_cards(findings: Findings, extra: dict[str, Any]) -> list[tuple[Any, 
         *observation_cards(findings),
         *([("NPARTS", findings.strips, "Strips that it was done in")] if findings.strips > 1 else []),
         ("SKYLEVEL", findings.sky_level, "Median sky"),
-        *([] if (count := findings.primary_sources) is None else [("NSOURCES", count, "Primary sources")]),
+        *([] if count is None else [("NSOURCES", count, "Primary sources")]),
         ("ZPSOURCE", to_card(findings.calibration.zeropoint_source)),
         *([] if findings.calibration.zeropoint is None else [("ZEROPNT", findings.calibration.zeropoint)]),
         *findings.calibration.zeropoint_fit,
         *((_keyword(name), _encoded(getattr(findings.params, name))) for name in FIELDS),
         *((f"NOTE{number}", to_card(note)) for number, note in enumerate(findings.notes, 1)),
+        *([("WARNINGS", warned)] if warned else []),
         *((f"SOURCE{number}", to_card(str(path))) for number, path in enumerate(dict.fromkeys(findings.files), 1)),
         *extra.items(),
     ]
@@ -61,6 +66,19 @@ def recorded_params(header: fits.Header) -> Params:
 
 def recorded_texts(header: fits.Header, stem: str) -> list[str]:
     return [from_card(value) for keyword, value in header.items() if keyword.removeprefix(stem).isdecimal()]
+
+
+def recorded_cards(header: fits.Header) -> Cards:
+    """Reads the cards of a primary header of ours, with their text as it was given."""
+    return {
+        keyword: from_card(value) if isinstance(value, str) else value for keyword, value in cards_of(header).items()
+    }
+
+
+def recorded_notes(header: fits.Header) -> list[str]:
+    warned = str(header.get("WARNINGS", "")).split(",")
+    notes = enumerate(recorded_texts(header, "NOTE"), 1)
+    return [Warned(note) if str(number) in warned else note for number, note in notes]
 
 
 def _keyword(name: str) -> str:

@@ -38,7 +38,7 @@ from gpuchisel.outputs.layout import (
     TABLE_HDUS,
     clumps_over_the_image,
 )
-from gpuchisel.outputs.primary_header import recorded_params, recorded_texts
+from gpuchisel.outputs.primary_header import recorded_cards, recorded_notes, recorded_params, recorded_texts
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
@@ -134,7 +134,7 @@ def _from_headers(path: Path, header: fits.Header, hdus: dict[str, Any]) -> Find
         files=(path.absolute(), *map(Path, recorded_texts(header, "SOURCE"))),
         params=recorded_params(header) if ours else make_params("gnuastro", {}),
         backend=header["BACKEND"] if ours else "gnuastro",
-        notes=recorded_texts(header, "NOTE"),
+        notes=recorded_notes(header),
         sky_level=header.get("SKYLEVEL", math.nan) if ours else math.nan,
         std_range=StdRange(*map(figure, STD_KEYWORDS)),
         counts={name: each["NUMLABS"] for name, each in labels.items() if "NUMLABS" in each}
@@ -167,10 +167,9 @@ def _read_maps(
             maps[key] = _untiled(array, shape, header)
     ours = FORMAT_KEYWORD in header
 
-    cards, own = cards_of(next(iter(found.values())).header) if found else {}, cards_of(header)
-    if ours:
-        own = {keyword: from_card(value) if isinstance(value, str) else value for keyword, value in own.items()}
-        cards |= {"BUNIT": own["INUNIT"]} if "INUNIT" in own else {}
+    own = recorded_cards(header) if ours else cards_of(header)
+    cards = cards_of(next(iter(found.values())).header) if found else {}
+    cards |= {"BUNIT": own["INUNIT"]} if ours and "INUNIT" in own else {}
     astrometry = from_header(cards, (1, 2), shape, name, hdu_list)
     return maps, calibrated(dict(observation_of(own)) | cards, astrometry, shape, None, None).calibration
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from gpuchisel.common.atomic import check_target, replacing
-from gpuchisel.common.errors import ChiselError, optional_module
+from gpuchisel.common.errors import ChiselError, UsageError, optional_module
 from gpuchisel.common.text import printable, reason
 from gpuchisel.inputs.fitsfile import quietly
 from gpuchisel.outputs.fits_tables import write_table
@@ -38,6 +38,14 @@ FORMATS = {
     ".ldac": "ldac",
 }
 COMPRESSED = (".gz", ".bz2")
+TILED = ".fz"
+"""Ends the name of a FITS file whose images are compressed in tiles."""
+UNTYPED = ("ascii.commented_header", "ascii.tab", "ascii.csv", "ascii.rdb", "ascii.ipac", "ascii.html", "ascii.latex")
+"""The formats that have no booleans. They get 0 and 1, since the word False would come back as text, which is true."""
+NOT_IN_VOTABLES = {"i1": "i2", "u2": "i4", "u4": "i8", "f2": "f4"}
+PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".tif", ".tiff", ".pdf", ".svg", ".eps", ".ps", ".webp", ".bmp")
+FOREIGN = (".json", ".yaml", ".yml", ".npy", ".npz", ".pkl", ".xls", ".xlsx", ".asdf", ".feather", ".sqlite", ".db")
+FOREIGN_PACKING = (".zip", ".xz", ".zst", ".tar", ".tgz", ".7z")
 NEEDED = {"parquet": ("pyarrow.parquet", "gpuchisel's parquet extra"), "hdf5": ("h5py", "h5py")}
 
 
@@ -53,6 +61,14 @@ def format_of(path: Path) -> str:
 
 
 def check_format(path: Path) -> None:
+    """Refuses a name that promises a format which cannot be written."""
+    name, (stem, ending, _) = printable(path), map(str.lower, endings(path))
+    if ending in PICTURES:
+        raise UsageError(f"{name} names a picture; write a FITS file or a table, and save result.plot() for a picture.")
+    if ending in FOREIGN:
+        raise UsageError(f"{name} names a format that is not written; choose .fits, .ecsv, .csv, .parquet or .vot.")
+    if ending in FOREIGN_PACKING or (ending == TILED and Path(stem).suffix in FORMATS):
+        raise UsageError(f"{name} cannot be compressed in that way; choose .gz or .bz2, or .fz for FITS.")
     if needed := NEEDED.get(format_of(path)):
         optional_module(needed[0], f"Writing {printable(path.name)}", needed[1])
 
@@ -96,16 +112,25 @@ def write_as(file: IO[bytes], table: Table, name: str, kind: str) -> None:
         raise ChiselError(f"The table cannot be written as {kind} ({reason(error)}); .ecsv holds more.") from error
 
 
+def _converted(table: Table, types: dict[str, str]) -> Table:
+    """Gives the columns of some types others that hold the same values."""
+    plain = table.copy(copy_data=False)
+    for name, column in table.columns.items():
+        if hasattr(column, "dtype") and (other := types.get(column.dtype.str[1:])):
+            plain.replace_column(name, column.astype(other), copy=False)
+    return plain
+
+
 def encoded(table: Table, kind: str) -> bytes:
     if kind.startswith("ascii"):
         text = io.StringIO()
-        table.write(text, format=kind)
+        (_converted(table, {"b1": "i2"}) if kind in UNTYPED else table).write(text, format=kind)
         return text.getvalue().encode("utf-8", "backslashreplace")
     buffer = io.BytesIO()
     if kind == "votable":
         from astropy.io.votable import from_table, tree
 
-        document = from_table(table)
+        document = from_table(_converted(table, NOT_IN_VOTABLES))
         document.infos.extend(tree.Info(name=name, value=str(value)) for name, value in table.meta.items())
         document.to_xml(buffer)
     elif kind == "hdf5":

@@ -27,8 +27,8 @@ from gpuchisel.outputs.fits_tables import write_table
 from gpuchisel.outputs.hdus import PIXELS_AT_ONCE, header_bytes, write_compressed_image, write_hdu, write_image
 from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, ORDER, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
 from gpuchisel.outputs.primary_header import primary_cards
-from gpuchisel.outputs.table_files import endings, format_of, writing
-from gpuchisel.products.findings import TABLES, Findings
+from gpuchisel.outputs.table_files import TILED, check_format, endings, format_of, writing
+from gpuchisel.products.findings import TABLES, Findings, Step
 from gpuchisel.settings import checks
 
 if TYPE_CHECKING:
@@ -49,43 +49,53 @@ class WriteOptions:
     """Whether there will be a table of sources, for what must know the names beforehand."""
     table: str | None = None
     """The one table to write, with no images."""
+    positions: bool = False
+    """Whether given positions are measured, which are then all that a catalogue's file holds."""
     sync: bool = False
     overwrite_steps: bool = False
 
     def __post_init__(self) -> None:
         checks.checked("table", checks.optional(checks.one_of(*TABLES)), self.table)
 
+    @property
+    def lone_table(self) -> str | None:
+        """The name of the one table that goes into a catalogue's file."""
+        return "positions" if self.positions else self.table and TABLES[self.table]
+
     def needs_sources(self, path: Path) -> bool:
-        return self.table == "sources" or format_of(path) == "ldac"
+        return self.table == "sources" or self.positions or format_of(path) == "ldac"
 
 
 def output_paths(path: Path, options: WriteOptions) -> list[Path]:
     """Returns every file that `write_findings` makes."""
     main = (
-        [*catalogs.catalog_paths(path, options.sources, options.table).values()]
+        [*catalogs.catalog_paths(path, options.sources, options.lone_table).values()]
         if catalogs.is_catalog(path)
         else [path]
     )
     return [*main, *(_steps_paths(path) if options.steps else ())]
 
 
-def write_findings(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str] | None = None) -> None:
+def write_findings(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, Any] | None = None) -> None:
     """Writes findings in the format that the name and the options ask for.
 
     The main file comes last, so that it stands only if everything does. `extra` holds more primary cards.
     """
+    check_format(path)
     if options.steps:
         _write_steps(findings, path, options.overwrite or options.overwrite_steps)
     if (catalogs.is_catalog(path) or options.table) and findings.last_step != "measure":
         raise ChiselError(f"{printable(path)} names a catalogue, and a {findings.kind} has none; use run.")
     if format_of(path) == "ldac" and options.table not in (None, "sources"):
         raise UsageError(f"{printable(path)} holds sources, not {options.table}.")
+    if options.positions and format_of(path) in ("ds9", "ldac"):
+        raise UsageError(f"{printable(path)} cannot hold the given positions; choose .fits, .ecsv or the like.")
     if catalogs.is_catalog(path):
-        return catalogs.write_catalogs(findings, path, options.overwrite, options.table)
+        return catalogs.write_catalogs(findings, path, options.overwrite, options.lone_table)
     _write_fits(findings, path, options, extra or {})
 
 
-def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, str]) -> None:
+def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: dict[str, Any]) -> None:
     check_target(path, options.overwrite, findings.files)
     names = _names_to_write(findings, options)
 
@@ -94,7 +104,7 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
     def writer(name: str) -> Writer:
         if name in TABLE_HDUS:
             return partial(write_table, name=TABLE_HDUS[name], table=findings.tables[name])
-        made = _map_writer(findings, name, options.compact, "objects" in names, path.parent, objects)
+        made = _map_writer(findings, name, options.compact, "objects" in names, path, objects)
         if name == "objects":
             objects.cache_clear()
         return made
@@ -110,7 +120,7 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
 
 def _names_to_write(findings: Findings, options: WriteOptions) -> list[str]:
     if options.table:
-        return [TABLES[options.table]]
+        return [TABLES[options.table], *(["positions"] if "positions" in findings.tables else [])]
     left_out = {"subtracted"} if options.compact or options.raw else set()
     if options.sky_only:
         left_out |= {"detections"}
@@ -118,6 +128,21 @@ def _names_to_write(findings: Findings, options: WriteOptions) -> list[str]:
         left_out |= {*ORDER} - {"clumps", "objects"} if options.raw else set()
         left_out |= {"objects"} if findings.params.noobjects else set()
     return [name for name in ORDER if (name in findings.maps or name in findings.tables) and name not in left_out]
+
+
+def bytes_a_pixel(path: Path, options: WriteOptions, last_step: Step) -> int:
+    """Estimates the size of an output's images, of which compression leaves little but the noise."""
+    if options.table or options.compact or catalogs.is_catalog(path):
+        return 0
+    noisy = 0 if options.raw else 4
+    if _is_tiled(path) or endings(path)[2]:
+        return noisy
+    smooth, labels = 8, (0 if options.sky_only else 4) + (0 if last_step == "detect" else 8) + 1
+    return noisy + smooth + labels
+
+
+def _is_tiled(path: Path) -> bool:
+    return endings(path)[1].lower() == TILED
 
 
 def _steps_paths(output: Path) -> tuple[Path, Path]:
@@ -156,7 +181,7 @@ def _map_writer(
     name: str,
     compact: bool,
     numbered_within: bool,
-    folder: Path,
+    path: Path,
     all_objects: Callable[[], np.ndarray],
 ) -> Writer:
     maps = findings.maps
@@ -182,5 +207,5 @@ def _map_writer(
         array = clumps_within_objects(array, objects if numbered_within else sectionwise(np.sign, objects))
     elif name in ("diffuse", "erased") and highest(array) < 2**8:
         array = sectionwise(lambda strip: strip.astype(np.uint8), array)
-    write = partial(write_compressed_image, folder=folder) if compact else write_image
+    write = partial(write_compressed_image, folder=path.parent) if compact or _is_tiled(path) else write_image
     return partial(write, array=array, cards=[("EXTNAME", MAP_HDUS[name]), *cards])

@@ -64,11 +64,16 @@ def stored_psf(tables: Tables | dict[str, Table]) -> Psf:
     return psf_from_tables(tables["source_psf"], tables.get("source_psf_samples"))
 
 
+def stored_correlation(tables: Tables | dict[str, Table]) -> Correlation:
+    cards = tables["source_psf"].meta
+    return Correlation(*(tuple(cards[key] for key in cards if key.startswith(stem)) for stem in ("WIDTH", "NOISE")))
+
+
 def source_model(
     tables: Tables | dict[str, Table], shape: Shape, scale: float | None = None
 ) -> tuple[SourceModel, float]:
     """Reads a model, in working units of that scale or else of the one that it was made in; and that scale."""
-    ellipses, rings, star = (tables[name] for name in ("source_ellipses", "source_rings", "source_psf"))
+    ellipses, rings = tables["source_ellipses"], tables["source_rings"]
     own_scale = 2.0 ** rings.meta["LOG2UNIT"]
     factor = own_scale / (scale or own_scale)
     rows = np.column_stack([ellipses[name] for name in ELLIPSE_COLUMNS])
@@ -76,7 +81,6 @@ def source_model(
     not_in_format_2 = {"to_total": np.ones(len(ellipses)), "pixel": np.array(rings["value"])[empty.starts[:-1]]}
     stored = not_in_format_2 | dict(ellipses.columns)
     arrays = {name: np.array(stored[name], float if stored[name].dtype.kind == "f" else None) for name in PER_SOURCE}
-    widths, factors = ([v for key, v in star.meta.items() if key.startswith(stem)] for stem in ("WIDTH", "NOISE"))
     psf, stars = stored_psf(tables), np.zeros((len(ellipses), FIRST_WEIGHT + 1))
     if "star_flux" in ellipses.colnames:
         stars = np.column_stack([ellipses[name] for name in _star_columns(len(psf.core))])
@@ -84,7 +88,7 @@ def source_model(
     return SourceModel(
         profiles=empty.with_values(np.array(rings["value"]) * factor).with_stars(psf.tables, stars),
         psf=psf,
-        correlation=Correlation(tuple(widths), tuple(factors)),
+        correlation=stored_correlation(tables),
         **arrays | {name: arrays[name] * factor for name in IN_WORKING_UNITS},
     ), scale or own_scale
 

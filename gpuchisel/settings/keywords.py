@@ -80,7 +80,7 @@ class InputKeywords(TypedDict, total=False):
     hdu: HduName | None
     mask: ImageLike | None
     weight: ImageLike | None
-    zeropoint: float | None
+    zeropoint: float | str | None
 
 
 class NoiseMapKeywords(TypedDict, total=False):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import reduce
@@ -17,6 +18,8 @@ from gpuchisel.settings.params import FIELDS, Params, make_params
 BACKENDS = ("auto", "cupy", "numpy")
 NOISE_KINDS = {"weight": -0.5, "variance": 0.5, "rms": 1.0}
 """The power of each kind of map that is proportional to the noise."""
+COMPANIONS = ("mask", "wcs", *NOISE_KINDS, "sky", "reference")
+"""The options that may name a file which goes with the image."""
 
 
 def _bits(value: Any) -> int:
@@ -38,6 +41,14 @@ def _level_or_image(value: Any) -> Any:
     )
 
 
+def _number_or_keyword(value: Any) -> float | str:
+    try:
+        is_a_keyword = isinstance(value, str) and re.fullmatch(r"[A-Za-z][\w .-]*", value)
+        return value.upper().removeprefix("HIERARCH ") if is_a_keyword else checks.number()(value)
+    except checks.InvalidValue:
+        raise checks.InvalidValue("a finite number, or a header's keyword") from None
+
+
 def _column_name(value: Any) -> str:
     if not isinstance(value, str):
         raise checks.InvalidValue("a column's name")
@@ -57,7 +68,7 @@ _RULES: dict[str, checks.Rule] = {
     "mask_bits": checks.optional(_bits),
     "sky": checks.optional(_level_or_image),
     "reference_mag": checks.optional(_column_name),
-    "zeropoint": checks.optional(checks.number()),
+    "zeropoint": checks.optional(_number_or_keyword),
     "backend": checks.one_of(*BACKENDS),
     "threads": checks.optional(checks.integer(1, 4096)),
     "device": checks.optional(checks.integer(0)),
@@ -81,7 +92,7 @@ class Options:
     weight: Any = None
     variance: Any = None
     rms: Any = None
-    zeropoint: float | None = None
+    zeropoint: float | str | None = None
     backend: str = "auto"
     threads: int | None = None
     device: int | None = None
@@ -137,6 +148,8 @@ class Options:
         for name in given.keys() - allowed - (_TILING if step == "segment" else set()):
             if name in FIELDS or name in OPTION_NAMES:
                 raise UsageError(f"{name} belongs to an earlier step, so {step} cannot apply it; run that step again.")
+        if isinstance(given.get("zeropoint"), str):
+            raise UsageError(f"zeropoint must be a number here, since {step} does not have the image's header.")
         if preset is not None:
             chosen = make_params(preset, {})
             given = {name: getattr(chosen, name) for name in allowed - _ANY_STEP if name not in _OF_THE_INPUT} | given

@@ -18,7 +18,8 @@ from tests.conftest import tan
 EXPECTED = [150.125 - 0.5j, 7.5 + 30.25j]
 TEXTS = {
     "plain": "name,ra,dec\na,150.125,-0.5\nb,7.5,30.25",
-    "a spreadsheet": "\ufeffMy ra and dec;;;\r\n;;;\r\nName;RA (deg);Dec;\r\na;150,125;\u22120,5;\r\n;;;\r\nb;7,5;30,25;\r\n",
+    "a spreadsheet": "\ufeffMy ra and dec;;;\r\n;;;\r\nName;RA (deg);Dec;\r\n"
+    "a;150,125;\u22120,5;\r\n;;;\r\nb;7,5;30,25;\r\n",
     "quoted commas": 'name,ra,dec\n"a, the first","150,125","-0,5"\nb,"7,5","30,25"',
     "TOPCAT": "# name RA_ICRS  DE_ICRS\n  a  150.125  -0.5\n\n# a remark\n  b  7.5  30.25",
     "VizieR": '#Column\tRAJ2000\t(A11)\n\nRAJ2000\tDEJ2000\tV\n"h:m:s"\t"d:m:s"\tmag\n-----\t-----\t--\n'
@@ -27,7 +28,8 @@ TEXTS = {
     "letters": "Right Ascension|Declination\n10h00m30s|-0d30m00s\n7°30'00\u2033|+30°15'",
     "hours": f"ra_h,dec\n{150.125 / 15},-0.5\n0.5,30.25",
     "IPAC": "\\title = 'x'\n|ra      |dec   |\n|double  |double|\n 150.125  -0.5  \n 7.5      30.25 ",
-    "SExtractor": "#   1 ALPHA_J2000 Right ascension [deg]\n#   2 DELTA_J2000 Declination [deg]\n150.125 -0.5\n7.5 30.25",
+    "SExtractor": "#   1 ALPHA_J2000 Right ascension [deg]\n"
+    "#   2 DELTA_J2000 Declination [deg]\n150.125 -0.5\n7.5 30.25",
     "two files joined": "ra,dec\n150.125,-0.5\nra,dec\n7.5,30.25",
 }
 

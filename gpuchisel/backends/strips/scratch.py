@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-from gpuchisel.common.atomic import lock, make_folder, replacing
+from gpuchisel.common.atomic import make_folder, replacing
 from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.locks import claim, release
 from gpuchisel.common.text import printable, reason
 
 MISSING, SPARE = object(), "spare"
@@ -28,8 +29,8 @@ class Scratch:
 
     def __init__(self, folder: Path, journalled: bool) -> None:
         self.folder, self.journalled, self.frozen = folder, journalled, False
-        self._files, self._steps, self._lock = count(), count(), (folder / "lock").open("ab")
-        if lock(self._lock.fileno()) is False:
+        self._files, self._steps, self._lock = count(), count(), (folder / "lock").open("a+b")
+        if not claim(self._lock):
             self._lock.close()
             raise ChiselError(f"Another run is using {printable(folder)}; wait for it, or choose another output.")
         self.remove = weakref.finalize(self, _remove, folder, self._lock, os.getpid())
@@ -56,14 +57,27 @@ class Scratch:
         scratch.record("job", (job, _this_boot()))
         return scratch
 
-    def check_room(self, needed: int, name: str) -> None:
+    def check_room(self, needed: int, name: str, output: Path | None = None, for_the_output: int = 0) -> None:
+        """Refuses work whose scratch files or output would not fit. The output is written while they are there."""
+        shared = output is not None and output.parent.stat().st_dev == self.folder.stat().st_dev
         free = shutil.disk_usage(self.folder).free + sum(path.stat().st_size for path in self.folder.iterdir())
-        if free < needed:
-            self.remove()
-            raise ChiselError(
-                f"{name} needs about {needed / 1e9:.3g} GB of scratch space, and {printable(self.folder.parent)} has"
-                f" {free / 1e9:.3g} GB; give scratch another folder."
-            )
+        places = [(self.folder.parent, needed, free, "of scratch space", "give scratch another folder")]
+        if output is not None:
+            what = "for its output and its scratch files" if shared else "for its output"
+            free = free if shared else shutil.disk_usage(output.parent).free
+            advice = "choose another folder, or write it compact"
+            places.append((output.parent, for_the_output + needed * shared, free, what, advice))
+        for folder, wanted, free, what, advice in places:
+            if free < wanted:
+                (self.keep if self.steps_done else self.remove)()
+                raise ChiselError(
+                    f"{name} needs about {wanted / 1e9:.3g} GB {what}, and {printable(folder)} has {free / 1e9:.3g} GB;"
+                    f" {advice}."
+                )
+
+    @property
+    def steps_done(self) -> int:
+        return len(list(self.folder.glob("step-*")))
 
     def keep(self) -> None:
         """Leave everything as it is, for another run to go on from."""
@@ -74,7 +88,7 @@ class Scratch:
                 with path.open("r+b") as file:
                     os.fsync(file.fileno())
             self.record("job", (self.recalled("job")[0], "flushed"))
-        self._lock.close()
+        release(self._lock)
 
     def new_file(self) -> WorkFile:
         return WorkFile(self, self.folder / f"{next(self._files)}")

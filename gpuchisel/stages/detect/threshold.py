@@ -134,10 +134,11 @@ def _topped_up(job: Job, accepted: np.ndarray, tiles: SortedTiles) -> np.ndarray
     if not short:
         return accepted
     loosen = "lower minmodeq" if params.tiletest == "mode" else "raise meanmedqdiff"
-    job.log.fall_back(
+    job.log.fall_short(
         f"Threshold: only {tally} look free of signal and {params.numnearest} are needed",
         "the emptiest were used and faint wings may be missed",
         f"lower smeshsize or numnearest, or {loosen}",
+        made_good=params.detsnthresh is not None,
     )
     low, high = job.backend.quantiles(tiles, (0.1, 0.9)).reshape(2, *job.tiles.shape)
     spread = np.where(job.well_filled_tiles & (high > low), high - low, np.inf)

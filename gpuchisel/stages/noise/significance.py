@@ -148,7 +148,7 @@ def calibrate(
     if not enough:
         value = max(value, rule.white_noise)
     value *= rule.factor
-    job.log.fall_back(
+    job.log.fall_short(
         f"{rule.step}: the sky gave {found} noise measurements and {params.minnumfalse} are needed"
         + (" in one large mesh" if params.snpermesh else ""),
         f"{len(ordered)} were pooled from the whole image and the threshold, {value:.3g}, is less certain"

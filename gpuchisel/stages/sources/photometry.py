@@ -30,7 +30,10 @@ class Circle(NamedTuple):
 def photometry(
     meter: Photometer, shapes: np.ndarray, circles: list[Circle], as_stars: PsfFit, raised: np.ndarray
 ) -> Columns:
-    """Measures the fluxes in each aperture, in the input's units. `shapes` are the reference's, and `raised` the flags."""
+    """Measures the fluxes in each aperture, in the input's units.
+
+    `shapes` are the reference's, and `raised` the flags.
+    """
     model = meter.model
     known = np.nan if model.psf.origin == "guessed" else 1.0
     sound = raised & (Flags.BLANK_CORE | Flags.SATURATED | Flags.SHARP) == 0

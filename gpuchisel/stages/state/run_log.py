@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpuchisel.common.errors import ChiselError, warn
+from gpuchisel.common.errors import ChiselError, Warned, warn
+
+CUT_OUT_PIXELS = 256 * 256  # up to this size, an image that lacks blank tiles or noise peaks has no room for them
+TOO_SMALL = (
+    "The image is too small to calibrate itself, so its sky, thresholds and PSF are uncertain; give it a cut-out of at"
+    " least 300 x 300 pixels, or give it sky, detsnthresh, clumpsnthresh and psf from the frame that it was cut from."
+)
 
 
 @dataclass
@@ -20,6 +27,9 @@ class RunLog:
     timings: dict[str, float] = field(default_factory=dict)
     steps: dict[str, np.ndarray] = field(default_factory=dict)
     on_stage: Callable[[str], object] = lambda stage: None
+    pixels: float = math.inf
+    """In the image."""
+    sky_is_given: bool = False
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -27,8 +37,12 @@ class RunLog:
 
     def warn(self, sentence: str) -> None:
         if sentence not in self.notes:
-            self.notes.append(sentence)
+            self.notes.append(Warned(sentence))
             warn(sentence)
+
+    def warn_unless_too_small(self, sentence: str) -> None:
+        """Warns of a shortage. It is only a note if the image has been called too small, which covers it."""
+        (self.note if TOO_SMALL in self.notes else self.warn)(sentence)
 
     def forget(self, step: str, timings: tuple[str, ...]) -> None:
         """Drop what an earlier pass through a step said, before it is done again."""
@@ -41,6 +55,17 @@ class RunLog:
         if self.strict:
             raise ChiselError(f"{problem}; {advice}.")
         self.warn(f"{problem}, so {consequence}; {advice}.")
+
+    def fall_short(self, problem: str, consequence: str, advice: str, made_good: bool = False) -> None:
+        """Falls back for lack of samples. All that a cut-out lacks is one warning, with the details in the notes.
+
+        `made_good` says that the user has given what that warning would ask for.
+        """
+        if self.strict or self.pixels > CUT_OUT_PIXELS:
+            return self.fall_back(problem, consequence, advice)
+        if not made_good:
+            self.warn(TOO_SMALL)
+        self.note(f"{problem}, so {consequence}; {advice}.")
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -110,10 +110,11 @@ def _top_up(job: Job, accepted: np.ndarray, fraction: np.ndarray, step: str) -> 
     params = job.params
     short, tally = job.short_channels(accepted)
     if short:
-        job.log.fall_back(
+        job.log.fall_short(
             f"{step}: only {tally} are {params.minbfrac:.0%} undetected and {params.numnearest} are needed",
             "the tiles with the most sky were pooled and the sky may be too high",
             "lower minbfrac, numnearest or smeshsize",
+            made_good=job.log.sky_is_given,
         )
     for channel in short:
         ranked = np.sort(fraction[channel], axis=None)[::-1]

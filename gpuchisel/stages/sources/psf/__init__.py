@@ -69,7 +69,7 @@ def find_psf(job: Job, subtracted: Subtracted, blobs: Seeds, saturation: Saturat
         crowd = crowd._replace(doubt=f"the starlike sources differ by {measured.error:.0%} in shape")
     if expected is None:
         if crowd.doubt:
-            job.log.warn(
+            job.log.warn_unless_too_small(
                 f"Seeing: {crowd.doubt}, so the PSF (FWHM {measured.fwhm:.1f} pixels) is in doubt, and so are flux_psf"
                 " and star_score; give psf or seeing."
             )
@@ -100,7 +100,7 @@ def _without_stars(job: Job, candidates: Candidates, seeing: float | None) -> Ps
     widths = candidates.fwhm[candidates.sound]
     sharpest = float(np.quantile(widths, 0.1)) if len(widths) else np.inf
     guess = max(round(sharpest, 1), 1.0) if sharpest <= WIDEST_GUESS else USUAL_SEEING
-    job.log.warn(
+    job.log.warn_unless_too_small(
         f"Seeing: fewer than {LEAST_STARS} sources look like stars, so a FWHM of {guess:.1f} pixels was assumed;"
         " give psf or seeing."
     )
