@@ -63,16 +63,18 @@ EVERYDAY_PARAMETERS = (
 )
 EVERYDAY_OPTIONS = (
     *("help", "help_all", "output", "overwrite", "preset", "backend", "hdu", "mask", "weight", "zeropoint", "resume"),
-    *("image", "kind", "count", "plot", "magnitudes", "table", "at", "report", "workers", "max_memory"),
+    *("image", "kind", "count", "plot", "magnitudes", "table", "at", "report"),
 )
 """With the parameters above, they are what --help shows."""
+FOR_LARGE_WORK = ("workers", "max_memory")
+"""It shows these too, since whoever needs them needs them at once."""
 OPTION = "option:"
 """Marks the arguments that `spellings.translate` reads."""
 
 
 class _Brief(argparse.HelpFormatter):
     def add_argument(self, action: argparse.Action) -> None:
-        everyday = action.dest.removeprefix(OPTION) in (*EVERYDAY_PARAMETERS, *EVERYDAY_OPTIONS)
+        everyday = action.dest.removeprefix(OPTION) in (*EVERYDAY_PARAMETERS, *EVERYDAY_OPTIONS, *FOR_LARGE_WORK)
         if everyday or not action.option_strings:
             super().add_argument(action)
 

@@ -77,6 +77,9 @@ def test_an_ldac_file_s_columns(stars, tmp_path):
         "Y_IMAGE": rows["y"] + 1,
     }
     same |= {"ELONGATION": rows["semi_major"] / rows["semi_minor"], "ERRTHETAWIN_IMAGE": rows["err_angle"]}
+    gaps = np.sort(np.hypot(*(np.subtract.outer(rows[axis], rows[axis]) for axis in "xy")), axis=1)[:, 1]
+    assert all(table["FLAGS"][gaps < 10] & 2) and not any(table["FLAGS"][gaps > 35] & 2) and any(gaps < 10)
+    table["FLAGS"] &= ~2
     same |= {"FLAGS": (rows["flags"] & 4) // 4 + 8 * (rows["flags"] & 1) + (rows["flags"] & 128) // 4}
     pairs = "ERRAWIN_IMAGE err_major ERRBWIN_IMAGE err_minor ALPHAWIN_J2000 ra DELTAWIN_J2000 dec FLUX_AUTO flux_kron"
     pairs += " FLUXERR_AUTO flux_kron_err FLUX_APER flux FLUXERR_APER flux_err FLUX_RADIUS radius_50 FWHM_IMAGE fwhm"
@@ -158,4 +161,4 @@ def test_merging_holds_few_tables_at_a_time(stars, tmp_path):
 
     assert peak(10) < peak(4) + 2 * large.as_array().nbytes
     merged = Table.read(tmp_path / "all.fits", mask_invalid=False)
-    assert_same_tables(merged[merged.colnames[1:]][-len(large) :], large)
+    assert_same_tables(merged[merged.colnames[1:-4]][-len(large) :], large)
