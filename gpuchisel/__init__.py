@@ -15,6 +15,8 @@ from gpuchisel.common.version import __version__
 if _TYPE_CHECKING:
     from gpuchisel import mock
     from gpuchisel.api.depth import completeness
+    from gpuchisel.api.line_results import Lines
+    from gpuchisel.api.lines import lines
     from gpuchisel.api.mode import Mode, mode
     from gpuchisel.api.results import Detection, Result, Segmentation
     from gpuchisel.api.steps import detect, load, measure, run, segment
@@ -29,6 +31,7 @@ __all__ = [
     "ChiselWarning",
     "Detection",
     "Flags",
+    "Lines",
     "Mode",
     "Params",
     "Result",
@@ -36,6 +39,7 @@ __all__ = [
     "__version__",
     "completeness",
     "detect",
+    "lines",
     "load",
     "measure",
     "mock",
@@ -48,6 +52,8 @@ __all__ = [
 # Names are imported on first use, so that `gpuchisel --help` does not wait for Numba and astropy.
 _HOMES = {
     "api.depth": ("completeness",),
+    "api.line_results": ("Lines",),
+    "api.lines": ("lines",),
     "api.mode": ("Mode", "mode"),
     "api.results": ("Detection", "Result", "Segmentation"),
     "api.steps": ("detect", "load", "measure", "run", "segment"),

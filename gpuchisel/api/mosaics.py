@@ -5,14 +5,12 @@ from __future__ import annotations
 import hashlib
 import math
 import os
-import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from gpuchisel.api.cluster import connected
 from gpuchisel.api.live import LiveFindings
@@ -23,6 +21,7 @@ from gpuchisel.backends.strips.calls import Place
 from gpuchisel.backends.strips.runner import Runner
 from gpuchisel.backends.strips.scratch import MISSING, Scratch
 from gpuchisel.common.errors import ChiselError, UsageError
+from gpuchisel.common.progress import progress_of, tell
 from gpuchisel.common.text import printable
 from gpuchisel.common.version import __version__
 from gpuchisel.inputs.fitsfile import Address
@@ -116,7 +115,7 @@ def in_strips(
     )
     strips = len(backend.runner.spans(shape))
     if options.progress:
-        _say(f"{name} is done in {strips} strips, with up to {room / 1e9:.3g} GB in {printable(scratch.folder)}.")
+        tell(f"{name} is done in {strips} strips, with up to {room / 1e9:.3g} GB in {printable(scratch.folder)}.")
     try:
         return replace(continued(backend, options, name, work), strips=strips)
     except BaseException:
@@ -135,7 +134,7 @@ def continued(
         stack.callback(setattr, runner, "on_progress", lambda stage: None)
         runner.pool = stack.enter_context(connected(options, 4096)) if options.on_dask else None
         if options.progress:
-            runner.on_progress = stack.enter_context(_progress(name))
+            runner.on_progress = stack.enter_context(progress_of(name, "strips"))
         with backend.active():
             findings = work(cast(Backend, backend))
         if options.on_dask or options.progress:
@@ -160,7 +159,7 @@ def _scratch(options: Options, name: str, files: tuple[Path, ...], strip_pixels:
         scratch.record("strips", strip_pixels)
     if checkpoint.resume and options.progress:
         why = "the earlier run had other inputs or options, or its files are unsure" if existed else "no run was begun"
-        _say(
+        tell(
             f"{name} is started afresh, since {why}."
             if earlier is MISSING
             else f"{name} is resumed, after the {scratch.steps_done} steps that were done."
@@ -179,27 +178,3 @@ def _job(options: Options, files: tuple[Path, ...]) -> str | None:
         chosen = options.hdu, options.plane, options.mask_bits, [each and Address.parse(each).hdu for each in maps]
         return ascii((__version__, options.params, chosen, level, states, options.max_memory))
     return None
-
-
-@contextmanager
-def _progress(name: str) -> Iterator[Callable[[str | None], object]]:
-    """Shows the progress as a counter on a terminal, and otherwise as a line for each stage."""
-    from tqdm import tqdm
-
-    start = time.monotonic()
-    with tqdm(desc=name, unit=" strips", disable=not sys.stderr.isatty(), file=sys.stderr) as bar:
-
-        def show(stage: str | None) -> Any:
-            if stage is None:
-                return bar.update()
-            return (
-                _say(f"{name}: {stage}, at {time.monotonic() - start:.0f} s")
-                if bar.disable
-                else bar.set_postfix_str(stage)
-            )
-
-        yield show
-
-
-def _say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from gpuchisel.api import pipeline
 from gpuchisel.api.bands import measure_at, measure_bands
+from gpuchisel.api.line_results import Lines
 from gpuchisel.api.reference import labels_of
 from gpuchisel.api.results import Detection, Result, Segmentation, findings_of, result_of
 from gpuchisel.common.errors import UsageError
 from gpuchisel.inputs.positions import read_positions
+from gpuchisel.outputs.line_files import holds_lines, read_lines_file
 from gpuchisel.outputs.read import read_findings
 from gpuchisel.products.findings import TABLES
 from gpuchisel.settings import checks
@@ -248,8 +251,8 @@ def measure(
     return pipeline.from_labels(labels, image, Options.parse(given, labels.params)).tables[TABLES[which]]
 
 
-def load(path: FileName, *, image: ImageLike | None = None) -> Detection | Segmentation | Result:
-    """Read a `Detection`, a `Segmentation` or a `Result`, whichever the file holds.
+def load(path: FileName, *, image: ImageLike | None = None) -> Detection | Segmentation | Result | Lines:
+    """Read a `Detection`, a `Segmentation`, a `Result` or `Lines`, whichever the file holds.
 
     Parameters
     ----------
@@ -258,4 +261,6 @@ def load(path: FileName, *, image: ImageLike | None = None) -> Detection | Segme
     image : path or array, optional
         The original image, for a compact or raw file, which leaves it out.
     """
+    if holds_lines(file := Path(path).expanduser()):
+        return Lines(read_lines_file(file))
     return result_of(read_findings(path, image))

@@ -87,6 +87,10 @@ def _imported(command: str) -> Callable[[Namespace, dict[str, Any]], int]:
         from gpuchisel.cli.depth import completeness
 
         return completeness
+    if command == "lines":
+        from gpuchisel.cli.lines import lines
+
+        return lines
     if command == "catalog":
         from gpuchisel.cli.catalog import catalog
 

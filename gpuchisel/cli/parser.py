@@ -18,6 +18,7 @@ COMMANDS = {
     "catalog": "measure labels, on their own image or on other bands",
     "sky": "write the sky, its deviation and the subtracted image",
     "completeness": "add sources to an image, and measure how many are found",
+    "lines": "find the line emission in a spectral cube",
     "demo": "run a built-in mock field, end to end",
     "compile": "compile every loop now, as when building a container",
     "selftest": "say which backend runs, and whether it agrees with the other",
@@ -26,6 +27,7 @@ OPERANDS = {
     "segment": "file",
     "catalog": "file [[BAND=]IMAGE...]",
     "completeness": "IMAGE",
+    "lines": "CUBE",
     "demo": "",
     "compile": "",
     "selftest": "",
@@ -52,9 +54,20 @@ INPUT_OPTIONS = {
     "reference_mag": "the column of their magnitudes",
     "sky": "a level or an image, to subtract in place of the measured sky",
 }
+LINE_OPTIONS = {
+    "hdu": "the cube's HDU, by number or name",
+    "mask": "a file or [HDU] that is not zero on bad voxels",
+    "weight": "a file or [HDU] of inverse variances",
+    **{name: INPUT_OPTIONS[name] for name in ("variance", "rms")},
+    "false": "the number of sources that noise alone may add to the cube; by default 1, or fewer if it is small",
+    "continuum": "remove a continuum where there is one, as by default; --no-continuum keeps it",
+    "beam": "the FWHM of the beam or the seeing, in pixels or as in 15arcsec",
+    "rest": "the line's rest frequency or vacuum wavelength, as in 115.271GHz or 1215.67AA",
+}
 OUTPUTS = {
     "run": "a FITS file, a table (.ecsv, .parquet, .ldac, .reg...) or a folder; by default NAME_chisel.fits, here",
     "completeness": "a table; by default NAME_completeness.ecsv, here",
+    "lines": "a FITS file, a table (.ecsv, .csv...) or a folder; by default NAME_lines.fits, here",
     "demo": "the folder to write in",
 }
 EVERYDAY_PARAMETERS = (
@@ -103,8 +116,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         command.formatter_class = argparse.HelpFormatter if "--help-all" in arguments else _Brief
     command.usage = f"gpuchisel {name} [options] {OPERANDS.get(name, 'IMAGE...')}"
     known = [
-        *FIELDS,
-        *INPUT_OPTIONS,
+        *(LINE_OPTIONS if name == "lines" else (*FIELDS, *INPUT_OPTIONS)),
         *SPELLINGS.get(name, ()),
         "overwrite",
         "preset",
@@ -165,17 +177,23 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         parser.add_argument("--count", type=int, default=200, metavar="N", help="how many, at each magnitude")
         parser.add_argument("--plot", metavar="FILE", help="also draw the curves, as PNG")
         _option(parser, command, "magnitudes", "as in 24,24.5,25; by default, around the limit")
+    elif command == "lines":
+        parser.add_argument("cube", help="a FITS file")
+        parser.add_argument("--plot", metavar="FILE", help="also draw the moment maps, as PNG")
+        for name, text in LINE_OPTIONS.items():
+            _option(parser, command, name, text)
     elif command != "demo":
         parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS files, folders or @list.txt")
 
     _option(parser, command, "output", OUTPUTS.get(command, OUTPUTS["run"]))
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     _option(parser, command, "quiet", "print only warnings and errors")
-    _option(parser, command, "preset", ", ".join(PRESETS))
+    if command != "lines":
+        _option(parser, command, "preset", ", ".join(PRESETS))
     _option(parser, command, "backend", "auto, cupy or numpy")
     _option(parser, command, "threads", "CPU threads; by default, every core")
     _option(parser, command, "device", "the GPU to use")
-    if command == "demo":
+    if command in ("demo", "lines"):
         return
 
     if command != "completeness":

@@ -77,6 +77,7 @@ SPELLINGS["run"] = {
 SPELLINGS["sky"], LETTERS["sky"] = SPELLINGS["detect"], LETTERS["detect"]
 
 NUMBERS = {"plane", "zeropoint", "threads", "device", "magnitudes", "sky"}
+OF_LINES = {"false", "beam", "rest", "continuum"}
 TEXTS = {"hdu", "mask", "mask_bits", "weight", "variance", "rms", "preset", "backend", "output", "image", "wcs"}
 TEXTS |= {"max_memory", "scratch", "reference", "reference_mag"}
 BY_BAND = {
@@ -100,6 +101,7 @@ BY_BAND = {
 }
 """For `catalog`, these may be given as in g=30,r=29.5."""
 SWITCHES = {name for name in FIELDS if isinstance(getattr(Params, name), bool)} | {
+    "continuum",
     "rawoutput",
     "quiet",
     "workoverch",
@@ -129,7 +131,7 @@ def translate(given: dict[str, str], command: str, where: str = "") -> dict[str,
             and all(bands := [named_band(part) for part in re.split(r",(?=[\w.+-]+=)", text)])
         ):
             options[name] = {band: _value(name, value) for band, value in filter(None, bands)}
-        elif name in spellings or name in {*FIELDS, *NUMBERS, *TEXTS, *SWITCHES}:
+        elif name in spellings or name in {*FIELDS, *NUMBERS, *TEXTS, *SWITCHES, *OF_LINES}:
             options |= {each: _value(each, text) for each in ours.split("=")}
         else:
             raise UsageError(

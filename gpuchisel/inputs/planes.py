@@ -229,7 +229,10 @@ def _plane_index(shape: tuple[int, ...], name: str, plane: int | None) -> tuple[
         if len(long_axes) > 3:
             raise ChiselError(f"{name} has {len(long_axes)} dimensions ({size}); pass one 2-D slice of it as an array.")
         if plane is None or not 0 <= plane < depth:
-            raise ChiselError(f"{name} is a cube ({size}); pick a plane from 0 to {depth - 1} with --plane or plane=.")
+            raise ChiselError(
+                f"{name} is a cube ({size}); pick a plane from 0 to {depth - 1} with --plane or plane=, or search all"
+                " of it with `gpuchisel lines` or gpuchisel.lines."
+            )
         index[long_axes.pop(0)] = plane
     kept = sorted([*long_axes, *(axis for axis in reversed(range(len(shape))) if shape[axis] == 1)][:2])
     for axis in kept:

@@ -29,7 +29,7 @@ PIXELS_AT_ONCE = 1 << 17  # swapped to FITS byte order within the cache
 
 
 def write_image(file: IO[bytes], array: AnyImage, cards: list[tuple[Any, ...]]) -> None:
-    """Streamed, because astropy would swap the whole image's bytes twice."""
+    """Writes an image or a cube. It is streamed, because astropy would swap the whole image's bytes twice."""
     file.write(extension_header("IMAGE", _bitpix(array), array.shape, cards))
     swapped = np.empty(PIXELS_AT_ONCE, array.dtype.newbyteorder(">"))
     for pixels in (strip.ravel() for _, strip in strips(array)):
@@ -72,7 +72,8 @@ def _bitpix(array: AnyImage) -> int:
 def extension_header(
     kind: str, bitpix: int, shape: tuple[int, ...], cards: list[tuple[Any, ...]], heap: int = 0
 ) -> bytes:
-    first = [("XTENSION", kind), ("BITPIX", bitpix), ("NAXIS", 2), ("NAXIS1", shape[1]), ("NAXIS2", shape[0])]
+    sides = [(f"NAXIS{axis}", side) for axis, side in enumerate(reversed(shape), 1)]
+    first = [("XTENSION", kind), ("BITPIX", bitpix), ("NAXIS", len(shape)), *sides]
     return header_bytes([*first, ("PCOUNT", heap), ("GCOUNT", 1), *cards])
 
 

@@ -35,6 +35,8 @@ ORDER = (
 """Of the HDUs. Programs may read them by number, so newer ones come last."""
 STD_KEYWORDS = ("MINSTD", "MEDSTD", "MAXSTD")
 FORMAT_KEYWORD = "CHISELFV"
+KIND_KEYWORD, LINES = "CHISELK", "lines"
+"""The card that marks the file of a cube, and its value."""
 OUTSIDE_CLUMPS = -1  # as in Gnuastro's Segment
 
 

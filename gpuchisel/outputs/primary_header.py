@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 from astropy.io import fits
@@ -29,7 +30,6 @@ FIRST_CARDS: list[tuple[Any, ...]] = [
 
 def primary_cards(findings: Findings, extra: dict[str, Any]) -> list[tuple[Any, ...]]:
     count = findings.primary_sources  # first, since it may add to the notes
-    warned = ",".join(str(number) for number, note in enumerate(findings.notes, 1) if isinstance(note, Warned))
     return [
         *FIRST_CARDS,
         ("BACKEND", findings.backend),
@@ -44,11 +44,19 @@ def primary_cards(findings: Findings, extra: dict[str, Any]) -> list[tuple[Any, 
         *([] if findings.calibration.zeropoint is None else [("ZEROPNT", findings.calibration.zeropoint)]),
         *findings.calibration.zeropoint_fit,
         *((_keyword(name), _encoded(getattr(findings.params, name))) for name in FIELDS),
-        *((f"NOTE{number}", to_card(note)) for number, note in enumerate(findings.notes, 1)),
-        *([("WARNINGS", warned)] if warned else []),
-        *((f"SOURCE{number}", to_card(str(path))) for number, path in enumerate(dict.fromkeys(findings.files), 1)),
+        *note_cards(findings.notes),
+        *text_cards("SOURCE", dict.fromkeys(map(str, findings.files))),
         *extra.items(),
     ]
+
+
+def note_cards(notes: list[str]) -> list[tuple[str, str]]:
+    warned = ",".join(str(number) for number, note in enumerate(notes, 1) if isinstance(note, Warned))
+    return [*text_cards("NOTE", notes), *([("WARNINGS", warned)] if warned else [])]
+
+
+def text_cards(stem: str, texts: Iterable[str]) -> list[tuple[str, str]]:
+    return [(f"{stem}{number}", to_card(text)) for number, text in enumerate(texts, 1)]
 
 
 def observation_cards(findings: Findings) -> list[tuple[str, Any]]:

@@ -32,7 +32,9 @@ from gpuchisel.outputs.compact import read_grids
 from gpuchisel.outputs.fits_tables import read_table
 from gpuchisel.outputs.layout import (
     FORMAT_KEYWORD,
+    KIND_KEYWORD,
     LABEL_MAPS,
+    LINES,
     MAP_HDUS,
     STD_KEYWORDS,
     TABLE_HDUS,
@@ -54,8 +56,10 @@ def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int |
     path = Path(path).expanduser()
     name = printable(path)
     with open_fits(path) as hdu_list:
-        header, hdus = hdu_list[0].header, _by_name(hdu_list, name)
+        header, hdus = hdu_list[0].header, hdus_by_name(hdu_list, name)
         ours = FORMAT_KEYWORD in header
+        if header.get(KIND_KEYWORD) == LINES:
+            raise ChiselError(f"{name} holds the lines of a cube, and no image's labels; load reads it.")
         found, grids = {key: hdus[hdu] for key, hdu in MAP_HDUS.items() if hdu in hdus}, read_grids(hdus)
         if not (found.keys() & LABEL_MAPS or (ours and (found or grids))):
             if ours:
@@ -97,7 +101,7 @@ def read_headers(path: Path) -> tuple[Findings, fits.Header]:
     """Reads what a whole output says of itself without its pixels, and its primary header."""
     with open_fits(path) as hdu_list:
         header = hdu_list[0].header
-        return _from_headers(path, header, _by_name(hdu_list, printable(path))), header
+        return _from_headers(path, header, hdus_by_name(hdu_list, printable(path))), header
 
 
 def _with_recorded_zero_point(calibration: Calibration, header: fits.Header) -> Calibration:
@@ -107,7 +111,7 @@ def _with_recorded_zero_point(calibration: Calibration, header: fits.Header) -> 
     )
 
 
-def _by_name(hdu_list: fits.HDUList, name: str) -> dict[str, Any]:
+def hdus_by_name(hdu_list: fits.HDUList, name: str) -> dict[str, Any]:
     header, hdus = hdu_list[0].header, {hdu_name(hdu): hdu for hdu in hdu_list[1:]}
     if header.get(FORMAT_KEYWORD, 0) > FORMAT_VERSION:
         raise ChiselError(f"{name} has format version {header[FORMAT_KEYWORD]}, which needs a newer gpuchisel.")

@@ -8,6 +8,7 @@ from collections.abc import Container
 from gpuchisel.common.text import printable
 from gpuchisel.inputs.exposure import UNNAMED
 from gpuchisel.products.findings import Findings
+from gpuchisel.products.lines import LineFindings
 
 
 def counts(findings: Findings) -> str:
@@ -47,8 +48,19 @@ def _rows(findings: Findings) -> dict[str, str]:
 
 
 def as_text(findings: Findings, said_elsewhere: Container[str] = ()) -> str:
-    rows = [*_rows(findings).items(), *(("note", note) for note in findings.notes if note not in said_elsewhere)]
-    return "\n".join([f"gpuchisel {findings.kind}", *(f"  {name:6} {printable(text)}" for name, text in rows)])
+    return _as_lines(findings.kind, _rows(findings), findings.notes, said_elsewhere)
+
+
+def lines_as_text(found: LineFindings, said_elsewhere: Container[str] = ()) -> str:
+    (depth, height, width), count = found.values.shape, len(found.sources)
+    rows = {"cube": f"{found.name}: {depth} channels of {height} x {width} pixels"}
+    rows |= {"found": f"{count} source{'s' * (count != 1)}; noise alone would give up to {found.cards['NFALSE']:g}"}
+    return _as_lines("Lines", rows | {"run": f"{found.cards['BACKEND']} backend"}, found.notes, said_elsewhere)
+
+
+def _as_lines(kind: str, rows: dict[str, str], notes: list[str], said_elsewhere: Container[str]) -> str:
+    shown = [*rows.items(), *(("note", note) for note in notes if note not in said_elsewhere)]
+    return "\n".join([f"gpuchisel {kind}", *(f"  {name:6} {printable(text)}" for name, text in shown)])
 
 
 def as_html(findings: Findings) -> str:

@@ -62,7 +62,7 @@ def _workers(value: Any) -> int | str:
         raise checks.InvalidValue("auto, or a whole number from 1 to 4096") from None
 
 
-_RULES: dict[str, checks.Rule] = {
+RULES: dict[str, checks.Rule] = {
     "hdu": checks.optional(lambda value: value if isinstance(value, tuple) and len(value) == 2 else checks.hdu(value)),
     "plane": checks.optional(checks.integer(0)),
     "mask_bits": checks.optional(_bits),
@@ -113,7 +113,7 @@ class Options:
         """Parameters that are not given come from the preset, or else from `base`."""
         parameters = dict(given)
         own = {name: parameters.pop(name) for name in OPTION_NAMES if name in parameters}
-        own |= {name: checks.checked(name, rule, own[name]) for name, rule in _RULES.items() if name in own}
+        own |= {name: checks.checked(name, rule, own[name]) for name, rule in RULES.items() if name in own}
         parameters |= {} if own.get("reference") is None else {"sources": True}  # whose stars give the zero point
         options = cls(make_params(parameters.pop("preset", None), parameters, base, [*OPTION_NAMES, "preset"]), **own)
         if sum(getattr(options, kind) is not None for kind in NOISE_KINDS) > 1:
@@ -170,4 +170,4 @@ OPTION_NAMES = [field.name for field in fields(Options)][1:]
 
 def budget_in(given: Mapping[str, object]) -> int | None:
     """Reads `max_memory` alone, for a file whose own parameters are needed to parse the rest."""
-    return checks.checked("max_memory", _RULES["max_memory"], given.get("max_memory"))
+    return checks.checked("max_memory", RULES["max_memory"], given.get("max_memory"))

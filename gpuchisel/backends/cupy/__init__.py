@@ -12,6 +12,7 @@ import cupy
 import numpy as np
 
 from gpuchisel.backends.cupy import downloads
+from gpuchisel.backends.cupy.cubes import CubeKernels
 from gpuchisel.backends.cupy.labels import DeviceLabels
 from gpuchisel.backends.cupy.masks import DeviceMask
 from gpuchisel.backends.cupy.memory import Array
@@ -38,6 +39,7 @@ class CupyBackend(
     RegionOperations,
     SumOperations,
     ProfileOperations,
+    CubeKernels,
     Operations[Array, DeviceMask, DeviceLabels, DeviceTiles],
 ):
     name = "cupy"

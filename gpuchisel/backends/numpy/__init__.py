@@ -31,6 +31,7 @@ from gpuchisel.backends.numpy import profiles as profile_loops
 from gpuchisel.backends.numpy.apertures import aperture_sums
 from gpuchisel.backends.numpy.bits import BitMask
 from gpuchisel.backends.numpy.compare import compare
+from gpuchisel.backends.numpy.cubes import CubeLoops
 from gpuchisel.backends.numpy.reach import reached
 from gpuchisel.backends.numpy.runs import Runs
 from gpuchisel.backends.numpy.stars import compare_stars
@@ -58,7 +59,7 @@ from gpuchisel.geometry.tiles import Grid, TileMap
 Array = np.ndarray
 
 
-class NumpyBackend(Operations[Array, BitMask, Runs, Sorted]):
+class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
     name = "numpy"
     place = name, None
 

@@ -41,6 +41,8 @@ class Flags(IntFlag):
     """At a given position, or in another band: the place is off the image or on blanks, so its fluxes are NaN."""
     OFF_CENTRE = 8192
     """At a given position: the source there is centred so far from it that the flux is too low."""
+    CONTINUUM = 16384
+    """In a cube: a continuum was removed under it, so it may be a feature of that spectrum."""
 
     UNRELIABLE = (
         EDGE

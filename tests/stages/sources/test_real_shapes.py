@@ -163,4 +163,4 @@ def test_the_clean_sample_is_primary_and_sound(result):
     clean = sources[sources["flags"] & Flags.UNRELIABLE == 0]
     assert len(sources) > len(clean) > 0.7 * len(sources)
     assert clean["primary"].all() and (clean["flux"] > 0).all()
-    assert [int(flag) for flag in Flags] == [2**bit for bit in range(14)]
+    assert [int(flag) for flag in Flags] == [2**bit for bit in range(15)]
