@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # CuPy and NVRTC compile the kernels with no GPU. They exist only for Linux, and must not join another CuPy.
 NVRTC = $(shell [ "$$(uname)" = Linux ] && ! $(BIN)/python -m pip list 2>/dev/null | grep -q cupy-cuda13 && echo ,nvrtc)
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-lowest lint docs
 
 demo: $(VENV)/.demo
 	$(BIN)/gpuchisel demo --overwrite
@@ -29,6 +29,10 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The manual, in build/docs/. A warning or a broken link between pages is an error.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going --doctree-dir build/doctrees docs build/docs
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -38,6 +42,10 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test$(NVRTC)]"
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(VENV)/.lint: $(VENV)/.test

@@ -5,7 +5,7 @@ import warnings
 from functools import partial
 
 import gpuchisel
-from bench import peers, shared, trials
+from bench import peers, real_data, trials
 
 
 def ours(step=gpuchisel.detect, **options):
@@ -65,10 +65,10 @@ def main():
         table(
             "Injected sources found",
             detectors,
-            {n: partial(trials.injected, name=n) for n in ("sdss", "hdfs")},
+            {n: partial(trials.injected, name=n) for n in real_data.images("sdss", "hdfs")},
             seeds,
         )
-        images = {name: shared.real_image(name) for name in shared.IMAGES if name != "xmm"}
+        images = real_data.images(*(name for name in real_data.IMAGES if name != "xmm"))
         images |= {"mock nebula": trials.nebula(seeds[0]), "mock crowd": trials.crowded_field(seeds[0])}
         rows = {
             name: lambda find, seed, image=image: trials.bright_peaks(find, image) for name, image in images.items()

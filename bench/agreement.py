@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import gpuchisel
-from bench import peers, shared
+from bench import peers, real_data, shared
 from gpuchisel.cli.spellings import translate
 
 CONFIGURATIONS = {
@@ -71,7 +71,7 @@ def compare(image, configuration):
 def main():
     warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
     images = {f"field {seed}": shared.field((1000, 1200), seed) for seed in range(3)}
-    images |= {name: shared.real_image(name) for name in PROCESSED_BY_GNUASTRO}
+    images |= real_data.images(*PROCESSED_BY_GNUASTRO)
     print("| Image | Configuration | Overlap | Detection S/N | Clump S/N | Sky, RMS | Sky, worst | Objects | Clumps |")
     print("|---" * 9 + "|")
     for configuration in CONFIGURATIONS:

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 import gpuchisel
-from bench import peers, shared, trials
+from bench import peers, real_data, shared, trials
 from bench.accuracy import gnuastro, ours, sextractor
 from bench.timing import table
 
@@ -42,7 +42,7 @@ def on_a_mock_sky(find, sky, seed):
 
 
 def on_a_real_sky(find, name, seed):
-    diffuse, find, image = shared.yardstick("diffuse"), remembering(find), shared.real_image(name)[REAL[name]]
+    diffuse, find, image = shared.yardstick("diffuse"), remembering(find), real_data.image(name)[REAL[name]]
     sigma = float(np.median(gpuchisel.detect(image, preset="gnuastro").sky_std))
     return {
         ("absorbed", disc): diffuse.absorbed(lambda each: find(each).sky, image, disc, seed, sigma)
@@ -66,7 +66,9 @@ def main():
     warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
     diffuse = shared.yardstick("diffuse")
     experiments = {sky: lambda find, seed, sky=sky: on_a_mock_sky(find, sky, seed) for sky in diffuse.SKIES}
-    experiments |= {name: lambda find, seed, name=name: on_a_real_sky(find, name, seed) for name in REAL}
+    experiments |= {
+        name: lambda find, seed, name=name: on_a_real_sky(find, name, seed) for name in real_data.images(*REAL)
+    }
     experiments["under giants"] = under_giants
 
     def row(sky, program):

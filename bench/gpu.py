@@ -21,7 +21,6 @@ import gpuchisel
 from bench import peers, shared
 from bench.speed import THREADS, in_memory
 from bench.timing import medians, seconds, table
-from gpuchisel import mock
 from gpuchisel.backends import cpu_backend, gpu_backend, selftest
 from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.text import reason
@@ -94,7 +93,7 @@ def report(backend, shape, rounds):
     print(f"- {cpu_backend(THREADS).describe()}; Python {platform.python_version()} on {platform.system()}")
     wrong = [check.operation for check in selftest.compare(backend, shape) if not check.agrees]
     print(f"- The self-test {'DIFFERS on ' + '; '.join(wrong) if wrong else 'agrees'}.")
-    image = shared.field(shape) if (shared.FOLDER / "scenes.py").exists() else mock.field(shape)[0]
+    image = shared.field(shape)
     on_cpu, on_gpu = (in_memory(image, backend=name) for name in ("numpy", "cupy"))
     same = np.array_equal(on_cpu.objects, on_gpu.objects)
     print(f"- On {shape[0]} x {shape[1]} pixels, the labels are {'identical' if same else 'DIFFERENT'}.")

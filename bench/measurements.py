@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 import gpuchisel
-from bench import peers, shared
+from bench import peers, real_data, shared
 from bench.sources import flux_at, matched, star_light
 from bench.timing import table
 
@@ -96,7 +96,7 @@ def _fwhm(star):
 
 
 def kids(part=np.s_[:, :]):
-    return {band: shared.real_image(f"kids_{band}")[part] for band in "gr"}
+    return {band: real_data.image(f"kids_{band}")[part] for band in "gr"}
 
 
 def main():
@@ -119,6 +119,8 @@ def main():
             truth = true_limit(scenes, [gpuchisel.run(scene.image, **options).sources for scene in scenes])
             depth = gpuchisel.completeness(scenes[0].image, progress=False, **options)
             yield f"50% limit in `{name}`: measured, true", f"{depth.meta['MAG50']:.2f}, {truth:.2f}"
+        if not real_data.is_there():
+            return
         colours, errors = faint_colours(kids(), seeds[0])
         yield "Colour of faint stars, less the truth: median", f"{np.nanmedian(colours):+.3f}"
         yield "Its scatter over its error", f"{1.4826 * np.nanmedian(np.abs(colours / errors)):.2f}"

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import gpuchisel
-from bench import shared
+from bench import real_data, shared
 from bench.timing import table
 from gpuchisel.arrays.sections import Sections, strips
 from gpuchisel.outputs.hdus import header_bytes
@@ -108,7 +108,7 @@ def ordinary(folder):
     yield "7000 x 7000 in 300 MB: time over the whole image's", f"{in_strips / whole:.2f}"
     yield "Peak MB above the imports; the whole image's", f"{peak / 1e6:.0f}; {whole_peak / 1e6:.0f}"
     yield "Differences", differences(*(gpuchisel.load(folder / f"{name}.fits") for name in runs))
-    for name, image in ("`cluster`", shared.survey_scene("cluster", 1000).image), ("KiDS", shared.real_image("kids_r")):
+    for name, image in ({"`cluster`": shared.survey_scene("cluster", 1000).image} | real_data.images("kids_r")).items():
         in_strips = gpuchisel.run(image, max_memory=6 * image.size, progress=False, backend="numpy")
         yield f"Differences for {name}, in 10 strips", differences(gpuchisel.run(image, backend="numpy"), in_strips)
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 import gpuchisel
-from bench import peers, shared
+from bench import peers, real_data, shared
 from bench.timing import table
 
 TUNED = {"DEBLEND_NTHRESH": 64, "DEBLEND_MINCONT": 1e-6, "BACKPHOTO_TYPE": "LOCAL"}
@@ -121,12 +121,13 @@ def main():
                 yield f"`{name}`{', correlated' * correlated}", title, *(f"{s.get(figure, np.nan):.3f}" for s in scores)
 
     def real_rows():
-        kids = shared.real_image("kids_r")[1000:2600, 1000:2600]
-        for name, image, sn, step in ("KiDS", kids, 10, 50), ("Dragonfly", shared.real_image("dragonfly"), 30, 25):
+        kids = real_data.image("kids_r")[1000:2600, 1000:2600]
+        for name, image, sn, step in ("KiDS", kids, 10, 50), ("Dragonfly", real_data.image("dragonfly"), 30, 25):
             for place, figures in added_stars(image, sn, seeds[0], step).items():
                 yield name, sn, place, *(f"{figure:.2f}" for figure in figures)
 
-    table(("Stars added to", "S/N", "Where", "Found", "Bias, mag", "Offset, pixels"), real_rows())
+    if real_data.is_there():
+        table(("Stars added to", "S/N", "Where", "Found", "Bias, mag", "Offset, pixels"), real_rows())
     table(("Scene", "Figure", *programs), mock_rows())
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from astropy.io import fits
 
 import gpuchisel
-from bench import peers, shared, trials
+from bench import peers, real_data, shared, trials
 from bench.probe import serial_share, timed_operations
 from bench.timing import medians, peak_memory, seconds, table
 from gpuchisel import mock
@@ -82,7 +82,7 @@ def hard_images(image):
         "a third blank, in one piece": np.where(x < image.shape[1] / 3, np.nan, image),
         "a third blank, scattered": np.where(np.random.default_rng(0).random(image.shape) < 1 / 3, np.nan, image),
         **{f"`{name}`": shared.survey_scene(name, 1000).image for name in ("deep", "cluster", "stars")},
-        "the KiDS image": shared.real_image("kids_r"),
+        **real_data.images("kids_r"),
     }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 import gpuchisel
-from bench import peers, shared
+from bench import peers, real_data, shared
 from gpuchisel import mock
 
 SHAPE = (1000, 1000)
@@ -67,7 +67,7 @@ def uneven_sky(find, kind, seed):
 
 def injected(find, name, seed):
     """The fraction of faint stars and galaxies, added on the blank sky of a real image, that are detected."""
-    image, rng = shared.real_image(name), np.random.default_rng([seed, 3])
+    image, rng = real_data.image(name), np.random.default_rng([seed, 3])
     smoothed = ndimage.gaussian_filter(image, 2)
     low, middle = np.quantile(smoothed, [0.1587, 0.5])
     crowded = ndimage.maximum_filter(ndimage.binary_opening(smoothed > middle + 3 * (middle - low), iterations=2), 21)

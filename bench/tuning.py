@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import gpuchisel
-from bench import shared
+from bench import real_data
 from bench.timing import table
 
 
@@ -64,7 +64,7 @@ TRIALS = [
 def main():
     warnings.simplefilter("ignore")
     rows = (
-        (name, figure, measure(shared.real_image(name)), each, measure(shared.real_image(name), **each))
+        (name, figure, measure(real_data.image(name)), each, measure(real_data.image(name), **each))
         for name, figure, measure, remedies in TRIALS
         for each in remedies
     )

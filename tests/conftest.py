@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 import gpuchisel
-from bench import shared as shared_files
+from bench import real_data, shared
 from gpuchisel import mock
 from gpuchisel.api import backend_choice
 from gpuchisel.backends import gpu_backend, verdicts
@@ -35,10 +35,16 @@ def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setattr(verdicts, "_KNOWN", {})
 
 
-@pytest.fixture(scope="session")
-def shared():
-    require((shared_files.FOLDER / "scenes.py").exists(), "../shared")
-    return shared_files
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Real data is not part of the project, so a test that asks for some is skipped without it."""
+    try:
+        return (yield)
+    except real_data.NoRealData as error:
+        pytest.skip(str(error))
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 @pytest.fixture(scope="session")
@@ -115,7 +121,7 @@ def tan(**changes):
 
 
 @pytest.fixture(scope="session")
-def deep(shared):
+def deep():
     """One of the yardstick's deep fields, and its result."""
     scene = shared.survey_scene("deep", 2000)
     return scene, gpuchisel.run(scene.image, gain=1, zeropoint=shared.yardstick("survey").ZEROPOINT, backend="numpy")

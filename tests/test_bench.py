@@ -19,7 +19,7 @@ def test_the_gpu_benchmark_writes_its_report_and_gives_no_time(machine, tmp_path
     assert not re.search(r"\| *[\d.]+ *\|", report)
 
 
-def test_the_costs_are_called_estimates(machine, shared, capsys):
+def test_the_costs_are_called_estimates(machine, capsys):
     gpu_costs.main(["--shape", "90", "100"])
     printed = capsys.readouterr().out
     launches, cleared, milliseconds = (

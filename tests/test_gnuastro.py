@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import gpuchisel
-from bench import agreement, peers, trials
+from bench import agreement, peers, real_data, shared, trials
 from bench.accuracy import gnuastro as their_detection
 from bench.accuracy import ours
 from gpuchisel.cli import main
@@ -25,8 +25,8 @@ pytestmark = pytest.mark.usefixtures("gnuastro")
         for each in agreement.configurations_for(name)
     ],
 )
-def test_the_preset_follows_noisechisel_and_segment(shared, name, configuration):
-    image = shared.field((900, 1000), seed=1000) if name == "field" else shared.real_image(name)
+def test_the_preset_follows_noisechisel_and_segment(name, configuration):
+    image = shared.field((900, 1000), seed=1000) if name == "field" else real_data.image(name)
     found = agreement.compare(image, configuration)
     assert found["overlap"] >= 0.95
     assert max(abs(found["detection S/N"]), abs(found["clump S/N"])) <= 0.03
@@ -35,7 +35,7 @@ def test_the_preset_follows_noisechisel_and_segment(shared, name, configuration)
 
 
 @pytest.mark.parametrize("kind", trials.SKIES)
-def test_the_default_sky_is_no_worse(shared, kind):
+def test_the_default_sky_is_no_worse(kind):
     mine, theirs = (
         trials.mean_of(lambda seed, f=find: trials.uneven_sky(f, kind, seed), range(1000, 1003))
         for find in (ours(), their_detection())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -140,9 +141,22 @@ class Detection:
             self._owner.add_sources()
         write_findings(self._findings, path, options)
 
-    def plot(self) -> Figure:
-        """Draw the sources and their residual, the detections, the objects with their clumps, and the sky."""
-        return plots.overview(self._owner.follow_edits())
+    def plot(
+        self,
+        region: tuple[float, float, float, float] | tuple[slice, slice] | None = None,
+        panels: str | Sequence[str] | None = None,
+    ) -> Figure:
+        """Draw the sources, their model and residual, the detections, the objects with their clumps, and the sky.
+
+        Parameters
+        ----------
+        region : tuple, optional
+            The pixels to show: ``(xmin, xmax, ymin, ymax)``, or slices of rows and columns as in ``np.s_[:200, 50:]``.
+        panels : str or list of str, optional
+            Any of ``"sources"``, ``"model"``, ``"residual"``, ``"detections"``, ``"objects"`` and ``"sky"``, in the
+            order wanted. By default, all that the result has.
+        """
+        return plots.overview(self._owner.follow_edits(), region, panels)
 
     def plot_steps(self) -> Figure:
         """Draw each step of the method, and the S/N histograms. Needs ``keep_steps=True``."""

@@ -5,14 +5,16 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends import cpu_backend
+from gpuchisel.backends.cube_protocol import CubeOperations
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Labels, Mask, Probes, StarProbes
 from gpuchisel.geometry.apertures import SHARP, Apertures
+from gpuchisel.geometry.cubes import Field, Window
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import PATTERNS, PsfTables
@@ -22,6 +24,7 @@ SHORT = (70, 101)  # pixels: quick enough for every first use of a card; the odd
 FULL = (1021, 1013)  # pixels: large enough to fill a card
 MANY_BLOCKS = (1100, 2000)
 """Above 2^21 pixels, each thread that numbers the blocks takes several."""
+CUBE = (13, 21, 37)  # voxels: enough for several blocks, and for windows that reach past both ends
 TOLERANCE = 1e-6  # relative and absolute: float64 sums in another order, rounded to float32, differ by less
 
 
@@ -47,7 +50,9 @@ def compare(gpu: Backend, shape: Shape = FULL) -> list[Check]:
 def timed_operations(backend: Backend, shape: Shape) -> list[tuple[str, np.ndarray, float]]:
     timed = []
     with backend.active():
-        for name, operation in chain(_operations(backend, shape), _rare_paths(backend)):
+        for name, operation in chain(
+            _operations(backend, shape), _rare_paths(backend), _on_cubes(cast(CubeOperations, backend))
+        ):
             start = time.perf_counter()
             timed.append((name, np.asarray(operation()), time.perf_counter() - start))
     return timed
@@ -205,3 +210,32 @@ def _rare_paths(b: Backend) -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "grow, across corners", across_corners
     yield "borders, many a label", many_borders
     yield "large tiles", large_tiles
+
+
+def _on_cubes(b: CubeOperations) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Yields each operation on cubes, on noise with blanks."""
+    rng, depth = np.random.default_rng(2), CUBE[0]
+    voxels = np.where(rng.random(CUBE) < 0.02, np.nan, rng.standard_normal(CUBE)).astype(np.float32)
+    field = Field.of(rng.uniform(0.5, 2, (3, *CUBE[1:])), np.linspace(0, 2, depth), 1.5, 0.1)
+    spectral, down, across = (
+        Window.gaussian(fwhm, rng.random(side)) for fwhm, side in zip((6, 3, 7), CUBE, strict=True)
+    )
+
+    def standardized() -> np.ndarray:
+        cube = b.import_cube(array := voxels.copy())
+        b.standardize_cube(cube, field, field)
+        b.set_voxels(cube, np.arange(0, voxels.size, 7), voxels.ravel()[::-7])
+        return b.export_cube(cube, array)
+
+    def smoothed() -> np.ndarray:
+        result = b.smooth_cube(b.import_cube(voxels), (spectral, down, across))
+        return b.voxels_at(result, np.arange(np.prod(result.shape)))
+
+    def summed() -> np.ndarray:
+        sums = (b.cube_sums(b.import_cube(voxels), axis, 5, np.arange(CUBE[axis]), 2.0) for axis in (0, 1))
+        return np.concatenate([np.ravel(each) for each in sums])
+
+    yield "standardize_cube, set_voxels", standardized
+    yield "smooth_cube, voxels_at", smoothed
+    yield "cube_sums", summed
+    yield "voxels_beyond", lambda: b.voxels_beyond(b.import_cube(voxels), 1.5)

@@ -12,6 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from gpuchisel import mock
+from gpuchisel.api.lines import lines
 from gpuchisel.api.mode import mode
 from gpuchisel.api.steps import measure, run
 from gpuchisel.backends import cpu_backend, selftest
@@ -40,12 +41,20 @@ def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
         result.profile(1)
         len(run(image, psf=mock.moffat(3), backend="numpy").sources)
         clumps_within_objects(result.clumps, result.objects)
+        measure(result, at=[(50.0, 60.0)], apertures=3, backend="numpy")
         _read_rice(image)
+        _search_a_cube()
     if code_cache.unsaved:
         raise ChiselError("The compiled loops could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.")
     kept = [folder for folder in code_cache.folders() if any(folder.glob("*.nbc"))]
     print(f"The loops are compiled for this processor, in {' and '.join(map(printable, kept))}")
     return 0
+
+
+def _search_a_cube() -> None:
+    cube = np.random.default_rng(0).standard_normal((24, 30, 30))
+    cube[10:13, 10:14, 10:14] += 5
+    lines(cube, backend="numpy", progress=False)
 
 
 def _read_rice(image: np.ndarray) -> None:

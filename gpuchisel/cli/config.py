@@ -12,6 +12,9 @@ from gpuchisel.common.errors import UsageError, warn
 from gpuchisel.common.text import decodings, printable, read_lines
 
 _LINE = re.compile(r'([^\s#]+)(?:\s+(?:"([^"]*)"|([^\s#]+)))?\s*(.*)')
+_SEXTRACTOR = re.compile(
+    r"\s*(CATALOG_(NAME|TYPE)|PARAMETERS_NAME|(DETECT|ANALYSIS|DEBLEND|BACK|PHOT|WEIGHT|CHECKIMAGE|FILTER|MAG)_[A-Z]+)\b"
+)
 
 
 def read_config(path: Path, command: str) -> dict[str, Any]:
@@ -28,7 +31,13 @@ def _entries(path: Path, including: tuple[Path, ...]) -> list[tuple[str, str]]:
     if path.resolve() in including:
         raise UsageError(f"{printable(path)} includes itself.")
     entries: list[tuple[str, str]] = []
-    for number, line in enumerate(read_lines(path), 1):
+    lines = read_lines(path)
+    if any(map(_SEXTRACTOR.match, lines)):
+        raise UsageError(
+            f"{printable(path)} is a configuration of SExtractor's, and --config reads only Gnuastro's. Most of it is"
+            ' not needed here; see "Coming from SExtractor, sep or photutils" in the manual (docs/sextractor.md).'
+        )
+    for number, line in enumerate(lines, 1):
         match = _LINE.fullmatch(line.strip())
         if match is None:
             continue

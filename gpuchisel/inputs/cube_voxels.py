@@ -90,7 +90,7 @@ def read_voxels(slabs: Slabs, layout: Layout, at_once: bool = False) -> np.ndarr
     for start in range(0, len(as_stored), step):
         index[first], slab = slice(start, start + step), as_stored[start : start + step]
         values = slabs(tuple(index))
-        values = on_host(values.compute() if hasattr(values, "compute") else values)
+        values = on_host(values.compute() if hasattr(values, "compute") else values).reshape(slab.shape)
         with np.errstate(over="ignore", invalid="ignore"):
             slab[...] = np.ma.getdata(values)
         slab[np.isinf(slab) | np.ma.getmask(values)] = np.nan

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.text import printable, read_lines
 from gpuchisel.geometry.kernel import MEASURED, Kernel
 from gpuchisel.inputs.fitsfile import Address, HduKey
 from gpuchisel.inputs.planes import read_plane
+from gpuchisel.inputs.structure import is_fits
 from gpuchisel.settings.checks import UNSAVED_ARRAY
 from gpuchisel.settings.params import KernelSpec, Params
 
@@ -21,11 +23,36 @@ def read_kernel(spec: KernelSpec, hdu: HduKey) -> Kernel:
         return Kernel.from_array(np.array(spec))
     if spec in MEASURED:
         return Kernel.measured(spec)
-    plane = read_plane(spec, "The kernel", hdu)
+    path = Address.parse(spec).path
+    if path.suffix.lower() == ".conv" and not is_fits(path):
+        values = _read_conv(path)
+    else:
+        values = read_plane(spec, "The kernel", hdu).values
     try:
-        return Kernel.from_array(plane.values)
+        return Kernel.from_array(values)
     except ChiselError as error:
-        raise ChiselError(f"{plane.name}: {error}") from None
+        raise ChiselError(f"{printable(path)}: {error}") from None
+
+
+def _read_conv(path: Path) -> np.ndarray:
+    """Reads one of SExtractor's filters: a line that begins with CONV, and then rows of weights."""
+    lines = {number: line.partition("#")[0].split() for number, line in enumerate(read_lines(path), 1)}
+    (_, first), *rows = [(number, words) for number, words in lines.items() if words] or [(0, [""])]
+    if first[0].upper() != "CONV" or not rows:
+        raise ChiselError(
+            f"{printable(path)} is not a filter of SExtractor's, which has CONV and then rows of weights."
+        )
+    weights = []
+    for number, words in rows:
+        try:
+            weights.append([float(word) for word in words])
+        except ValueError:
+            raise ChiselError(
+                f"{printable(path)}, line {number}: {printable(' '.join(words))} is not all numbers."
+            ) from None
+        if len(words) != len(weights[0]):
+            raise ChiselError(f"{printable(path)}, line {number}: it has {len(words)} weights, not {len(weights[0])}.")
+    return np.array(weights)
 
 
 def kernel_files(params: Params) -> list[Path]:

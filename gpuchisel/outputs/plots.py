@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.errors import ChiselError, UsageError
 from gpuchisel.outputs import summary
 from gpuchisel.outputs.panels import View, new_figure, share_axes
 from gpuchisel.products.findings import Findings
 from gpuchisel.products.source_model import residual, source_maps
+from gpuchisel.stages.sources.flags import Flags
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -19,23 +21,28 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def overview(findings: Findings) -> Figure:
-    maps, view, has_sources = findings.maps, View(findings), "sources" in findings.tables
-    titles = {
-        "subtracted": "Sources" if has_sources else "Image less the sky",
-        "model": "Model",
-        "residual": "Residual",
-        "detections": "Detections",
-        "objects": "Objects, with clumps darker",
-        "sky": "Sky",
-    }
-    drawn = {"model": has_sources, "residual": has_sources and "subtracted" in maps}
-    shown = [name for name in titles if drawn.get(name, name in maps)]
-    figure, axes = new_figure(len(shown), 3 if len(shown) > 4 else 4 if view.aspect > 1.4 else 2, view.aspect)
-    model = source_maps(findings).on_host("model") if has_sources else np.zeros(0)
+PANELS = ("sources", "model", "residual", "detections", "objects", "sky")
+IN_DOUBT = Flags.NOT_POSITIVE | Flags.BLANK_CORE | Flags.CUT_SHORT | Flags.UNSETTLED | Flags.SHARP | Flags.TRAIL
+"""Each flag under which a source's size may be far off."""
+LEAST_SN = 3.0  # of a flux: a fainter source's size is mostly noise
+MARKS = {"source": "tab:green", "part of one": "tab:blue", "size in doubt": "tab:red"}
+
+
+def overview(findings: Findings, region: Any = None, panels: str | Sequence[str] | None = None) -> Figure:
+    maps, view, has_sources = (
+        findings.maps,
+        View(findings, *_spans(region, findings.shape)),
+        "sources" in findings.tables,
+    )
+    titles = {name: name.capitalize() for name in PANELS} | {"objects": "Objects, with clumps darker"}
+    titles |= {} if has_sources else {"sources": "Image less the sky"}
+    drawn = {"sources": "subtracted" in maps, "model": has_sources, "residual": has_sources and "subtracted" in maps}
+    shown = _chosen(panels, [name for name in PANELS if drawn.get(name, name in maps)])
+    figure, axes = new_figure(len(shown), 3 if len(shown) in (3, 5, 6) else 4 if view.aspect > 1.4 else 2, view.aspect)
+    model = source_maps(findings).on_host("model") if "model" in shown else np.zeros(0)
     for name, ax in zip(shown, axes, strict=True):
         ax.set_title(titles[name])
-        if name in ("subtracted", "model", "residual"):
+        if name in ("sources", "model", "residual"):
             image = model if name == "model" else maps.on_host("subtracted")
             view.image(ax, residual(findings) if name == "residual" else image)
         elif name == "sky":
@@ -43,32 +50,54 @@ def overview(findings: Findings) -> Figure:
             figure.colorbar(sky, cax=ax.inset_axes((1.02, 0, 0.04, 1)), format="%.6g")
         else:
             view.labels(ax, maps.on_host(name), maps.on_host("clumps") if name == "objects" else None)
-        if findings.counts.get("diffuse") and name in ("subtracted", "detections"):
+        if findings.counts.get("diffuse") and name in ("sources", "detections"):
             view.outline(ax, maps.on_host("diffuse"), "tab:orange", "diffuse light")
-    if has_sources:
-        _mark_sources(axes[0], findings.tables["sources"])
+        if has_sources and name == "sources":
+            _mark_sources(ax, findings.tables["sources"])
     share_axes(axes)
     figure.suptitle(summary.named(findings, summary.counts(findings)), parse_math=False)
     return figure
 
 
+def _spans(region: Any, shape: tuple[int, int]) -> tuple[slice, slice]:
+    """Reads a region as the slices of rows and of columns that it covers."""
+    try:
+        spans: Any = region or (slice(None), slice(None))
+        if not isinstance(spans[0], slice):
+            left, right, bottom, top = map(round, spans)
+            spans = slice(max(bottom, 0), max(top, 0)), slice(max(left, 0), max(right, 0))
+        rows, columns = (slice(*span.indices(side)[:2]) for span, side in zip(spans, shape, strict=True))
+    except (TypeError, ValueError, AttributeError, OverflowError):
+        raise UsageError(f"region must be (xmin, xmax, ymin, ymax) in pixels, or two slices, not {region!r}.") from None
+    if rows.start >= rows.stop or columns.start >= columns.stop:
+        raise UsageError(
+            f"The region holds no pixel of the image, which has x below {shape[1]} and y below {shape[0]}."
+        )
+    return rows, columns
+
+
+def _chosen(panels: str | Sequence[str] | None, present: list[str]) -> list[str]:
+    chosen = present if panels is None else [panels] if isinstance(panels, str) else list(panels)
+    if not chosen or not all(name in present for name in chosen):
+        raise UsageError(f"panels must be some of {', '.join(present)}, not {panels!r}.")
+    return chosen
+
+
 def _mark_sources(ax: Axes, sources: Table) -> None:
-    """Draws twice each half-light ellipse: green for a primary source, and blue for a part."""
+    """Draws twice each half-light ellipse; or a cross, where the size cannot be trusted."""
     from matplotlib.collections import EllipseCollection
 
-    long, short = (4 * np.nan_to_num(sources[name]) for name in ("semi_major", "semi_minor"))
-    style: dict[str, Any] = {
-        "facecolors": "none",
-        "edgecolors": np.where(sources["primary"], "tab:green", "tab:blue"),
-        "linewidths": 0.6,
-    }
-    places: dict[str, Any] = {
-        "offsets": np.column_stack([sources["x"], sources["y"]]),
-        "offset_transform": ax.transData,
-    }
-    ax.add_collection(
-        EllipseCollection(long, short, sources["position_angle"], units="xy", **places, **style), autolim=False
-    )
+    doubtful = (np.asarray(sources["flags"]) & IN_DOUBT > 0) | ~(np.asarray(sources["sn"]) > LEAST_SN)
+    primary, (source, part, doubt) = np.asarray(sources["primary"]), MARKS
+    for label, rows in (source, sources[primary & ~doubtful]), (part, sources[~primary & ~doubtful]):
+        long, short = (4 * np.nan_to_num(rows[name]) for name in ("semi_major", "semi_minor"))
+        style: dict[str, Any] = {"facecolors": "none", "edgecolors": MARKS[label], "linewidths": 0.6}
+        style |= {"offsets": np.column_stack([rows["x"], rows["y"]]), "offset_transform": ax.transData}
+        ax.add_collection(EllipseCollection(long, short, rows["position_angle"], units="xy", **style), autolim=False)
+        ax.plot([], [], "o", color=MARKS[label], fillstyle="none", label=label)
+    crosses: dict[str, Any] = {"color": MARKS[doubt], "markersize": 4, "markeredgewidth": 0.6, "label": doubt}
+    ax.plot(sources["x"][doubtful], sources["y"][doubtful], "x", scalex=False, scaley=False, **crosses)
+    ax.legend(loc="upper right", fontsize="small", title="Twice the half-light size", title_fontsize="small")
 
 
 def steps(findings: Findings) -> Figure:

@@ -254,7 +254,7 @@ def test_what_makes_a_colour_doubtful_is_a_warning(result, image):
         gpuchisel.measure(result.objects, image, table="sources")
 
 
-def test_colours_on_real_bands(shared):
+def test_colours_on_real_bands():
     bands = measurements.kids(np.s_[1000:2400, 1000:2400])
     assert abs(np.nanmedian(measurements.faint_colours(bands, 2000)[0])) < 0.06
     for shifts in measurements.colour_shifts(bands, "r"):

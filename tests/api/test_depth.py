@@ -5,7 +5,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose
 
 import gpuchisel
-from bench import measurements
+from bench import measurements, shared
 from bench.sources import flux_at, star_light
 from gpuchisel.cli import main
 from tests.conftest import assert_same_tables
@@ -93,7 +93,7 @@ def test_a_limit_that_was_not_reached_is_not_made_up(field):
             gpuchisel.completeness(field, **QUIET, **options)
 
 
-def test_the_limit_agrees_with_the_yardstick_s_truth(shared):
+def test_the_limit_agrees_with_the_yardstick_s_truth():
     scene, options = shared.survey_scene("stars", 2000), {"gain": 1, "zeropoint": 33.5, "backend": "numpy"}
     truth = measurements.true_limit([scene], [gpuchisel.run(scene.image, **options).sources])
     table = gpuchisel.completeness(scene.image, magnitudes=np.arange(25, 26.6, 0.25), progress=False, **options)

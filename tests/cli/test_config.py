@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import numpy as np
 import pytest
 from astropy.io import fits
 
@@ -88,3 +91,25 @@ def test_spellings_mean_what_their_program_means(chisel):
 def test_what_we_lack_or_cannot_read_is_named(chisel, folder, text, message):
     (folder / "a.conf").write_text(text)
     assert message in chisel("detect in.fits --config a.conf", status=2).err
+
+
+def test_sextractor_s_configuration_is_named(chisel):
+    Path("default.sex").write_text("# Mine\nCATALOG_NAME  test.cat  # its name\nPHOT_APERTURES 5, 8\n")
+    assert (
+        "SExtractor's" in (said := chisel("run in.fits --config default.sex", 2).err) and "docs/sextractor.md" in said
+    )
+
+
+def test_sextractor_s_filters_are_kernels(chisel, image):
+    Path("mine.conv").write_bytes(b"CONV NORM\r\n# a comment\r\n1 2 1\r\n2.0e0\t4 2\r\n\r\n1 2 1\r\n")
+    chisel("detect in.fits --kernel mine.conv")
+    expected = gpuchisel.detect(image, kernel=np.outer([1, 2, 1], [1, 2, 1])).detections
+    np.testing.assert_array_equal(gpuchisel.load("in_chisel.fits").detections, expected)
+    for text, words in (
+        ("CONV\n1 2 1\n1 2", "line 3"),
+        ("CONV\n1 x 1", "line 2"),
+        ("1 2 1", "not a filter"),
+        ("", "not a"),
+    ):
+        Path("bad.conv").write_text(text)
+        assert words in chisel("detect in.fits --kernel bad.conv --overwrite", 1).err

@@ -4,14 +4,13 @@ import gzip
 import shutil
 import subprocess
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 
 import gpuchisel
-from bench import shared as shared_files
+from bench import real_data
 from gpuchisel.inputs import limits, planes
 from tests.conftest import require, tan
 from tests.inputs.test_wcs import IMAGE
@@ -205,11 +204,11 @@ def test_an_image_s_own_memory_is_counted_once(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(path.name for path in (shared_files.FOLDER / "images").glob("*.fits*") if "weight" not in path.name)
+    "name", sorted(path.name for path in real_data.FOLDER.glob("*.fits*") if "weight" not in path.name)
 )
-def test_fitsverify_finds_no_error_in_the_outputs_of_real_images(shared, tmp_path, name):
+def test_fitsverify_finds_no_error_in_the_outputs_of_real_images(tmp_path, name):
     require(shutil.which("fitsverify"), "fitsverify")
-    path = Path(shared.FOLDER, "images", name)
+    path = real_data.path_of(name)
     result = gpuchisel.run(path, backend="numpy", **({"plane": 250} if "cube" in name else {}))
     for compact in False, True:
         result.write(tmp_path / "out.fits", compact=compact, overwrite=True)

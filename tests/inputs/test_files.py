@@ -10,6 +10,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuchisel
+from bench import real_data
 from tests.conftest import assert_same_labels
 
 TANGENT = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150.1, "CRVAL2": 2.2, "CRPIX1": 100, "CRPIX2": 90}
@@ -174,17 +175,17 @@ def test_units_and_zero_points(tmp_path, image, cards, zeropoint, unit):
 
 
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")  # astropy's own reading of its old keywords
-def test_the_sdss_frame(shared):
-    found = gpuchisel.run(shared.image_path("sdss"), preset="paper", skysubtracted=True)
+def test_the_sdss_frame():
+    found = gpuchisel.run(real_data.path_of("sdss"), preset="paper", skysubtracted=True)
     assert found.detections.max() == pytest.approx(559, rel=0.15)
     assert np.mean(found.detections > 0) == pytest.approx(0.10, abs=0.02)
-    table, wcs = found.catalog, WCS(fits.getheader(shared.image_path("sdss")), fix=False)
+    table, wcs = found.catalog, WCS(fits.getheader(real_data.path_of("sdss")), fix=False)
     assert_array_equal([table["ra"], table["dec"]], wcs.all_pix2world(table["x"], table["y"], 0))
 
 
-def test_a_cube_is_refused_even_beside_2d_maps(shared):
+def test_a_cube_is_refused_even_beside_2d_maps():
     with pytest.raises(gpuchisel.ChiselError, match=r"cube \(500 x 30 x 30\); pick a plane from 0 to 499 with --plane"):
-        gpuchisel.run(shared.FOLDER / "images" / "muse_udf_cube.fits")
+        gpuchisel.run(real_data.path_of("muse_udf_cube.fits"))
 
 
 def test_refusals(tmp_path, image):

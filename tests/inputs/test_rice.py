@@ -8,6 +8,7 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_array_equal
 
+from bench import real_data
 from gpuchisel import ChiselError
 from gpuchisel.inputs import tiled
 from gpuchisel.inputs.fitsfile import open_fits
@@ -77,8 +78,8 @@ def test_a_plane_of_a_cube(tmp_path):
     assert_as_astropy(path, [(1, slice(None), slice(None)), (0, slice(4, 9), slice(None))])
 
 
-def test_an_archive_s_file(shared):
-    assert_as_astropy(shared.image_path("decam"))
+def test_an_archive_s_file():
+    assert_as_astropy(real_data.path_of("decam"))
 
 
 @pytest.mark.parametrize("options", [{"compression_type": "GZIP_2"}, {"tile_shape": (2, 5, 157)}])

@@ -16,6 +16,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_area
 
 import gpuchisel
+from bench import real_data
 from bench.sources import star_light
 from tests.conftest import tan
 from tests.stages.sources.conftest import jittered, noise
@@ -218,7 +219,7 @@ def test_the_primary_header_s_frame_and_zero_point(inherit, applies):
     )
 
 
-def test_the_drizzled_hubble_image_s_left_over_sip_terms(shared):
-    header = fits.getheader(shared.image_path("acs"))
+def test_the_drizzled_hubble_image_s_left_over_sip_terms():
+    header = fits.getheader(real_data.path_of("acs"))
     linear = fits.Header([each for each in header.cards if each.keyword[:2] in ("CT", "CR", "CD", "EQ")])
-    assert_at(gpuchisel.run(shared.image_path("acs"), sources=False).catalog, WCS(linear))
+    assert_at(gpuchisel.run(real_data.path_of("acs"), sources=False).catalog, WCS(linear))

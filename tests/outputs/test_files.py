@@ -16,6 +16,7 @@ from astropy.time import Time
 from numpy.testing import assert_array_equal
 
 import gpuchisel
+from bench import shared
 from gpuchisel import mock
 from gpuchisel.outputs import write
 from gpuchisel.outputs.table_files import FORMATS, format_of
@@ -84,7 +85,7 @@ def test_segmenting_from_a_file_equals_segmenting_in_memory(tmp_path, image, pre
     assert_same_labels(gpuchisel.segment(tmp_path / "out.fits"), gpuchisel.run(spoilt, preset=preset))
 
 
-def test_a_compact_output_is_under_a_quarter_of_its_input(tmp_path, shared):
+def test_a_compact_output_is_under_a_quarter_of_its_input(tmp_path):
     image = shared.field((1000, 1000))
     gpuchisel.run(image).write(tmp_path / "out.fits", compact=True)
     assert (tmp_path / "out.fits").stat().st_size <= image.nbytes / 4

@@ -62,3 +62,25 @@ def test_the_example_notebook_runs(tmp_path):
     shown = [kind for cell in notebook.cells for output in cell.get("outputs", []) for kind in output.get("data", {})]
     assert shown.count("image/png") == 6
     assert (tmp_path / "two_bands.ecsv").exists()
+
+
+@pytest.mark.parametrize("region", [(50, 250, 100, 220), np.s_[100:220, 50:250]])
+def test_a_region_and_a_choice_of_panels(result, region):
+    sky, sources = result.plot(region, ["sky", "sources"]).axes
+    assert (sky.get_title(), sky.get_xlim(), sky.get_ylim()) == ("Sky", (49.5, 249.5), (99.5, 219.5))
+    np.testing.assert_array_equal(sky.images[0].get_array(), result.sky[100:220, 50:250])
+    assert {"source", "part of one", "size in doubt"} <= {text.get_text() for text in sources.get_legend().texts}
+
+
+def test_a_doubtful_source_gets_a_cross_and_no_ellipse(image):
+    result = gpuchisel.run(image)
+    result.sources["semi_major"][0], result.sources["flags"][0] = 900, gpuchisel.Flags.UNSETTLED
+    (ax,) = result.plot(panels="sources").axes
+    assert max(each.get_widths().max(initial=0) for each in ax.collections if hasattr(each, "get_widths")) < 400
+    assert result.sources["x"][0] in ax.lines[-1].get_xdata()
+
+
+@pytest.mark.parametrize("wrong", [{"region": (1, 2, 3)}, {"region": (900, 950, 0, 9)}, {"panels": "skies"}])
+def test_a_wrong_region_or_panel_is_named(result, wrong):
+    with pytest.raises(gpuchisel.ChiselError, match=next(iter(wrong))):
+        result.plot(**wrong)

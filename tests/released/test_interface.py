@@ -11,6 +11,7 @@ import pytest
 from astropy.io import fits
 
 import gpuchisel
+from bench import real_data
 from gpuchisel.cli.parser import parse
 
 RELEASES = {path.stem[-3:]: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("interface-*"))}
@@ -90,7 +91,7 @@ def test_columns_and_hdus(released, image, tmp_path):
         ("gnuastro", "saao", "5292bdf9c2c47f58"),
     ],
 )
-def test_the_fixed_presets_give_the_released_labels(shared, preset, name, digest):
-    found = gpuchisel.run(shared.image_path(name), preset=preset, backend="numpy")
+def test_the_fixed_presets_give_the_released_labels(preset, name, digest):
+    found = gpuchisel.run(real_data.path_of(name), preset=preset, backend="numpy")
     labels = b"".join(each.astype("<i4").tobytes() for each in (found.detections, found.clumps, found.objects))
     assert hashlib.sha256(labels).hexdigest()[:16] == digest

@@ -6,14 +6,27 @@ import pytest
 import gpuchisel
 from gpuchisel.settings.params import make_params
 
+APPENDIX_E = {
+    **{
+        "skysubtracted": 0,
+        "minbfrac": 0.5,
+        "minnumfalse": 100,
+        "smeshsize": 32,
+        "lmeshsize": 200,
+        "nch1": 1,
+        "nch2": 1,
+    },
+    **{"lastmeshfrac": 0.51, "mirrordist": 1.5, "minmodeq": 0.49, "numnearest": 10, "smoothwidth": 3},
+    **{"fullconvolution": 0, "fullinterpolation": 0, "fullsmooth": 0, "qthresh": 0.3, "erode": 2, "erodengb": 4},
+    **{"opening": 1, "openingngb": 8, "sigclipmultip": 3, "sigcliptolerance": 0.2, "dthresh": -0.1},
+    **{"detsnminarea": 15, "detquant": 0.99, "dilate": 3, "segsnminarea": 25, "segquant": 0.99, "gthresh": 0.5},
+    **{"minriverlength": 15, "objbordersn": 1},
+}
 
-def test_the_paper_preset_is_appendix_e(shared):
-    text = (shared.FOLDER / "paper.tex").read_text().rpartition(r"\begin{alltt}")[2].partition(r"\end{alltt}")[0]
-    listed = dict(line.split() for line in text.splitlines() if line[:1].isalpha())
+
+def test_the_paper_preset_is_the_papers_appendix_e():
     params = make_params("paper", {})
-    for name in listed.keys() - {"hdu", "khdu", "detsnhistnbins", "segsnhistnbins"}:
-        assert getattr(params, name) == float(listed[name]), name
-    assert len(listed) == 35
+    assert {name: getattr(params, name) for name in APPENDIX_E} == APPENDIX_E
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpuchisel
-from bench import trials
+from bench import real_data, trials
 from gpuchisel import mock
 
 
@@ -74,14 +74,14 @@ def test_a_small_cutout_still_finds_its_source_and_little_else():
     assert sum(len(result.catalog) for result in counts) <= 21
 
 
-@pytest.mark.parametrize("name", trials.shared.IMAGES)
-def test_every_real_image_gives_a_result_that_holds_its_bright_peaks(shared, name):
-    result = gpuchisel.run(shared.image_path(name))
+@pytest.mark.parametrize("name", trials.real_data.IMAGES)
+def test_every_real_image_gives_a_result_that_holds_its_bright_peaks(name):
+    result = gpuchisel.run(real_data.path_of(name))
     assert len(result.catalog) > 0
     assert np.isfinite(result.sky).all()
     assert any("assumptions" in note for note in result.notes) == (name == "xmm")
     if name != "xmm":
-        assert not trials.bright_peaks(lambda image: result, shared.real_image(name))["inside"] < 0.98
+        assert not trials.bright_peaks(lambda image: result, real_data.image(name))["inside"] < 0.98
 
 
 @pytest.mark.parametrize("scene", [trials.nebula, trials.crowded_field])

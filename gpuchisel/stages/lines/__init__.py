@@ -13,6 +13,7 @@ from gpuchisel.stages.lines.correlation import Correlation, measured_correlation
 from gpuchisel.stages.lines.evening import Evened, even
 from gpuchisel.stages.lines.filters import Scale, smoothed
 from gpuchisel.stages.lines.growth import grown
+from gpuchisel.stages.lines.horns import with_horns_joined
 from gpuchisel.stages.lines.search import Found, channel_trust, scales_for, search
 from gpuchisel.stages.lines.splitting import split
 from gpuchisel.stages.lines.voxels import Owned, highest_of
@@ -70,6 +71,7 @@ def find_lines(
 
     with log.timing("masks"):
         cores = _parted(backend, cube, found, evened, Scale(scales[0].spatial, SPLITTING_CHANNELS))
+        cores = with_horns_joined(backend, cube, found.mask, cores, resolution, correlation.shared_voxels)
         masks = grown(backend, cube, found.mask, cores, resolution, correlation.shared_voxels)
     return Emission(masks, _log_false(cores, found, false), evened, correlation, resolution, false)
 

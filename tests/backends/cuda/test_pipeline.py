@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpuchisel
+from bench import real_data
 from gpuchisel import mock
 from tests.conftest import assert_same_labels, assert_same_tables
 
@@ -46,8 +47,8 @@ def test_weights_masks_and_coarse_integers(cuda, image):
 
 
 @pytest.mark.parametrize("name", ["decam", "jwst"])
-def test_real_images(cuda, shared, name):
-    assert_backends_agree(shared.image_path(name))
+def test_real_images(cuda, name):
+    assert_backends_agree(real_data.path_of(name))
 
 
 def test_a_cupy_array_in_gives_cupy_arrays_out(cuda, image, tmp_path):

@@ -9,6 +9,7 @@ from gpuchisel.backends.protocol import Probes, StarProbes
 from gpuchisel.cli import main
 from gpuchisel.geometry.apertures import Apertures
 from gpuchisel.geometry.boxes import boxes_around
+from gpuchisel.geometry.cubes import Window
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
 from tests.backends.conftest import Case
@@ -100,6 +101,18 @@ def cancelling(case):
     return case.backend.aperture_sums(case.image(values), case.image(0 * values), profiles, apertures).residual
 
 
+def searching_a_cube(case):
+    return case.backend.voxels_beyond(case.backend.import_cube(case.random_image(0.1)[None]), 1.0)
+
+
+def smoothing_a_cube(case):
+    cube = case.random_image(0.1).reshape(3, 31, -1)
+    result = case.backend.smooth_cube(
+        case.backend.import_cube(cube), [Window.gaussian(6, np.ones(n)) for n in cube.shape]
+    )
+    return case.backend.voxels_at(result, np.arange(np.prod(result.shape)))
+
+
 def importing(case):
     return case.image_array(case.image(case.random_image()))
 
@@ -109,10 +122,17 @@ def agrees(backend, trial, seed):
     for each in cpu_backend(1), backend:
         with each.active():
             found.append(np.asarray(trial(Case(each, (93, 110), seed)), float))
-    return np.allclose(*found, rtol=1e-6, atol=1e-6, equal_nan=True)
+    return found[0].shape == found[1].shape and np.allclose(*found, rtol=1e-6, atol=1e-6, equal_nan=True)
 
 
 WRONG_ANSWERS = {
+    "a voxel's rank forgets the warp's earlier ones": (
+        searching_a_cube,
+        "cubes",
+        "voxel, count + __popc",
+        "voxel, __popc",
+    ),
+    "a blank voxel is summed": (smoothing_a_cube, "cubes", "(is_blank(value) ? 0.0f : value);", "value;"),
     "no fence in a plateau's report": (
         flooding,
         "flood",
@@ -175,6 +195,7 @@ WRONG_ANSWERS = {
     "global memory never written": (importing, "levels", "    if (i >= size) return;\n", "if (i >= size - 1) return;"),
 }
 UNDEFINED = {
+    "a search past the cube's end": (searching_a_cube, "cubes", "voxel < size && fabsf", "fabsf", "out-of-bounds read"),
     "a stale read of a parent": (labelling, "label", "*(const volatile Value*)address", "*address", "does not end"),
     "a return before a shuffle": (
         summing,

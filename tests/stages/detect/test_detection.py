@@ -15,7 +15,7 @@ def scene(preset, name):
     return trials.mean_of(lambda seed: trials.paper_scene(ours(preset=preset), name, seed), SEEDS)
 
 
-def test_the_paper_preset_on_the_papers_scenes(shared):
+def test_the_paper_preset_on_the_papers_scenes():
     purity = scene("paper", "purity")
     assert purity["completeness"] >= 0.80
     assert purity["false"] <= 5
@@ -23,7 +23,7 @@ def test_the_paper_preset_on_the_papers_scenes(shared):
     assert scene("paper", "large")["sky_bias"] <= 3.2
 
 
-def test_the_default_preset_on_the_papers_scenes(shared):
+def test_the_default_preset_on_the_papers_scenes():
     purity, large = scene("default", "purity"), scene("default", "large")
     assert purity["completeness"] >= 0.94
     assert abs(large["sky_bias"]) <= 1

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 import gpuchisel
-from bench import diffuse, trials
+from bench import diffuse, shared, trials
 from bench.accuracy import ours
 from gpuchisel import mock
 from tests.conftest import assert_same_labels, assert_same_tables
@@ -33,7 +33,7 @@ def absorbed(light, sky=0.0, **options):
 
 
 @pytest.mark.parametrize("sky", ["flat", "slope", "vignetted", "waves"])
-def test_the_yardsticks_skies(shared, sky):
+def test_the_yardsticks_skies(sky):
     found = trials.mean_of(lambda seed: diffuse.on_a_mock_sky(ours(), sky, seed), SEEDS)
     discs = shared.yardstick("diffuse").DISCS
     assert found["error"] <= (0.020 if sky == "waves" else 0.010)
@@ -46,12 +46,12 @@ def test_the_yardsticks_skies(shared, sky):
 
 
 @pytest.mark.parametrize("name", diffuse.REAL)
-def test_bright_discs_on_real_skies(shared, name):
+def test_bright_discs_on_real_skies(name):
     found = diffuse.on_a_real_sky(ours(), name, SEEDS[0])
     assert max(abs(share) for (_, each), share in found.items() if each.peak == 2) <= 0.2
 
 
-def test_the_sky_under_giants(shared):
+def test_the_sky_under_giants():
     assert abs(diffuse.under_giants(ours(), SEEDS[0])["error"]) <= 0.12
 
 

@@ -113,7 +113,7 @@ def test_radii_follow_sersic_s_formulae(n):
     )
 
 
-def test_kron_fluxes_equal_sextractor_s(shared, deep):
+def test_kron_fluxes_equal_sextractor_s(deep):
     require(shutil.which("source-extractor"), "SExtractor")
     ratios = measurements.kron_over_sextractor(deep[0], deep[1].sources)
     assert len(ratios) > 100

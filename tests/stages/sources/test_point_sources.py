@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import gpuchisel
-from bench import measurements
+from bench import measurements, shared
 from bench.sources import flux_at, matched, star_light
 from tests.stages.sources.conftest import galaxy, jittered, noise
 
@@ -62,7 +62,7 @@ def test_the_score_says_when_it_cannot_tell():
         _ = starless.psf
 
 
-def test_stars_and_galaxies_in_deep_fields(shared):
+def test_stars_and_galaxies_in_deep_fields():
     scenes = [shared.survey_scene("deep", seed) for seed in (2000, 2001, 2002)]
     truth = vstack([measurements.scored(each, gpuchisel.run(each.image, gain=1).sources) for each in scenes])
     stars, galaxies = measurements.called_stars(truth)

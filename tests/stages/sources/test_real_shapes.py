@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import gpuchisel
+from bench import real_data, shared
 from bench import shapes as bench
 from bench.sources import matched, star_light
 from gpuchisel import Flags
@@ -19,25 +20,25 @@ Y, X = np.indices(SHAPE)
 
 
 @pytest.mark.parametrize("kind", ["jwst", "undersampled", "varying"])
-def test_stars_with_a_measured_psf(shared, kind):
+def test_stars_with_a_measured_psf(kind):
     figures = bench.star_figures(bench.ours, kind, [2000])
     assert figures["false"] <= 10
     assert abs(figures["bias"]) <= 0.02 and figures["scatter"] <= 0.02
     assert figures["found"] >= 0.99 and figures["called stars"] >= 0.97 and figures["companions"] >= 0.8
 
 
-def test_hubble_galaxies(shared):
+def test_hubble_galaxies():
     figures = bench.galaxy_figures(bench.ours, "Hubble", [2000, 2001])
     assert figures["split"] <= 0.18 and figures["within 0.2 mag"] >= 0.78
 
 
-def test_sdss_galaxies_in_pairs_and_alone(shared):
+def test_sdss_galaxies_in_pairs_and_alone():
     pairs, alone = (bench.galaxy_figures(bench.ours, name, [2000]) for name in ("SDSS pairs", "SDSS alone"))
     assert pairs["within 0.2 mag"] >= 0.92 and pairs["silent"] <= 0.05
     assert alone["within 0.2 mag"] >= 0.96 and alone["unflagged"] >= 0.8
 
 
-def test_real_fields_repeat(shared):
+def test_real_fields_repeat():
     yardstick = shared.yardstick("shapes")
     assert max(yardstick.repeatability(bench.ours, yardstick.real_fields()[:4], 2000).values()) <= 0.06
 
@@ -45,8 +46,8 @@ def test_real_fields_repeat(shared):
 @pytest.mark.parametrize(
     ("name", "box", "least"), [("viking", (140, 205, 100, 200), 4), ("a2744", (200, 290, 230, 300), 3)]
 )
-def test_groups_still_come_apart(shared, name, box, least):
-    rows = bench.ours(shared.image_path(name))
+def test_groups_still_come_apart(name, box, least):
+    rows = bench.ours(real_data.path_of(name))
     inside = (box[0] < rows["x"]) & (rows["x"] < box[1]) & (box[2] < rows["y"]) & (rows["y"] < box[3])
     assert np.count_nonzero(inside & (rows["peak_sn"] > 30)) >= least
 
@@ -87,16 +88,16 @@ def test_a_bright_nucleus_does_not_cost_a_galaxy_its_disc():
     assert row["flux"] == pytest.approx(8e4, rel=0.05)
 
 
-def test_the_stripe_in_kids_is_flagged_with_its_skirt(shared):
-    rows = gpuchisel.run(shared.real_image("kids_r")[:2300]).sources
+def test_the_stripe_in_kids_is_flagged_with_its_skirt():
+    rows = gpuchisel.run(real_data.image("kids_r")[:2300]).sources
     beside_its_edge = 877 - rows["y"] / 220 - rows["x"]  # it is bright for 25 pixels on that side
     on_it = rows[(beside_its_edge > 0) & (beside_its_edge < 25)]
     assert np.mean(on_it["flags"] & Flags.TRAIL > 0) > 0.95
     assert 5 < np.count_nonzero(on_it["primary"]) < 0.4 * len(on_it)
 
 
-def test_the_fit_settles_and_flags_what_has_not(shared, monkeypatch):
-    image = shared.real_image("kids_r")
+def test_the_fit_settles_and_flags_what_has_not(monkeypatch):
+    image = real_data.image("kids_r")
     rows = bench.ours(image)
     assert np.mean(rows["flags"] & Flags.UNSETTLED > 0) < 0.02
     monkeypatch.setattr(stage, "LAST_ROUNDS", 30)
