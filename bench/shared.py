@@ -28,7 +28,7 @@ def scenes():
 def kept_scene(module, maker, *arguments):
     """Drawing a scene takes several seconds, so it is kept in `build/`, under the hash of the yardstick's text."""
     draw = getattr(yardstick(module), maker)
-    version = hashlib.sha256(Path(yardstick(module).__file__).read_bytes()).hexdigest()[:8]
+    version = hashlib.sha256(draw.__module__.encode() + Path(yardstick(module).__file__).read_bytes()).hexdigest()[:8]
     path = BUILD / f"{'-'.join(map(str, (maker, *arguments, version)))}.pickle"
     if not path.exists():
         BUILD.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ from gpuchisel.stages.lines.voxels import Owned, joined
 SAME_PLACE = 1.0  # resolution elements between two centres; a wider disc is bright enough between its horns
 CORE_RADIUS = 0.5  # resolution elements: the pixels whose spectrum is judged
 FURTHEST = 2.0  # times the two horns' channels together, between their centres
-TROUGH_SIGMAS = 2.0  # that the median must reach, over the middle half of the way between them
+TROUGH_SIGMAS = 3.2  # of a mean, which the median of the middle half of the way must reach: noise does once in 200
 TROUGH_SHARE = 0.2  # of the fainter horn's mean, that it must have too: two separate lines have less between them
 
 
@@ -46,9 +46,9 @@ def with_horns_joined(
         core = _pixels_about((first.centre[1:] + second.centre[1:]) / 2, CORE_RADIUS * resolution, height, width)
         column = np.arange(depth)[:, None] * (height * width) + core
         spectrum = np.nan_to_num(backend.voxels_at(cube, column)).mean(axis=1)
-        if _is_one_line(spectrum, first, second, np.sqrt(min(shared_voxels / len(core), 1))):
-            between = column[first.channels.stop : second.channels.start].ravel()
-            between = between[~mask.take(between)]
+        between = column[first.channels.stop : second.channels.start].ravel()
+        is_clear = not mask.take(between).any()  # of a third source
+        if is_clear and _is_one_line(spectrum, first, second, np.sqrt(min(shared_voxels / len(core), 1))):
             mask.ravel()[between] = True
             owners[owners == owners[pair[1]]] = owners[pair[0]]
             bridges.append(Owned(between, np.full(len(between), pair[0])))

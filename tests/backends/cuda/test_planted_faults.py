@@ -182,6 +182,12 @@ WRONG_ANSWERS = {
     "gifts are read before they are laid out": (comparing, "profiles", "__syncwarp();  // every gift is laid out", ""),
     "gifts are overwritten while read": (comparing, "profiles", "__syncwarp();  // and every slot is whole again", ""),
     "every lane gathers its ring": (comparing, "profiles", " && !(fellows & bits_below(this_lane()))", " && slot % 2"),
+    "edges are read before they are listed": (
+        in_apertures,
+        "apertures",
+        "(crossed);\n            __syncwarp();",
+        "(crossed);",
+    ),
     "an edge counts twice": (in_apertures, "apertures", "counts &= !has_bit(crossed, this_lane());", ""),
     "a sum's rounding is lost": (cancelling, "apertures", "(double)high + low", "(double)high"),
     "a lane sends what it keeps": (

@@ -59,6 +59,9 @@ class WeakMemory {
 
     void send_one(Random& random) { send(waiting[random.below(SLOTS)]); }
 
+    // Two writes that share a slot land in order. Which do must change, or two arrays could hide a race for good.
+    void reshuffle(Random& random) { salt = 0x9e3779b97f4a7c15 * (2ull * random.below(1 << 30) + 1); }
+
     void fence() {
         for (Write& write : waiting) send(write);
         for (Line& line : lines) line.start = nullptr;
@@ -66,6 +69,8 @@ class WeakMemory {
 
   private:
     static constexpr int LINE_BYTES = 32, WORD_BYTES = 8, LINES = 251, SLOTS = 61;
+
+    uint64_t salt = 1;
 
     struct Line {
         const char* start = nullptr;
@@ -75,7 +80,7 @@ class WeakMemory {
     static uintptr_t word_of(const char* address) { return uintptr_t(address) / WORD_BYTES; }
     static const char* line_start(const char* address) { return address - uintptr_t(address) % LINE_BYTES; }
     Line& line_for(const char* address) { return lines[uintptr_t(address) / LINE_BYTES % LINES]; }
-    Write& slot_for(const char* address) { return waiting[word_of(address) % SLOTS]; }
+    Write& slot_for(const char* address) { return waiting[(word_of(address) * salt >> 32) % SLOTS]; }
 
     static void send(Write& write) {
         if (write.address) write.apply();

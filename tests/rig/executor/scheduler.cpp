@@ -48,6 +48,7 @@ class Scheduler {
   private:
     void start(Block& block) {
         block.random = &random;
+        block.memory.reshuffle(random);
         block.index = order[started++];
         block.running = (launch.threads + LANES - 1) / LANES;
         block.arrived = 0;
@@ -99,19 +100,18 @@ class Scheduler {
 
     Pause advance(Warp& warp, long long budget) {
         budget = std::min(budget, MOST_INSTRUCTIONS_A_WARP + 1);
-        bool strays = launch.racing && random.one_in(16);
+        LaneSet leaders = launch.racing && random.one_in(16) ? some_of(warp.present) : 0;
         while (!warp.groups.empty()) {
             if (budget <= 0) return Pause::INTERRUPTED;
-            Group* group = next_group(warp, strays);
+            Group* group = next_group(warp, leaders);
             if (launch.code[group->at].flow == BLOCK_MEETING) return Pause::AT_BARRIER;
             Group running = *group;
-            if (strays && !is_meeting(running.at)) running.lanes = some_of(running.lanes);
+            if (running.lanes & leaders && !is_meeting(running.at)) running.lanes &= leaders;
             group->lanes &= ~running.lanes;
             if (!group->lanes) warp.groups.erase(warp.groups.begin() + (group - warp.groups.data()));
             int executed = run_straight(warp, running, budget);
             warp.executed += executed;
             budget -= executed;
-            strays = false;
         }
         return Pause::ENDED;
     }
@@ -123,12 +123,14 @@ class Scheduler {
 
     bool is_meeting(int at) const { return launch.code[at].flow >= WARP_MEETING; }
 
-    // The group that is furthest behind goes first, which is what brings divergent lanes together again.
-    Group* next_group(Warp& warp, bool any) {
+    // The group that is furthest behind goes first, which is what brings divergent lanes together again. But one
+    // that has any of the `leaders` goes before the rest, so those lanes keep their lead through branches.
+    Group* next_group(Warp& warp, LaneSet leaders) {
+        auto rank = [&](const Group& group) { return std::pair(!(group.lanes & leaders), group.at); };
         Group* chosen = nullptr;
         for (Group& group : warp.groups) {
             if (is_meeting(group.at) && group.lanes != warp.present) continue;
-            if (!chosen || (any ? random.one_in(2) : group.at < chosen->at)) chosen = &group;
+            if (!chosen || rank(group) < rank(*chosen)) chosen = &group;
         }
         if (chosen) return chosen;
         instruction_index = warp.groups[0].at;
