@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Unpack
 
 from gpuchisel.api import pipeline
 from gpuchisel.api.bands import measure_at, measure_bands
-from gpuchisel.api.line_results import Lines
 from gpuchisel.api.reference import labels_of
 from gpuchisel.api.results import Detection, Result, Segmentation, findings_of, result_of
 from gpuchisel.common.errors import UsageError
 from gpuchisel.inputs.positions import read_positions
-from gpuchisel.outputs.line_files import holds_lines, read_lines_file
-from gpuchisel.outputs.read import read_findings
+from gpuchisel.outputs.read import holds_lines, read_findings
 from gpuchisel.products.findings import TABLES
 from gpuchisel.settings import checks
 from gpuchisel.settings.keywords import (
@@ -39,6 +37,8 @@ from gpuchisel.settings.options import Options
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+    from gpuchisel.api.line_results import Lines
 
 
 def run(
@@ -262,5 +262,8 @@ def load(path: FileName, *, image: ImageLike | None = None) -> Detection | Segme
         The original image, for a compact or raw file, which leaves it out.
     """
     if holds_lines(file := Path(path).expanduser()):
+        from gpuchisel.api.line_results import Lines  # slow to import, and of no use for images
+        from gpuchisel.outputs.line_files import read_lines_file
+
         return Lines(read_lines_file(file))
     return result_of(read_findings(path, image))

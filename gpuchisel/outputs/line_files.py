@@ -15,7 +15,7 @@ from gpuchisel.geometry.cubes import Field
 from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.cube_calibration import CubeCalibration
 from gpuchisel.inputs.cube_voxels import Layout, check_size, read_voxels
-from gpuchisel.inputs.fitsfile import card, open_fits
+from gpuchisel.inputs.fitsfile import open_fits
 from gpuchisel.inputs.header import cards_of, observation_of
 from gpuchisel.inputs.spectral_axis import read_spectral_axis
 from gpuchisel.inputs.stored import pixels_of
@@ -85,11 +85,6 @@ def _write_labels(file: IO[bytes], found: LineFindings, cards: list[tuple[Any, .
     """Writes the labels in the narrowest integers that hold them."""
     count = len(found.masks)
     write_image(file, found.labels(np.uint8 if count < 2**8 else np.int16 if count < 2**15 else np.int32), cards)
-
-
-def holds_lines(path: Path) -> bool:
-    with open_fits(path) as hdus:
-        return card(hdus[0].header, KIND_KEYWORD) == LINES
 
 
 def read_lines_file(path: Path) -> LineFindings:

@@ -21,7 +21,7 @@ from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.inputs.calibration import calibrated
 from gpuchisel.inputs.exposure import ZERO_POINT_FIT, Calibration
-from gpuchisel.inputs.fitsfile import check_whole, hdu_name, open_fits
+from gpuchisel.inputs.fitsfile import card, check_whole, hdu_name, open_fits
 from gpuchisel.inputs.header import cards_of, observation_of
 from gpuchisel.inputs.limits import fits_in_memory
 from gpuchisel.inputs.planes import read_plane
@@ -95,6 +95,12 @@ def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int |
         strips=max(header.get("NPARTS", 2), 2) if by_sections else 1,
         tables=Tables(made=tables if measured else None),
     )
+
+
+def holds_lines(path: Path) -> bool:
+    """Says whether a file is of a cube's lines."""
+    with open_fits(path) as hdus:
+        return card(hdus[0].header, KIND_KEYWORD) == LINES
 
 
 def read_headers(path: Path) -> tuple[Findings, fits.Header]:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import html
 from collections.abc import Container
+from typing import TYPE_CHECKING
 
 from gpuchisel.common.text import printable
 from gpuchisel.inputs.exposure import UNNAMED
 from gpuchisel.products.findings import Findings
-from gpuchisel.products.lines import LineFindings
+
+if TYPE_CHECKING:  # an image's run should not wait for the cubes' imports
+    from gpuchisel.products.lines import LineFindings
 
 
 def counts(findings: Findings) -> str:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuchisel.backends.protocol import Image, Labels, Mask
+from gpuchisel.backends.protocol import Image, Labels
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.stages.noise.wide import Smoothed, dark_side, smoothed_at
 from gpuchisel.stages.sources.seeds import Seeds, peaks_of
@@ -45,7 +45,9 @@ def point_seeds(job: Job, subtracted: Subtracted, context: FitContext, left: Ima
     """Finds what may be stars. A PSF with a hole or a trail is its own filter, so that each star gives one peak."""
     backend, psf = job.backend, context.psf
     if psf.has_one_peak:
-        return _matched_seeds(job, subtracted, context, left, job.valid, context.point_window, sigmas)
+        smoothed = smoothed_at(backend, left, job.valid, FWHM_IN_SIGMAS * context.point_window)
+        del left  # so that the next work image takes its memory
+        return _matched_seeds(job, subtracted, context, smoothed, context.point_window, sigmas)
     kernel = psf.matched_kernel
     matched = backend.convolve(left, kernel, job.whole, keep_noise=True)
     white = float(np.linalg.norm(kernel.down.T @ kernel.across))
@@ -69,7 +71,9 @@ def wide_seeds(
     trusted = job.valid - job.backend.above(model, subtracted.std, FAINT)
     seeds = Seeds.none()
     for times in filters:
-        more = _matched_seeds(job, subtracted, context, left, trusted, times * context.point_window, sigmas)
+        width = times * context.point_window
+        smoothed = smoothed_at(job.backend, left, trusted, FWHM_IN_SIGMAS * width)
+        more = _matched_seeds(job, subtracted, context, smoothed, width, sigmas)
         seeds = seeds.joined(more.taken(~_hold_a_centre(more, seeds)))
     return seeds
 
@@ -81,11 +85,10 @@ def _hold_a_centre(wide: Seeds, narrow: Seeds) -> np.ndarray:
 
 
 def _matched_seeds(
-    job: Job, subtracted: Subtracted, context: FitContext, left: Image, pixels: Mask, width: float, sigmas: float
+    job: Job, subtracted: Subtracted, context: FitContext, smoothed: Smoothed, width: float, sigmas: float
 ) -> Seeds:
     """Gives a seed to each patch that stands so many sigmas high under a Gaussian whose sigma is `width`."""
     backend = job.backend
-    smoothed = smoothed_at(backend, left, pixels, FWHM_IN_SIGMAS * width)
     level = (sigmas - SEED_MARGIN) * _white_noise(smoothed) * float(context.correlation.under_gaussian(width))
     regions = backend.label(backend.above(smoothed.image, level), 8)
     if not regions.count:
