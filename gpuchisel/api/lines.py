@@ -59,7 +59,7 @@ def lines(
         The noise of each voxel. By default, an extension such as ``STAT`` gives it, or else it is measured.
     false : float, optional
         The number of sources that noise alone may add to the whole cube, on average. By default it is 1, or fewer in
-        proportion for a cube of under a million resolution elements.
+        proportion for a cube of under half a million resolution elements.
     continuum : bool
         Look for a continuum, and remove it where there is one.
     beam : float or Quantity, optional

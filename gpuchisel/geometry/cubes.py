@@ -7,12 +7,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-
 CubeShape: TypeAlias = tuple[int, int, int]
 Box: TypeAlias = tuple[slice, slice, slice]
 
-WINDOW_SIGMAS = 2.3  # how far a Gaussian window reaches; cut there, it loses 0.1% of the S/N
+LEAST_HALVINGS = 3.8  # of a window's height, where it is cut; a Gaussian then loses 0.1% of its S/N
 STEPS_A_FWHM = 3.0  # at least, between a window's outputs: a peak between two then loses under 2%
 
 
@@ -77,16 +75,20 @@ class Window(NamedTuple):
     step: int
 
     @classmethod
-    def gaussian(cls, fwhm: float, trust: np.ndarray) -> Window:
+    def gaussian(cls, fwhm: float, trust: np.ndarray, power: float = 2.0) -> Window:
         """Makes a matched filter that leaves white noise as it is, even at the ends.
 
-        `trust` weights each input: it is the inverse of the noise that was divided out of it.
+        `trust` weights each input: it is the inverse of the noise that was divided out of it. A `power` above 2
+        flattens the top and steepens the sides.
         """
-        sigma, step = fwhm / FWHM_IN_SIGMAS, max(int(fwhm / STEPS_A_FWHM), 1)
-        reach, outputs = math.floor(WINDOW_SIGMAS * sigma + 0.5), (len(trust) - 1 + step // 2) // step + 1
+        step = max(int(fwhm / STEPS_A_FWHM), 1)
+        reach, outputs = (
+            math.floor(fwhm / 2 * LEAST_HALVINGS ** (1 / power) + 0.5),
+            (len(trust) - 1 + step // 2) // step + 1,
+        )
         offsets = np.arange(-reach, reach + 1)[:, None]
         weights = np.pad(trust, (reach, reach + step))[offsets + reach + step * np.arange(outputs)]
-        weights = weights * np.exp(-0.5 * (offsets / max(sigma, 1e-3)) ** 2)
+        weights = weights * 0.5 ** (np.abs(2 * offsets / max(fwhm, 1e-3)) ** power)
         size = np.sqrt(np.sum(weights**2, axis=0))
         return cls((weights / np.where(size > 0, size, 1)).astype(np.float32), step)
 

@@ -53,7 +53,7 @@ def overview(findings: Findings, region: Any = None, panels: str | Sequence[str]
         if findings.counts.get("diffuse") and name in ("sources", "detections"):
             view.outline(ax, maps.on_host("diffuse"), "tab:orange", "diffuse light")
         if has_sources and name == "sources":
-            _mark_sources(ax, findings.tables["sources"])
+            mark_sources(ax, findings.tables["sources"])
     share_axes(axes)
     figure.suptitle(summary.named(findings, summary.counts(findings)), parse_math=False)
     return figure
@@ -83,7 +83,7 @@ def _chosen(panels: str | Sequence[str] | None, present: list[str]) -> list[str]
     return chosen
 
 
-def _mark_sources(ax: Axes, sources: Table) -> None:
+def mark_sources(ax: Axes, sources: Table) -> None:
     """Draws twice each half-light ellipse; or a cross, where the size cannot be trusted."""
     from matplotlib.collections import EllipseCollection
 

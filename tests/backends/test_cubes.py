@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from gpuchisel.backends.numpy import cubes as loops
 from gpuchisel.geometry.cubes import Field, Window
 from tests.conftest import ON_CUDA
 from tests.reference import cubes as reference
@@ -35,7 +36,9 @@ def test_standardize_cube(backend, shape, rng, voxels):
 
 
 @pytest.mark.parametrize("fwhms", [(0, 0, 0), (3, 2, 4), (7, 10, 13)])
-def test_smooth_cube(backend, shape, rng, voxels, fwhms):
+def test_smooth_cube(backend, shape, rng, voxels, fwhms, monkeypatch):
+    monkeypatch.setattr(loops, "BAND_VOXELS", 1)
+    monkeypatch.setattr(loops, "BAND_IN_REACHES", 1)
     windows = [Window.gaussian(fwhm, rng.random(side)) for fwhm, side in zip(fwhms, shape, strict=True)]
     smoothed, expected = (
         backend.smooth_cube(backend.import_cube(voxels), windows),

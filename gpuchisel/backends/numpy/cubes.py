@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import numpy as np
 
@@ -18,6 +19,8 @@ Array = np.ndarray
 ZERO, BLANK = np.float32(0), np.float32(np.nan)
 LARGEST, SMALLEST = np.float32(LARGEST_VALUE), np.float32(SMALLEST_VALUE)
 STRETCH = 2048  # voxels that are summed at once, so that their totals stay in the nearest cache
+BAND_VOXELS = 1 << 15  # of one channel that are smoothed at once: a dozen such fit the second cache
+BAND_IN_REACHES = 8  # at least, so that the margins add no more than a quarter
 SEARCHED_AT_ONCE = 1 << 18  # voxels, so that the marks of a search stay in the cache
 
 
@@ -37,14 +40,20 @@ class CubeLoops:
     def smooth_cube(self, cube: Array, windows: tuple[Window, Window, Window]) -> Array:
         out, (spectral, down, across) = buffers.empty(tuple(each.outputs for each in windows)), windows
 
-        def smooth(span: tuple[int, int]) -> None:
-            plane = np.empty(cube.shape[1:], np.float32)
-            row = np.zeros(cube.shape[2] + len(across.weights) + across.step, np.float32)
-            for z in range(*span):
-                _sum_channels(cube.reshape(len(cube), -1), *spectral, z, plane.ravel())
-                _smooth_plane(plane, *down, *across, row, out[z])
+        (depth, height, width), reach = cube.shape, len(down.weights) // 2
+        rows = max(BAND_VOXELS // width, BAND_IN_REACHES * reach, down.step) // down.step
 
-        self.threads.each(smooth, self.threads.spans(len(out), cube.size))
+        def smooth(task: tuple[int, tuple[int, int]]) -> None:
+            """Makes a band of rows in some channels, so that what one channel reads is in the cache for the next."""
+            first, span = task
+            top, bottom = max(first * down.step - reach, 0), min((first + rows) * down.step + reach, height)
+            band = np.empty((bottom - top, width), np.float32)
+            phases = np.zeros((across.step + 1, width + len(across.weights) + across.step), np.float32)
+            for z in range(*span):
+                _sum_channels(cube.reshape(depth, -1), *spectral, z, top * width, band.ravel())
+                _smooth_band(band, top, *down, *across, phases, out[z], first, min(first + rows, down.outputs))
+
+        self.threads.each(smooth, product(range(0, down.outputs, rows), self.threads.spans(len(out), cube.size)))
         return out
 
     def cube_sums(self, cube: Array, axis: int, block: int, weights: Array, limit: float) -> CubeSums:
@@ -92,37 +101,61 @@ def _value(channel: tuple[Array, ...], at: int) -> float:
 
 
 @compiled
-def _sum_channels(cube: Array, weights: Array, step: int, z: int, plane: Array) -> None:
+def _sum_channels(cube: Array, weights: Array, step: int, z: int, offset: int, band: Array) -> None:
     first = z * step - len(weights) // 2
-    for start in range(0, len(plane), STRETCH):
-        totals = plane[start : start + STRETCH]
+    low, high = max(first, 0), min(first + len(weights), len(cube))
+    for start in range(0, len(band), STRETCH):
+        totals = band[start : start + STRETCH]
         _clear(totals)
-        for channel in range(max(first, 0), min(first + len(weights), len(cube))):
-            values, weight = cube[channel, start : start + STRETCH], weights[channel - first, z]
+        for channel in range(low, high, 2):  # two at once halves the stores; a lone last one is paired with no weight
+            following = min(channel + 1, high - 1)
+            values, more = cube[channel, offset + start :], cube[following, offset + start :]
+            weight, next_weight = weights[channel - first, z], weights[following - first, z]
+            next_weight = next_weight if following > channel else ZERO
             for at in range(len(totals)):
-                totals[at] += weight * (values[at] if values[at] == values[at] else ZERO)
+                totals[at] = totals[at] + weight * _or_zero(values[at]) + next_weight * _or_zero(more[at])
+
+
+@helper
+def _or_zero(value: float) -> float:
+    return value if value == value else ZERO  # type: ignore[return-value]
 
 
 @compiled
-def _smooth_plane(plane: Array, down: Array, y_step: int, across: Array, x_step: int, row: Array, out: Array) -> None:
-    """Smooths along y into the middle of `row`, whose ends stay 0, and then along x."""
-    middle = row[len(across) // 2 : len(across) // 2 + plane.shape[1]]
-    for y in range(len(out)):
-        first, totals = y * y_step - len(down) // 2, out[y]
+def _smooth_band(
+    band: Array,
+    top: int,
+    down: Array,
+    y_step: int,
+    across: Array,
+    x_step: int,
+    phases: Array,
+    out: Array,
+    first_row: int,
+    last_row: int,
+) -> None:
+    """Smooths along y into the middle of the last row of `phases`, whose ends stay 0, and then along x.
+
+    The other rows take every `x_step`th value of that, so that each tap reads values that lie side by side.
+    """
+    padded = phases[x_step]
+    middle = padded[len(across) // 2 : len(across) // 2 + band.shape[1]]
+    for y in range(first_row, last_row):
+        first, totals = y * y_step - len(down) // 2 - top, out[y]
         _clear(middle)
-        for source in range(max(first, 0), min(first + len(down), len(plane))):
-            values, weight = plane[source], down[source - first, y]
+        for source in range(max(first, 0), min(first + len(down), len(band))):
+            values, weight = band[source], down[source - first, y]
             for x in range(len(middle)):
                 middle[x] += weight * values[x]
+        for phase in range(x_step if x_step > 1 else 0):
+            every, taken = padded[phase::x_step], phases[phase]
+            for x in range(len(every)):
+                taken[x] = every[x]
         _clear(totals)
         for tap in range(len(across)):
-            shifted, weights = row[tap:], across[tap]
-            if x_step == 1:  # apart, since only this can use vectors
-                for x in range(len(totals)):
-                    totals[x] += weights[x] * shifted[x]
-            else:
-                for x in range(len(totals)):
-                    totals[x] += weights[x] * shifted[np.uint64(x * x_step)]
+            shifted, weights = phases[tap % x_step if x_step > 1 else 1, tap // x_step :], across[tap]
+            for x in range(len(totals)):
+                totals[x] += weights[x] * shifted[x]
 
 
 @helper

@@ -14,13 +14,13 @@ from gpuchisel.stages.lines.evening import Evened, even
 from gpuchisel.stages.lines.filters import Scale, smoothed
 from gpuchisel.stages.lines.growth import grown
 from gpuchisel.stages.lines.horns import with_horns_joined
-from gpuchisel.stages.lines.search import Found, channel_trust, scales_for, search
+from gpuchisel.stages.lines.search import Found, channel_trust, scales_for, search_scales
 from gpuchisel.stages.lines.splitting import split
 from gpuchisel.stages.lines.voxels import Owned, highest_of
 from gpuchisel.stages.state.run_log import RunLog
 
 USUAL_RESOLUTION = 3.5  # pixels: the FWHM that is assumed where neither a beam nor the noise shows a wider one
-ELEMENTS_A_FALSE = 1e6  # so that a small cube's thresholds stay near 5 sigma, above a bright source's sidelobes
+ELEMENTS_A_FALSE = 5e5  # so that a small cube's thresholds stay near 5 sigma, above a bright source's sidelobes
 LEAST_FALSE = 0.01  # in the smallest cubes, whose few troughs say little of the noise's tail
 SPLITTING_CHANNELS = 6.0  # the FWHM under which dips are judged: it quiets the noise, and keeps a narrow line's shape
 
@@ -65,7 +65,7 @@ def find_lines(
 
     with log.timing("search"):
         scales = scales_for(cube.shape, resolution, evened.correlation_width)
-        found = search(backend, cube, evened, scales, false, advance)
+        found = search_scales(backend, cube, evened, scales, false, advance)
         correlation = measured_correlation(backend, cube, evened.correlation_width)  # while the sources are blank
         backend.set_voxels(cube, found.voxels, found.values)
 

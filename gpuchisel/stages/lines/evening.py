@@ -198,9 +198,28 @@ def _noise_by_place(backend: CubeOperations, cube: Cube, limit: float, width: fl
     _, total, dark, dark_total = (each[0] for each in backend.cube_sums(cube, 0, cube.shape[0], usable, limit))
     area = DARK_VOXELS * _correlated_area(width) / 2 / max(np.count_nonzero(usable) / 2, 1)
     sigma = min(math.sqrt(max(area, 1) / (4 * math.pi)), max(WIDEST_AVERAGE * width, 2))
-    count, depth = (ndimage.gaussian_filter(each, sigma, truncate=3) for each in (dark, -dark_total))
-    noise = (SIGMAS_A_DARK_MEAN * depth + 1e-3) / (count + 1e-3)
+    noise = SIGMAS_A_DARK_MEAN * _local_level(-dark_total.astype(float), dark.astype(float), sigma)
     return np.where((total == 0) & (dark == 0) & usable.any(), np.nan, noise)
+
+
+def _local_level(totals: np.ndarray, counts: np.ndarray, sigma: float) -> np.ndarray:
+    """Averages totals over counts, under a Gaussian.
+
+    At an edge all the neighbours lie on one side, and noise often rises outwards. So its slope is followed too.
+    """
+
+    def around(image: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
+
+    weight = around(counts) + 1e-9
+    level = (around(totals) + 1e-9 / SIGMAS_A_DARK_MEAN) / weight
+    rise = np.zeros_like(level)
+    for place in np.ogrid[: len(level), : level.shape[1]]:
+        centre = around(counts * place) / weight
+        spread = around(counts * place**2) / weight - centre**2
+        slope = (around(totals * place) / weight - level * centre) / np.maximum(spread, sigma**2 / 4)
+        rise += slope * (place - centre)
+    return level + np.where(weight > 1, np.maximum(rise, 0), 0)
 
 
 def _median_of_known(values: np.ndarray) -> float:

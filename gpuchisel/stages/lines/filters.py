@@ -14,6 +14,8 @@ from gpuchisel.geometry.cubes import CubeShape, Window
 Windows: TypeAlias = tuple[Window, Window, Window]
 
 SIGMAS_A_DARK_MEAN = math.sqrt(math.pi / 2)  # a Gaussian's sigma over the mean depth of its negative half
+WIDE_LINE = 10.0  # channels: a wider line is likelier that of a rotating disc, which has a flat top and steep sides
+BOXY = 5.0  # the power in the exponent of its filter, where a Gaussian has 2
 CHANNEL_BLUR = 2.0  # smoothed channels: the sigma over which their noise is averaged, since one alone knows it poorly
 
 
@@ -26,7 +28,7 @@ class Scale(NamedTuple):
     def windows(self, shape: CubeShape, trust: np.ndarray) -> Windows:
         """Makes the filter's windows. `trust` is the inverse of each channel's noise."""
         down, across = (Window.gaussian(self.spatial, np.ones(side)) for side in shape[1:])
-        return Window.gaussian(self.spectral, trust), down, across
+        return Window.gaussian(self.spectral, trust, BOXY if self.spectral > WIDE_LINE else 2.0), down, across
 
 
 def smoothed(backend: CubeOperations, cube: Cube, windows: Windows) -> tuple[Cube, np.ndarray]:

@@ -59,7 +59,7 @@ def channel_trust(evened: Evened) -> np.ndarray:
     return np.nan_to_num(np.nanmedian(evened.by_channel) / evened.by_channel)
 
 
-def search(
+def search_scales(
     backend: CubeOperations, cube: Cube, evened: Evened, scales: list[Scale], false: float, done: Callable[[], object]
 ) -> Found:
     """Finds the sources, and leaves them blank in the cube. `false` is how many the noise alone may add.
