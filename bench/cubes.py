@@ -1,4 +1,4 @@
-"""`lines` on mock cubes: what it finds, and its time beside Gnuastro's 3-D NoiseChisel. Takes 5 minutes on Linux."""
+"""`lines` on mock cubes: what it finds, and its time beside Gnuastro's 3-D NoiseChisel. Takes 8 minutes on Linux."""
 
 import argparse
 import subprocess
@@ -75,7 +75,7 @@ def costs(name, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1012), metavar=("FIRST", "STOP"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(3000, 3024), metavar=("FIRST", "STOP"))
     seeds = range(*parser.parse_args().seeds)
     warnings.simplefilter("ignore", gpuchisel.ChiselWarning)
     columns = []

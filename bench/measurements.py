@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 import gpuchisel
 from bench import peers, real_data, shared
-from bench.sources import flux_at, matched, star_light
+from bench.sources import matched, own_stars, star_light
 from bench.timing import table
 
 FWHM_IN_SIGMAS = 2.3548
@@ -68,12 +68,19 @@ def faint_colours(bands, seed, sn=10, step=45):
     shape, rng = bands["r"].shape, np.random.default_rng(seed)
     grid = np.stack(np.meshgrid(*(np.arange(step, side - step, step) for side in shape[::-1])), -1).reshape(-1, 2)
     places = grid + rng.uniform(-step / 5, step / 5, grid.shape)
-    flux = flux_at(sn, np.median(bare["r"].sky_std), bare["r"].seeing)
-    added = {name: image + star_light(shape, places, flux, bare[name].seeing) for name, image in bands.items()}
+    flux = np.full(len(places), sn * np.median(bare["r"].sky_std) / np.linalg.norm(bare["r"].psf))
+    added = {name: image + own_stars(bare[name], places, flux) for name, image in bands.items()}
     reference = gpuchisel.run(added["r"], backend="numpy")
     rows, distance = matched(gpuchisel.measure(reference, added, table="sources", zeropoint=0, backend="numpy"), places)
     rows = rows[distance < reference.seeing / 2]
     return np.asarray(rows["color_g_r"]), np.asarray(rows["color_err_g_r"])
+
+
+def colours_less_apertures(bands, radius=25):
+    """For the image's own bright stars: each colour, less the one in an aperture so wide that it needs no PSF."""
+    rows = gpuchisel.measure(gpuchisel.run(bands["r"]), bands, table="sources", zeropoint=0, apertures=[radius])
+    rows = rows[(rows["star_score"] > 0.9) & (rows["flags"] == 0) & (rows["sn_g"] > 100)]
+    return np.asarray(rows["color_g_r"] - rows["mag_aper_1_g"] + rows["mag_aper_1_r"])
 
 
 def colour_shifts(bands, blurred):
@@ -124,6 +131,7 @@ def main():
         colours, errors = faint_colours(kids(), seeds[0])
         yield "Colour of faint stars, less the truth: median", f"{np.nanmedian(colours):+.3f}"
         yield "Its scatter over its error", f"{1.4826 * np.nanmedian(np.abs(colours / errors)):.2f}"
+        yield "Colour of real stars, less a wide aperture's", f"{np.median(colours_less_apertures(kids())):+.3f}"
         for band in "gr":
             for kind, shifts in zip(("stars", "galaxies"), colour_shifts(kids(), band), strict=True):
                 spread = np.quantile(np.abs(shifts), 0.9)

@@ -58,8 +58,8 @@ def lines(
     weight, variance, rms : path or array, optional
         The noise of each voxel. By default, an extension such as ``STAT`` gives it, or else it is measured.
     false : float, optional
-        The number of sources that noise alone may add to the whole cube, on average. By default it is 1, or fewer in
-        proportion for a cube of under half a million resolution elements.
+        The number of sources that noise alone may add to the whole cube, on average. By default it is one for each
+        half a million resolution elements, but at least 0.01 and at most 1.5.
     continuum : bool
         Look for a continuum, and remove it where there is one.
     beam : float or Quantity, optional

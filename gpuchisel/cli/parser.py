@@ -59,7 +59,7 @@ LINE_OPTIONS = {
     "mask": "a file or [HDU] that is not zero on bad voxels",
     "weight": "a file or [HDU] of inverse variances",
     **{name: INPUT_OPTIONS[name] for name in ("variance", "rms")},
-    "false": "the number of sources that noise alone may add to the cube; by default 1, or fewer if it is small",
+    "false": "the number of sources that noise alone may add to the cube; by default 1.5, or fewer if it is small",
     "continuum": "remove a continuum where there is one, as by default; --no-continuum keeps it",
     "beam": "the FWHM of the beam or the seeing, in pixels or as in 15arcsec",
     "rest": "the line's rest frequency or vacuum wavelength, as in 115.271GHz or 1215.67AA",

@@ -53,7 +53,6 @@ class View:
             ax.contour(inside, [0.5], colors=colour, linewidths=1, origin="lower", extent=self.placement["extent"])
         if label:
             ax.plot([], [], color=colour, label=label)
-            ax.legend(loc="upper right", fontsize="small")
 
     def labels(self, ax: Axes, labels: np.ndarray, darker: np.ndarray | None = None) -> None:
         hues = sys.modules["matplotlib"].colormaps["hsv"](np.arange(256) * GOLDEN_RATIO % 1)[:, :3]

@@ -52,6 +52,8 @@ def overview(findings: Findings, region: Any = None, panels: str | Sequence[str]
             view.labels(ax, maps.on_host(name), maps.on_host("clumps") if name == "objects" else None)
         if findings.counts.get("diffuse") and name in ("sources", "detections"):
             view.outline(ax, maps.on_host("diffuse"), "tab:orange", "diffuse light")
+            if name == "detections" or not has_sources:  # the sources' own legend names it too
+                ax.legend(loc="upper right", fontsize="small")
         if has_sources and name == "sources":
             mark_sources(ax, findings.tables["sources"])
     share_axes(axes)
@@ -87,6 +89,7 @@ def mark_sources(ax: Axes, sources: Table) -> None:
     """Draws twice each half-light ellipse; or a cross, where the size cannot be trusted."""
     from matplotlib.collections import EllipseCollection
 
+    ax.set_autoscale_on(False)  # sources outside the region must not widen it
     doubtful = (np.asarray(sources["flags"]) & IN_DOUBT > 0) | ~(np.asarray(sources["sn"]) > LEAST_SN)
     primary, (source, part, doubt) = np.asarray(sources["primary"]), MARKS
     for label, rows in (source, sources[primary & ~doubtful]), (part, sources[~primary & ~doubtful]):
@@ -96,8 +99,9 @@ def mark_sources(ax: Axes, sources: Table) -> None:
         ax.add_collection(EllipseCollection(long, short, rows["position_angle"], units="xy", **style), autolim=False)
         ax.plot([], [], "o", color=MARKS[label], fillstyle="none", label=label)
     crosses: dict[str, Any] = {"color": MARKS[doubt], "markersize": 4, "markeredgewidth": 0.6, "label": doubt}
-    ax.plot(sources["x"][doubtful], sources["y"][doubtful], "x", scalex=False, scaley=False, **crosses)
-    ax.legend(loc="upper right", fontsize="small", title="Twice the half-light size", title_fontsize="small")
+    ax.plot(sources["x"][doubtful], sources["y"][doubtful], "x", **crosses)
+    key: dict[str, Any] = {"title": "Ellipses reach two half-light radii", "ncols": 4, "frameon": False}
+    ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside lower left", **key)
 
 
 def steps(findings: Findings) -> Figure:

@@ -257,6 +257,7 @@ def test_what_makes_a_colour_doubtful_is_a_warning(result, image):
 def test_colours_on_real_bands():
     bands = measurements.kids(np.s_[1000:2400, 1000:2400])
     assert abs(np.nanmedian(measurements.faint_colours(bands, 2000)[0])) < 0.06
+    assert abs(np.median(measurements.colours_less_apertures(bands))) < 0.02
     for shifts in measurements.colour_shifts(bands, "r"):
         assert len(shifts) > 10
         assert abs(np.median(shifts)) < 0.03

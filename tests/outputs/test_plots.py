@@ -68,8 +68,9 @@ def test_the_example_notebook_runs(tmp_path):
 def test_a_region_and_a_choice_of_panels(result, region):
     sky, sources = result.plot(region, ["sky", "sources"]).axes
     assert (sky.get_title(), sky.get_xlim(), sky.get_ylim()) == ("Sky", (49.5, 249.5), (99.5, 219.5))
+    assert result.plot(region, ["sources", "sky"]).axes[0].get_xlim() == (49.5, 249.5)
     np.testing.assert_array_equal(sky.images[0].get_array(), result.sky[100:220, 50:250])
-    assert {"source", "part of one", "size in doubt"} <= {text.get_text() for text in sources.get_legend().texts}
+    assert {"source", "part of one", "size in doubt"} <= {text.get_text() for text in sources.figure.legends[0].texts}
 
 
 def test_a_doubtful_source_gets_a_cross_and_no_ellipse(image):

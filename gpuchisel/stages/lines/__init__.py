@@ -22,6 +22,7 @@ from gpuchisel.stages.state.run_log import RunLog
 USUAL_RESOLUTION = 3.5  # pixels: the FWHM that is assumed where neither a beam nor the noise shows a wider one
 ELEMENTS_A_FALSE = 5e5  # so that a small cube's thresholds stay near 5 sigma, above a bright source's sidelobes
 LEAST_FALSE = 0.01  # in the smallest cubes, whose few troughs say little of the noise's tail
+MOST_FALSE = 1.5  # in a large cube; at 1, a twentieth fewer of the faintest discs are found
 SPLITTING_CHANNELS = 6.0  # the FWHM under which dips are judged: it quiets the noise, and keeps a narrow line's shape
 
 
@@ -61,7 +62,7 @@ def find_lines(
         log.note(f"The cube's negative side shows {evened.over_the_given:.3g} times the given noise, so that was used.")
     resolution = max(settings.beam or USUAL_RESOLUTION, evened.correlation_width)
     elements = math.prod(cube.shape) / resolution**2
-    false = settings.false or round(min(max(elements / ELEMENTS_A_FALSE, LEAST_FALSE), 1.0), 2)
+    false = settings.false or round(min(max(elements / ELEMENTS_A_FALSE, LEAST_FALSE), MOST_FALSE), 2)
 
     with log.timing("search"):
         scales = scales_for(cube.shape, resolution, evened.correlation_width)
