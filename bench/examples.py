@@ -128,7 +128,9 @@ def draw_the_glossary():
 def with_a_palette(png):
     """Returns a picture in 256 colours, which takes a quarter of the room in the repository."""
     smaller = io.BytesIO()
-    Image.open(io.BytesIO(png)).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE).save(smaller, "png", optimize=True)
+    Image.open(io.BytesIO(png)).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE).save(
+        smaller, "png", optimize=True
+    )
     return smaller.getvalue()
 
 

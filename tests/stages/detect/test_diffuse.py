@@ -194,7 +194,7 @@ def test_a_patch_is_written_and_drawn(with_a_disc, tmp_path, compact):
     if not compact:
         assert_same_labels(gpuchisel.segment(loaded), with_a_disc)
         assert_same_tables(gpuchisel.measure(loaded), with_a_disc.catalog)
-        assert loaded.plot().axes[0].get_legend().get_texts()[0].get_text() == "diffuse light"
+        assert loaded.plot().legends[0].get_texts()[0].get_text() == "diffuse light"
         assert "Diffuse light" in [ax.get_title() for ax in with_a_disc.plot_steps().axes]
 
 
