@@ -76,7 +76,8 @@ def _run_command(line):
 def write_mock_files():
     """Writes the files that the manual's examples name, but for the real ones."""
     rng, cards = np.random.default_rng(0), header(side=SIDE)
-    places, magnitudes = rng.uniform(15, SIDE - 15, (60, 2)), rng.uniform(16, 20, 60)
+    places = rng.uniform(15, SIDE - 15, (60, 2)).round()  # a mock star between pixels is drawn a little wider
+    magnitudes = rng.uniform(16, 20, 60)
     ra, dec = WCS(cards).pixel_to_world_values(*places.T)
     Table({"ra": ra, "dec": dec, "rmag": magnitudes}).write("stars.csv")
     galaxies = [mock.Sersic(*place, 3e4, 4, 1, 0.6) for place in rng.uniform(15, SIDE - 15, (12, 2))]

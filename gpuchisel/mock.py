@@ -20,7 +20,7 @@ _CORE_SAMPLES = 15  # along the side of each such pixel
 
 @dataclass(frozen=True)
 class Star:
-    """A point source. `x` and `y` count from 0."""
+    """A point source. `x` and `y` count from 0. One between pixels is shared among them, which widens it a little."""
 
     x: float
     y: float

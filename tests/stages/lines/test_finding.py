@@ -15,7 +15,7 @@ from tests.stages.lines.conftest import BEAM, SHAPE, blob, lines, noise, with_he
 
 @pytest.mark.parametrize(("name", "found", "good", "merged"), [("hi", 0.7, 0.78, 0.4), ("ifu", 0.58, 0.66, 0.25)])
 def test_the_yardstick(name, found, good, merged):
-    figures = cubes.scored(name, range(2000, 2004))
+    figures = cubes.scored(name, range(2000, 2008))
     assert figures["6-8 found"] >= found and figures["8-inf good"] >= good and figures["paired merged"] <= merged
     assert figures["false"] <= 2 and figures["8-inf split"] < 0.05
 
@@ -33,7 +33,7 @@ def test_the_noise_is_followed_by_channel_and_by_place():
     true = 2e-3 * by_channel[:, None, None] * np.exp(np.linspace(-1, 1, 90) ** 2)
     cube = true * (noise(shape) + blob(20, shape=shape))
     cube[50], cube[:, :5] = np.nan, 0
-    found = lines(cube)
+    found = lines(cube, false=0.01)
     assert found.noise.dtype == np.float32 and np.isnan(found.noise[50]).all() and np.isnan(found.noise[:, :5]).all()
     assert np.nanquantile(np.abs(found.noise / true - 1), 0.95) < 0.08 and len(found.sources) == 1
 
