@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.common.compilation import compiled
+from gpuchisel.common.compilation import compiled, helper
 
 
 def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -23,24 +23,46 @@ def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarr
 
 def nearest_pixels(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns, within the image."""
-    return _nearest(y, shape[0]), _nearest(x, shape[1])
+    return np.divmod(nearest_indices(shape, x, y), shape[1])
 
 
-def _nearest(places: np.ndarray, side: int) -> np.ndarray:
-    pixels = np.empty(np.shape(places), np.int64)
-    _round_within(np.array(places, np.float64).reshape(-1), int(side) - 1, pixels.reshape(-1))
-    return pixels
+def nearest_indices(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Gives the same pixels as flat indices."""
+    x, y = np.ascontiguousarray(x, np.float64), np.ascontiguousarray(y, np.float64)
+    indices = np.empty(x.shape, np.int64)
+    _round_within(x.reshape(-1), y.reshape(-1), int(shape[0]), int(shape[1]), indices.reshape(-1))
+    return indices
 
 
 @compiled
-def _round_within(places: np.ndarray, last: int, pixels: np.ndarray) -> None:
-    for n in range(len(places)):
-        pixels[n] = (int(np.rint(places[n])) if places[n] < last else last) if places[n] > 0 else 0
+def _round_within(x: np.ndarray, y: np.ndarray, height: int, width: int, indices: np.ndarray) -> None:
+    for n in range(len(indices)):
+        indices[n] = _nearest(y[n], height - 1.0) * width + _nearest(x[n], width - 1.0)
+
+
+@helper
+def _nearest(place: float, last: float) -> int:
+    return int(np.rint((place if place < last else last) if place > 0 else 0.0))
+
+
+def starts_of(counts: np.ndarray) -> np.ndarray:
+    """Says where groups of those sizes begin when they lie end to end, and where the last one ends."""
+    starts = np.empty(len(counts) + 1, np.int64)
+    _add_up(np.ascontiguousarray(counts, np.int64), starts)
+    return starts
+
+
+@compiled
+def _add_up(counts: np.ndarray, starts: np.ndarray) -> None:
+    total = starts[0] = 0
+    for n in range(len(counts)):
+        total += counts[n]
+        starts[n + 1] = total
 
 
 def numbering(chosen: np.ndarray) -> np.ndarray:
     """Returns a table that numbers the chosen labels from 1, and sends the rest to 0."""
-    return np.cumsum(chosen, dtype=np.int32) * chosen
+    return np.add.accumulate(chosen, dtype=np.int32) * chosen
 
 
 def rank_within(groups: np.ndarray) -> np.ndarray:

@@ -76,7 +76,10 @@ class Records:
 
 def rows_of(columns: Sequence[np.ndarray]) -> np.ndarray:
     """Turns a named tuple of float columns into rows with the same names."""
-    return np.ascontiguousarray(np.array(columns, np.float64).T).view(_row_type(type(columns))).reshape(-1)
+    rows = np.empty((len(columns[0]), len(columns)))
+    for place, column in enumerate(columns):
+        rows[:, place] = column
+    return np.frombuffer(rows, _row_type(type(columns)))
 
 
 @cache

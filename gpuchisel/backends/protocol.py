@@ -200,10 +200,13 @@ class StarSums(NamedTuple):
     @classmethod
     def of_rows(cls, rows: np.ndarray) -> StarSums:
         """Unpacks a row of WIDTH sums a source: the upper triangle of its products, and then the rest."""
-        first, second = np.triu_indices(STAR_TERMS)
-        products = np.empty((STAR_TERMS, STAR_TERMS, len(rows)))
-        products[first, second] = products[second, first] = rows.T[: len(first)]
-        return cls(products, *rows.T[len(first) :])
+        products = rows.take(_PLACES_IN_A_TRIANGLE, axis=1).transpose(1, 2, 0)
+        return cls(products, *rows.T[_PLACES_IN_A_TRIANGLE[-1, -1] + 1 :])
+
+
+_PLACES_IN_A_TRIANGLE = np.zeros((STAR_TERMS, STAR_TERMS), int)
+_PLACES_IN_A_TRIANGLE[np.triu_indices(STAR_TERMS)] = range(STAR_TERMS * (STAR_TERMS + 1) // 2)
+_PLACES_IN_A_TRIANGLE = np.maximum(_PLACES_IN_A_TRIANGLE, _PLACES_IN_A_TRIANGLE.T)
 
 
 I = TypeVar("I")  # noqa: E741

@@ -46,6 +46,7 @@ def optional_module(name: str, purpose: str, install: str) -> Any:
         ) from None
 
 
+_PACKAGE = str(Path(__file__).parents[1])
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
 
 
@@ -64,9 +65,8 @@ def warn(message: str) -> None:
     """Issue a `ChiselWarning` that points at the caller's line rather than at ours."""
     if (collected := _COLLECTED.get()) is not None:
         return collected.append(message)
-    package = str(Path(__file__).parents[1])
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ChiselWarning, stacklevel=level)

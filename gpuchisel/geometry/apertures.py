@@ -41,3 +41,8 @@ class ApertureSums(NamedTuple):
     """own times the weight, where it is not blank."""
     others: np.ndarray
     """model - own, where it is not blank."""
+
+    @property
+    def flux(self) -> np.ndarray:
+        """The source's own light, with its profile's on the blanks; NaN if all is blank."""
+        return np.where(self.known > 0, self.residual + self.own + self.hidden, np.nan)

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from gpuchisel.arrays.scalars import between
+from gpuchisel.arrays.indexing import starts_of
+from gpuchisel.arrays.scalars import at_most, between
 from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled, helper
 
@@ -17,15 +18,22 @@ PAIRS_A_BOX = 8  # centres in each box, on average, for which there is room at f
 
 def boxes_around(ellipses: np.ndarray, radii: np.ndarray, shape: Shape, margin: float = 0.0) -> np.ndarray:
     """Gives int32 rows of (top, bottom, left, right), within the image. The ends are not included."""
-    boxes, radii = np.empty((len(ellipses), 4), np.int32), np.full(len(ellipses), radii, np.float64)
-    _boxes(np.ascontiguousarray(ellipses, np.float32), radii, float(margin), int(shape[0]), int(shape[1]), boxes)
+    boxes = np.empty((len(ellipses), 4), np.int32)
+    _boxes(*_sized(ellipses, radii), float(margin), (int(shape[0]), int(shape[1])), boxes)
     return boxes
 
 
 def cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape) -> np.ndarray:
-    (x, y, a, b, c), (height, width) = ellipses.T, shape
-    tall, wide = radii * np.hypot(a, b), radii * np.hypot(b, c)
-    return (np.minimum(y, height - 1 - y) + 0.5 < tall) | (np.minimum(x, width - 1 - x) + 0.5 < wide)
+    crossing = np.empty(len(ellipses), bool)
+    _cross_the_edge(*_sized(ellipses, radii), (int(shape[0]), int(shape[1])), crossing)
+    return crossing
+
+
+def _sized(ellipses: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gives the ellipses, and a radius for each, in the one form for which the loops are compiled."""
+    for_each = np.empty(len(ellipses))
+    for_each[:] = radii
+    return np.ascontiguousarray(ellipses, np.float32), for_each
 
 
 def lie_on(places: np.ndarray, shape: Shape) -> np.ndarray:
@@ -44,7 +52,8 @@ def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     down, across = cells_in(shape)
     starts = np.zeros(down * across + 1, np.int64)
     _list_by_cell(boxes, across, starts, np.empty(0, np.int32))
-    members = np.empty(starts.cumsum(out=starts)[-1], np.int32)
+    starts = starts_of(starts)[1:]
+    members = np.empty(starts[-1], np.int32)
     _list_by_cell(boxes, across, starts, members)
     return starts, members
 
@@ -58,11 +67,12 @@ def share_a_cell(boxes: np.ndarray, others: np.ndarray, shape: Shape) -> np.ndar
 
 def centres_in_boxes(ellipses: np.ndarray, boxes: np.ndarray, shape: Shape) -> np.ndarray:
     """Lists each ellipse whose centre's pixel lies in another one's box, and under it that other one."""
-    room, places = PAIRS_A_BOX * len(boxes), np.empty((len(boxes), 3), np.int64)
+    (down, across), room = cells_in(shape), PAIRS_A_BOX * len(boxes)
+    starts, centres = np.zeros(down * across + 1, np.int32), np.empty((len(boxes), 3), np.int32)
+    _sort_centres(ellipses, int(shape[0]), int(shape[1]), across, starts, centres)
     while True:
-        pairs, last_in_cell = np.empty((2, room), np.int64), np.full(cells_in(shape), -1, np.int32)
-        found = _centres_in_boxes(ellipses, boxes, int(shape[0]), int(shape[1]), last_in_cell, places, pairs)
-        if found <= room:
+        pairs = np.empty((2, room + 1), np.int64)
+        if (found := _centres_in_boxes(boxes, across, starts, centres, pairs)) <= room:
             return pairs[:, :found]
         room = found
 
@@ -140,37 +150,45 @@ def _share_a_cell(boxes: np.ndarray, others: np.ndarray, reached: np.ndarray, fo
                 found[n] |= reached[row, column]
 
 
+@helper
+def _centre_pixel(ellipse: np.ndarray, height: int, width: int) -> tuple[int, int]:
+    y, x = np.rint(np.float64(ellipse[1])), np.rint(np.float64(ellipse[0]))
+    return int(between(y, 0.0, height - 1.0)), int(between(x, 0.0, width - 1.0))
+
+
+@compiled
+def _sort_centres(
+    ellipses: np.ndarray, height: int, width: int, across: int, starts: np.ndarray, centres: np.ndarray
+) -> None:
+    """Sorts the centres by cell, as rows of (index, y, x), and finds where each cell's begin."""
+    for n in range(len(ellipses)):
+        y, x = _centre_pixel(ellipses[n], height, width)
+        starts[y // CELL * across + x // CELL] += 1
+    total = 0
+    for cell in range(len(starts)):
+        starts[cell] = total = total + starts[cell]
+    for n in range(len(ellipses)):
+        y, x = _centre_pixel(ellipses[n], height, width)
+        cell = y // CELL * across + x // CELL
+        starts[cell] = place = starts[cell] - 1
+        centres[place, 0], centres[place, 1], centres[place, 2] = n, y, x
+
+
 @compiled
 def _centres_in_boxes(
-    ellipses: np.ndarray,
-    boxes: np.ndarray,
-    height: int,
-    width: int,
-    last_in_cell: np.ndarray,
-    places: np.ndarray,
-    pairs: np.ndarray,
+    boxes: np.ndarray, across: int, starts: np.ndarray, centres: np.ndarray, pairs: np.ndarray
 ) -> int:
-    """Counts the pairs, and lists as many as there is room for.
-
-    The centres in a cell form a chain: `places` gets each one's row and column, and the one before it.
-    """
-    for n in range(len(boxes)):
-        y = int(between(np.rint(np.float64(ellipses[n, 1])), 0.0, height - 1.0))
-        x = int(between(np.rint(np.float64(ellipses[n, 0])), 0.0, width - 1.0))
-        places[n, 0], places[n, 1], places[n, 2] = y, x, last_in_cell[y // CELL, x // CELL]
-        last_in_cell[y // CELL, x // CELL] = n
-    found = 0
+    """Counts the pairs, and lists as many as there is room for. The last column of `pairs` takes the rest."""
+    found, room = 0, pairs.shape[1] - 1
     for n in range(len(boxes)):
         top, bottom, left, right = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
+        first, end = left // CELL, (right + CELL - 1) // CELL
         for row in _cells_from(top, bottom):
-            for column in _cells_from(left, right):
-                inner = np.int64(last_in_cell[row, column])
-                while inner >= 0:
-                    if inner != n and top <= places[inner, 0] < bottom and left <= places[inner, 1] < right:
-                        if found < pairs.shape[1]:
-                            pairs[0, found], pairs[1, found] = inner, n
-                        found += 1
-                    inner = places[inner, 2]
+            for place in range(starts[row * across + first], starts[row * across + end]):
+                inner, y, x = centres[place, 0], centres[place, 1], centres[place, 2]
+                slot = found if found < room else room  # every candidate is written, since a branch costs more
+                pairs[0, slot], pairs[1, slot] = inner, n
+                found += (inner != n) & (top <= y) & (y < bottom) & (left <= x) & (x < right)
     return found
 
 
@@ -179,13 +197,30 @@ def _pixel_within(place: float, side: int) -> int:
     return (int(place) if place < side else side) if place > 0 else 0
 
 
+@helper
+def half_sides(ellipse: np.ndarray, radius: float) -> tuple[float, float]:
+    """Gives half the height, and half the width, of an ellipse of that radius."""
+    a, b, c = np.float64(ellipse[2]), np.float64(ellipse[3]), np.float64(ellipse[4])
+    return radius * math.sqrt(a * a + b * b), radius * math.sqrt(c * c + b * b)
+
+
+@helper
+def set_box(box: np.ndarray, ellipse: np.ndarray, tall: float, wide: float, shape: Shape) -> None:
+    """Makes a box reach so far from an ellipse's centre."""
+    x, y = np.float64(ellipse[0]), np.float64(ellipse[1])
+    box[0], box[1] = _pixel_within(np.ceil(y - tall), shape[0]), _pixel_within(np.floor(y + tall) + 1, shape[0])
+    box[2], box[3] = _pixel_within(np.ceil(x - wide), shape[1]), _pixel_within(np.floor(x + wide) + 1, shape[1])
+
+
 @compiled
-def _boxes(ellipses: np.ndarray, radii: np.ndarray, margin: float, height: int, width: int, boxes: np.ndarray) -> None:
+def _boxes(ellipses: np.ndarray, radii: np.ndarray, margin: float, shape: Shape, boxes: np.ndarray) -> None:
     for n in range(len(boxes)):
-        x, y = np.float64(ellipses[n, 0]), np.float64(ellipses[n, 1])
-        a, b, c = np.float64(ellipses[n, 2]), np.float64(ellipses[n, 3]), np.float64(ellipses[n, 4])
-        tall, wide = radii[n] * math.sqrt(a * a + b * b) + margin, radii[n] * math.sqrt(c * c + b * b) + margin
-        boxes[n, 0] = _pixel_within(np.ceil(y - tall), height)
-        boxes[n, 1] = _pixel_within(np.floor(y + tall) + 1, height)
-        boxes[n, 2] = _pixel_within(np.ceil(x - wide), width)
-        boxes[n, 3] = _pixel_within(np.floor(x + wide) + 1, width)
+        tall, wide = half_sides(ellipses[n], radii[n])
+        set_box(boxes[n], ellipses[n], tall + margin, wide + margin, shape)
+
+
+@compiled
+def _cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape, crossing: np.ndarray) -> None:
+    for n in range(len(crossing)):
+        x, y, (tall, wide) = ellipses[n, 0], ellipses[n, 1], half_sides(ellipses[n], radii[n])
+        crossing[n] = at_most(y, shape[0] - 1 - y) + 0.5 < tall or at_most(x, shape[1] - 1 - x) + 0.5 < wide

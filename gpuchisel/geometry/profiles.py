@@ -1,7 +1,5 @@
 """Sources as elliptical profiles: a value on each of a series of rings, joined by straight lines.
 
-Ring t has the radius spacing * t * (1 + t / 8), so rings are close in a core and wide apart in a halo, and a pixel's
-place among them takes only square roots, which every backend rounds alike. Radii are those of circles of equal area.
 A profile may also hold a star, which is a copy of the PSF at its centre. A star needs no rings, and a galaxy no star.
 """
 
@@ -9,35 +7,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuchisel.arrays.scalars import TINY, at_least, between, length
+from gpuchisel.arrays.indexing import starts_of
+from gpuchisel.arrays.scalars import TINY, at_least, length
 from gpuchisel.arrays.types import Shape
-from gpuchisel.common.compilation import compiled, formula, helper
-from gpuchisel.geometry.boxes import boxes_around, by_cell, centres_in_boxes
+from gpuchisel.common.compilation import compiled, helper
+from gpuchisel.common.lazy import cached_property
+from gpuchisel.geometry.boxes import boxes_around, by_cell, centres_in_boxes, half_sides, set_box
+from gpuchisel.geometry.rings import add_up_rings, copy_rings, find_radii_holding, ring_radius, turn_into_shares
 from gpuchisel.geometry.stars import FIRST_WEIGHT, NO_PSF, REACH, PsfArrays, PsfTables, star_light
 
 ROUND = (1.0, 0.0, 1.0)
 """The (a, b, c) of a circle."""
-
-
-@formula
-def ring_radius(ring: Any, spacing: float) -> Any:
-    return spacing * ring * (1 + ring / 8)
-
-
-@formula
-def ring_at(radius: Any, spacing: float) -> Any:
-    return np.sqrt(16 + 8 * radius / spacing) - 4
-
-
-@formula
-def rings_to(radius: Any, spacing: float) -> Any:
-    """Gives the number of rings that reach that radius."""
-    return np.maximum(np.int64(np.ceil(ring_at(radius, spacing))) + 1, 4)
+BOX_MARGIN = 0.01  # pixels, so that rounding puts no lit pixel outside its box
 
 
 def ellipses_of(centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
@@ -73,7 +58,7 @@ class Profiles:
 
     @classmethod
     def empty(cls, shape: Shape, spacing: float, ellipses: np.ndarray, counts: np.ndarray) -> Profiles:
-        starts = _starts_of(np.asarray(counts))
+        starts = starts_of(counts)
         values, stars = np.zeros(starts[-1], np.float32), np.zeros((len(ellipses), FIRST_WEIGHT + 1), np.float32)
         return cls(shape, spacing, np.ascontiguousarray(ellipses, np.float32), starts, values, NO_PSF, stars)
 
@@ -107,20 +92,22 @@ class Profiles:
     def radii(self) -> np.ndarray:
         return self.ring_radii[self.rings]
 
-    def total(self, by_ring: np.ndarray) -> np.ndarray:
-        """Returns the sum over each profile's rings."""
-        return np.bincount(self.owners, by_ring, len(self))
-
     def ring_totals(self) -> np.ndarray:
         """Gives the light of each profile's rings, on the image or not."""
-        inner, outer = (ring_radius(np.maximum(self.rings + side, 0), self.spacing) for side in (-0.5, 0.5))
-        return self.total(np.pi * self.values * (outer**2 - inner**2))
+        totals = np.empty(len(self))
+        add_up_rings(self.starts, self.values, float(self.spacing), totals)
+        return totals
+
+    def with_ellipses(self, ellipses: np.ndarray) -> Profiles:
+        return Profiles(self.shape, self.spacing, ellipses, self.starts, self.values, self.psf, self.stars)
 
     def with_values(self, values: np.ndarray) -> Profiles:
-        return replace(self, values=np.asarray(values, np.float32))
+        values = np.asarray(values, np.float32)
+        return Profiles(self.shape, self.spacing, self.ellipses, self.starts, values, self.psf, self.stars)
 
     def with_stars(self, psf: PsfTables, stars: np.ndarray) -> Profiles:
-        return replace(self, psf=psf, stars=np.ascontiguousarray(stars, np.float32))
+        stars = np.ascontiguousarray(stars, np.float32)
+        return Profiles(self.shape, self.spacing, self.ellipses, self.starts, self.values, psf, stars)
 
     def taken(self, chosen: np.ndarray) -> Profiles:
         """Picks the profiles at the given indices. Here and in `updated`, boxes that are known are handed on."""
@@ -160,17 +147,17 @@ class Profiles:
         counts: np.ndarray | None = None,
     ) -> Profiles:
         """Makes profiles on the same image, each of which has the values from its `first` to its `last`."""
-        starts = _starts_of(last - first if counts is None else counts)
+        starts = starts_of(last - first if counts is None else counts)
         packed = np.zeros(starts[-1], np.float32)
-        _copy_rings(values, first, last, starts, packed)
+        copy_rings(values, first, last, starts, packed)
         return Profiles(self.shape, self.spacing, ellipses, starts, packed, self.psf, stars)
 
     def kept(self, keep: np.ndarray) -> Profiles:
         """Picks the profiles for which `keep` is true. They inherit the `overlaps`, if those are known."""
         if "overlaps" not in vars(self):
-            return self.taken(np.flatnonzero(keep))
+            return self.taken(keep.nonzero()[0])
         (lit, lighting, light), places = self.overlaps, keep.cumsum() - 1
-        new, both = self.taken(np.flatnonzero(keep)), keep[lit] & keep[lighting]
+        new, both = self.taken(keep.nonzero()[0]), keep[lit] & keep[lighting]
         vars(new)["overlaps"] = places[lit[both]], places[lighting[both]], light[both]
         return new
 
@@ -190,22 +177,23 @@ class Profiles:
     @cached_property
     def ring_boxes(self) -> np.ndarray:
         """int32 rows of (top, bottom, left, right), within the image. The ends are not included."""
-        return boxes_around(self.ellipses, ring_radius(self.counts - 1, self.spacing) + 0.01, self.shape)
+        return self._boxes(self.stars[:0])
 
     @cached_property
     def boxes(self) -> np.ndarray:
         """As `ring_boxes`, around the stars too."""
-        if not self.stars[:, REACH].any():
-            return self.ring_boxes
-        around_stars = self.boxes_of_circles(self.stars[:, REACH])
-        begins = np.array([True, False, True, False])
-        return np.where(begins, np.minimum(self.ring_boxes, around_stars), np.maximum(self.ring_boxes, around_stars))
+        return self._boxes(self.stars)
+
+    def _boxes(self, stars: np.ndarray) -> np.ndarray:
+        boxes, (height, width) = np.empty((len(self), 4), np.int32), self.shape
+        _fill_boxes(self.ellipses, self.starts, float(self.spacing), stars, (int(height), int(width)), boxes)
+        return boxes
 
     def boxes_of_circles(self, radii: np.ndarray) -> np.ndarray:
         """Gives the boxes of circles about the centres."""
         circles = self.ellipses.copy()
         circles[:, 2:] = ROUND
-        return boxes_around(circles, radii + 0.01, self.shape)
+        return boxes_around(circles, radii + BOX_MARGIN, self.shape)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -223,19 +211,21 @@ class Profiles:
     def radius_holding(self, share: float) -> np.ndarray:
         """Gives the radius that holds that share of the light of each profile's rings."""
         radii = np.empty(len(self))
-        _radii_holding(self.starts, self.values, float(self.spacing), share, radii)
+        find_radii_holding(self.starts, self.values, float(self.spacing), share, radii)
         return radii
 
-    def share_within(self, radii: np.ndarray) -> np.ndarray:
-        """Returns the share of each profile's light within a row of rising radii."""
-        shares = np.array(radii, np.float64, order="C")
-        _to_shares(self.starts, self.values, self.ring_radii, np.empty_like(self.ring_radii), shares)
+    def share_within(self, sizes: np.ndarray, multiples: np.ndarray) -> np.ndarray:
+        """Returns the share of each profile's light within those rising multiples of its size."""
+        shares = np.multiply.outer(sizes, multiples, dtype=np.float64)
+        turn_into_shares(self.starts, self.values, self.ring_radii, np.empty_like(self.ring_radii), shares)
         return shares
 
     @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair in which one's centre is lit by another: the first, the second, and that light."""
         lit, lighting = centres_in_boxes(self.ellipses, self.boxes, self.shape)
+        if not len(lit):
+            return lit, lighting, np.zeros(0)
         light = self.light_of(lighting, self.ellipses[lit, 0], self.ellipses[lit, 1])
         some = (light > 0).nonzero()
         return lit[some], lighting[some], light[some]
@@ -282,12 +272,6 @@ def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float3
     return values[ring] + (place - np.float32(ring)) * (values[ring + 1] - values[ring])
 
 
-def _starts_of(counts: np.ndarray) -> np.ndarray:
-    starts = np.zeros(len(counts) + 1, np.int64)
-    counts.cumsum(out=starts[1:])
-    return starts
-
-
 @compiled
 def _fill_ellipses(centre: np.ndarray, shear: np.ndarray, ellipses: np.ndarray) -> None:
     for n in range(len(ellipses)):
@@ -299,65 +283,17 @@ def _fill_ellipses(centre: np.ndarray, shear: np.ndarray, ellipses: np.ndarray) 
 
 
 @compiled
-def _copy_rings(
-    values: np.ndarray, first: np.ndarray, last: np.ndarray, starts: np.ndarray, packed: np.ndarray
+def _fill_boxes(
+    ellipses: np.ndarray, starts: np.ndarray, spacing: float, stars: np.ndarray, shape: Shape, boxes: np.ndarray
 ) -> None:
-    for n in range(len(first)):
-        have, room = last[n] - first[n], starts[n + 1] - starts[n]
-        for ring in range(have if have < room else room):
-            packed[starts[n] + ring] = values[first[n] + ring]
-
-
-@helper
-def half_width(values: np.ndarray, spacing: float) -> float:
-    """Gives the radius at which one profile has fallen to half."""
-    # Straight lines that fit a rounded top overshoot at its very centre.
-    half, above = (3 * np.float64(values[0]) + values[1]) / 8, 0
-    for ring in range(len(values)):
-        above += values[ring] > half
-    above = int(between(float(above), 1.0, len(values) - 1.0))
-    high = np.float64(values[above - 1])
-    return ring_radius(above - 1 + (high - half) / at_least(high - values[above], TINY), spacing)
-
-
-@helper
-def _ring_area(ring: int, spacing: float) -> float:
-    """Gives the area that is nearer to this ring than to another, over pi."""
-    inner, outer = ring_radius(at_least(ring - 0.5, 0.0), spacing), ring_radius(ring + 0.5, spacing)
-    return outer * outer - inner * inner
-
-
-@compiled
-def _radii_holding(starts: np.ndarray, values: np.ndarray, spacing: float, share: float, radii: np.ndarray) -> None:
-    for n in range(len(radii)):
-        first, missing, covered = starts[n], 0.0, 0.0
-        for ring in range(starts[n + 1] - first):
-            missing += share * values[first + ring] * _ring_area(ring, spacing)
-        for ring in range(starts[n + 1] - first):
-            area = _ring_area(ring, spacing)
-            light = values[first + ring] * area
-            if light > 0:
-                covered += area * between(missing / light, 0.0, 1.0)
-            missing -= light
-        radii[n] = math.sqrt(covered)
-
-
-@compiled
-def _to_shares(
-    starts: np.ndarray, all_values: np.ndarray, ring_radii: np.ndarray, enclosed: np.ndarray, radii: np.ndarray
-) -> None:
-    """Turns radii into shares of the light, in place. Between two rings, the light grows with the area."""
-    for n in range(len(radii)):
-        values, enclosed[0] = all_values[starts[n] : starts[n + 1]], 0.0
-        for ring in range(1, len(values)):
-            r0, r1 = ring_radii[ring - 1], ring_radii[ring]
-            enclosed[ring] = enclosed[ring - 1] + (r1 - r0) * (
-                values[ring - 1] * (2 * r0 + r1) + values[ring] * (r0 + 2 * r1)
-            )
-        ring, per_total = 1, 1 / max(enclosed[len(values) - 1], 1e-300)
-        for step, radius in enumerate(radii[n]):
-            while ring + 1 < len(values) and ring_radii[ring] < radius:
-                ring += 1
-            r0, r1 = ring_radii[ring - 1], ring_radii[ring]
-            way = 1.0 if radius >= r1 else (radius * radius - r0 * r0) / (r1 * r1 - r0 * r0)
-            radii[n, step] = (enclosed[ring - 1] + way * (enclosed[ring] - enclosed[ring - 1])) * per_total
+    """Finds the box around each profile's rings; and around its star too, if any of the `stars` has a reach."""
+    has_stars = False
+    for n in range(len(stars)):
+        has_stars |= stars[n, REACH] != 0
+    for n in range(len(boxes)):
+        reach = ring_radius(starts[n + 1] - starts[n] - 1, spacing) + BOX_MARGIN
+        tall, wide = half_sides(ellipses[n], reach)
+        if has_stars:
+            reach = stars[n, REACH] + np.float32(BOX_MARGIN)
+            tall, wide = at_least(tall, reach), at_least(wide, reach)
+        set_box(boxes[n], ellipses[n], tall, wide, shape)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.arrays.types import Shape
+from gpuchisel.common.compilation import compiled
 from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.lazy import cached_property
 
 
 class Blend(NamedTuple):
@@ -39,12 +41,9 @@ class TileMap:
         return len(self.rows.low), len(self.columns.low)
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        left, right, share = (part[columns] for part in self.columns)
-        upper, lower = (
-            self.values[row, left] + share * (self.values[row, right] - self.values[row, left])
-            for row in (self.rows.low[rows], self.rows.high[rows])
-        )
-        return upper + self.rows.share[rows] * (lower - upper)
+        found, values = np.empty(rows.shape, np.float32), np.ascontiguousarray(self.values, np.float32)
+        _blend_at(values, self.rows, self.columns, rows.reshape(-1), columns.reshape(-1), found.reshape(-1))
+        return found
 
     def window(self, top: int, bottom: int) -> TileMap:
         """Cuts it down to those rows. A tile that they cross is cut short."""
@@ -53,12 +52,22 @@ class TileMap:
         return TileMap(self.values[first : last + 1], Blend(low - first, high - first, share), self.columns)
 
     def with_values(self, values: np.ndarray) -> TileMap:
-        return replace(self, values=np.ascontiguousarray(values, np.float32))
+        return TileMap(np.ascontiguousarray(values, np.float32), self.rows, self.columns)
 
     def without_overshoot(self) -> TileMap:
         """Returns the map held level beyond the outermost tile centres, so that positive values stay positive."""
         rows, columns = (axis._replace(share=axis.share.clip(0, 1)) for axis in (self.rows, self.columns))
         return TileMap(self.values, rows, columns)
+
+
+@compiled
+def _blend_at(values: np.ndarray, rows: Blend, columns: Blend, y: np.ndarray, x: np.ndarray, found: np.ndarray) -> None:
+    for n in range(len(found)):
+        left, right, share = columns.low[x[n]], columns.high[x[n]], columns.share[x[n]]
+        above, below = values[rows.low[y[n]]], values[rows.high[y[n]]]
+        upper = above[left] + share * (above[right] - above[left])
+        lower = below[left] + share * (below[right] - below[left])
+        found[n] = upper + rows.share[y[n]] * (lower - upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +106,16 @@ class Axis:
     def sizes(self) -> np.ndarray:
         return np.diff(self.edges)
 
-    @property
+    @cached_property
+    def stretches(self) -> list[tuple[int, int]]:
+        """Where each series of tiles of one size begins and ends."""
+        return list(pairwise([0, *(np.flatnonzero(np.diff(self.sizes)) + 1).tolist(), len(self)]))
+
+    @cached_property
     def centres(self) -> np.ndarray:
         return (self.edges[:-1] + self.edges[1:] - 1) / 2
 
-    @property
+    @cached_property
     def channel_slices(self) -> list[slice]:
         return [slice(a, b) for a, b in pairwise(range(0, len(self) + 1, len(self) // self.channels))]
 
@@ -147,11 +161,11 @@ class Grid:
     def shape(self) -> Shape:
         return len(self.rows), len(self.columns)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.rows) * len(self.columns)
 
-    @property
+    @cached_property
     def image_shape(self) -> Shape:
         return int(self.rows.edges[-1]), int(self.columns.edges[-1])
 
@@ -183,7 +197,7 @@ class Grid:
     def map(self, values: np.ndarray, smooth: bool = False) -> TileMap:
         """Spreads per-tile values over the image: flat on each tile or, if `smooth`, bilinear."""
         rows, columns = (axis.ramps if smooth else axis.steps for axis in (self.rows, self.columns))
-        return TileMap(np.ascontiguousarray(np.reshape(values, self.shape), np.float32), rows, columns)
+        return TileMap(np.ascontiguousarray(values, np.float32).reshape(self.shape), rows, columns)
 
     def walls(self) -> TileMap:
         """Makes a map that is 1 on the outermost pixels of each tile, and 0 inside."""

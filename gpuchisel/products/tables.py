@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpuchisel.products.columns import COLUMNS, INPUT, PROFILE_COLUMNS, Descript
 from gpuchisel.settings.params import Params
 
 MAGNITUDES_PER_E_FOLD = 2.5 / np.log(10)
+MAGNITUDES_A_PIXEL = units.mag / units.pix
 ELLIPSES = (("semi_major", "semi_minor", "position_angle"), ("err_major", "err_minor", "err_angle"))
 """The columns of each ellipse that is also given on the sky."""
 
@@ -85,16 +87,14 @@ def described_table(
 ) -> Table:
     """Makes a table of the columns that are described, in that order."""
     about = {"CHISELFV": FORMAT_VERSION, **_zero_point_cards(calibration), **meta, **dict(calibration.observation)}
-    table = table_of(
-        {name: columns[name].astype(kind) for name, (kind, *_) in described.items() if name in columns}, about
-    )
-    for name, column in table.columns.items():
-        _, unit, column.description = described[name]
-        if name == "surface_brightness" and not calibration.pixel_area:
-            unit = units.mag / units.pix
-        if unit is not None:
-            column.unit = calibration.unit if unit is INPUT else unit
-    return table
+    arrays, labels = {}, {}
+    for name, (kind, unit, description) in described.items():
+        if name in columns:
+            if name == "surface_brightness" and not calibration.pixel_area:
+                unit = MAGNITUDES_A_PIXEL
+            arrays[name] = columns[name].astype(kind)
+            labels[name] = calibration.unit if unit is INPUT else unit, description
+    return table_of(arrays, about, labels)
 
 
 def _zero_point_cards(calibration: Calibration) -> dict[str, Any]:
@@ -111,10 +111,23 @@ def recalibrate(table: Table, calibration: Calibration) -> None:
     table.meta |= _zero_point_cards(calibration) | {"SBLIMIT": table.meta["SBLIMIT"] + change}
 
 
-def table_of(columns: dict[str, np.ndarray], meta: dict[str, Any]) -> Table:
-    """Wraps plain arrays of one length as a table. astropy's constructor would build each column twice."""
+def table_of(
+    columns: dict[str, np.ndarray], meta: dict[str, Any], labels: dict[str, tuple[Any, str]] | None = None
+) -> Table:
+    """Wraps plain arrays of one length as a table. `labels` has each one's unit and description.
+
+    astropy's constructors would take a tenth of a small image's whole run, so each column copies an empty one's state.
+    """
     table = Table(meta=meta)
     for name, values in columns.items():
-        column = table.columns[name] = np.ascontiguousarray(values).view(Column)
-        column.name, column.parent_table = name, table
+        column = np.ndarray.__new__(Column, values.shape, values.dtype, np.ascontiguousarray(values))
+        vars(column).update(vars(_empty_column(name, *(labels[name] if labels else ()))), indices=[])
+        column.parent_table, table.columns[name] = table, column
     return table
+
+
+@lru_cache(maxsize=512)
+def _empty_column(name: str, unit: Any = None, description: str | None = None) -> Column:
+    column = np.empty(0).view(Column)  # the constructor would give it a `meta`, which its copies must not share
+    column.name, column.unit, column.description = name, unit, description
+    return column

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import Any
 
 from gpuchisel.common.errors import UsageError, warn
@@ -249,6 +250,11 @@ _ACTS_ONLY_WITH: dict[str, tuple[str, Callable[[Params], object]]] = {
 }
 
 
+@cache
+def _of_preset(name: str) -> Params:
+    return Params(preset=name, **PRESETS[name])
+
+
 def make_params(
     preset: str | None, overrides: dict[str, Any], base: Params | None = None, also: Iterable[str] = ()
 ) -> Params:
@@ -261,8 +267,8 @@ def make_params(
         preset = "default" if preset is None else preset
         if not isinstance(preset, str) or preset not in PRESETS:
             raise UsageError(f"There is no preset {preset!r}; choose from {', '.join(PRESETS)}.")
-        base = Params(preset=preset, **PRESETS[preset])
-    params = replace(base, **overrides)
+        base = _of_preset(preset)
+    params = replace(base, **overrides) if overrides else base
     if params.psf is not None and params.seeing is not None:
         if {"psf", "seeing"} <= overrides.keys():
             raise UsageError("Give only one of psf and seeing.")

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpuchisel.geometry.profiles import Profiles, half_width
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.rings import half_width
 
 
 @pytest.fixture
@@ -24,7 +25,7 @@ def test_a_cone_s_half_width_and_growth(cones):
     assert_allclose(widths, reach / 2, rtol=0.02)
     assert_allclose(profiles.radius_holding(0.5), reach / 2, rtol=0.02)
     within = 3 * way.clip(0, 1) ** 2 - 2 * way.clip(0, 1) ** 3
-    assert_allclose(profiles.share_within(reach[:, None] * way), np.tile(within, (60, 1)), atol=0.01)
+    assert_allclose(profiles.share_within(reach, way), np.tile(within, (60, 1)), atol=0.01)
 
 
 def test_the_brightest_of_those_that_rank_higher(cones):

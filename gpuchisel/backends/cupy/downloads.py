@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import accumulate
 from typing import Any
 from weakref import WeakMethod
 
@@ -13,7 +14,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpuchisel.backends.cupy.memory import Array
+from gpuchisel.backends.cupy.memory import ALIGNMENT, Array
 from gpuchisel.common.cards import wait_for
 
 LARGEST_STAGED = 1 << 24  # bytes; more is not worth pinning for one copy
@@ -67,11 +68,23 @@ def wait() -> None:
             method()
     copies, kept = _ERRANDS.copies, _ERRANDS.kept
     _ERRANDS.forget()
-    staged = [array.get(out=pinned(array.shape, array.dtype), blocking=False) for array, _ in copies]
-    wait_for(cupy.cuda.get_current_stream())
+    stream = cupy.cuda.get_current_stream()
+    staged = _on_their_way([array for array, _ in copies], stream) if copies else []
+    wait_for(stream)
     for (_, receive), array in zip(copies, staged, strict=True):
         receive(array)
     kept.clear()
+
+
+def _on_their_way(arrays: list[Array], stream: Any) -> list[np.ndarray]:
+    """Starts to copy contiguous arrays into one pinned block. `get` would spend longer on its checks than on that."""
+    *starts, end = accumulate((-(-each.nbytes // ALIGNMENT) * ALIGNMENT for each in arrays), initial=0)
+    block = pinned(end, np.uint8)
+    address = block.ctypes.data
+    for start, each in zip(starts, arrays, strict=True):
+        assert each.flags.c_contiguous
+        each.data.copy_to_host_async(address + start, each.nbytes, stream)
+    return [np.ndarray(each.shape, each.dtype, block, start) for start, each in zip(starts, arrays, strict=True)]
 
 
 def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from gpuchisel.arrays.types import Shape
@@ -49,7 +50,7 @@ class DeviceMask:
             if len(_operands_of(formulas)) > MOST_OPERANDS:
                 formulas[side] = [mask.words], ITSELF
         operands = _operands_of(formulas)
-        truths = (_restated(truth, [[*operands].index(id(each)) for each in own]) for own, truth in formulas)
+        truths = (_restated(truth, tuple([*operands].index(id(each)) for each in own)) for own, truth in formulas)
         return DeviceMask(self.shape, [*operands.values()], logic(*truths) & 0xFF)
 
     def __and__(self, other: DeviceMask) -> DeviceMask:
@@ -70,7 +71,8 @@ def _operands_of(formulas: list[tuple[list[Array], int]]) -> dict[int, Array]:
     return {id(each): each for operands, _ in formulas for each in operands}
 
 
-def _restated(truth: int, places: list[int]) -> int:
+@cache
+def _restated(truth: int, places: tuple[int, ...]) -> int:
     """Rewrites a truth table for when operand i has moved to places[i]."""
     cases = (sum((case >> place & 1) << i for i, place in enumerate(places)) for case in range(8))
     return sum((truth >> old & 1) << case for case, old in enumerate(cases))

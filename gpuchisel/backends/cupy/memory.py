@@ -8,9 +8,11 @@ import cupy
 
 Array: TypeAlias = Any
 
+ALIGNMENT = 16  # bytes: the widest load that a kernel makes
+
 
 def empty(shape: int | tuple[int, ...], dtype: str) -> Array:
-    return cupy.empty(shape, dtype)
+    return cupy.ndarray(shape, dtype)
 
 
 def zeros(shape: int | tuple[int, ...], dtype: str) -> Array:

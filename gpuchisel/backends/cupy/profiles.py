@@ -35,7 +35,8 @@ class ProfileOperations:
         *shapes, looks, cuts = _uploaded(profiles, (np.column_stack(probes), "f4"), (pieces, "i4"))
         threads, work = len(pieces) * WARP, (*shapes, looks, clip, cuts, len(pieces))
         launch("profiles.compare_profiles", threads, *pixels, *work, sums[:split], sums[split:])
-        rings, sources = np.split(download(sums), [split])
+        found = download(sums)
+        rings, sources = found[:split], found[split:]
         return RingSums(*rings.reshape(-1, len(RingSums._fields)).T), SourceSums(
             *sources.reshape(-1, len(SourceSums._fields)).T
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import nearest_pixels
+from gpuchisel.arrays.indexing import nearest_indices, nearest_pixels
 from gpuchisel.backends.cupy.downloads import fetched, together
 from gpuchisel.backends.cupy.labels import MOST_INT, DeviceLabels
 from gpuchisel.backends.cupy.launch import launch, padded
@@ -119,7 +119,7 @@ class SumOperations:
 
 
 def _gathered(pixels: Array, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    indices, out = np.ravel_multi_index(nearest_pixels(pixels.shape, x, y), pixels.shape), empty(len(x), "u4")
+    indices, out = nearest_indices(pixels.shape, x, y), empty(len(x), "u4")
     launch("lookup.gather", out.size, pixels.view("u4"), upload(indices, "i4"), out.size, out)
     return fetched(out).view(pixels.dtype)
 

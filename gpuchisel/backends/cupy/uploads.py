@@ -13,9 +13,8 @@ import numpy as np
 
 from gpuchisel.arrays.devices import card_of, on_host
 from gpuchisel.backends.cupy.downloads import MOST_PINNED, keep_until_done, pinned
-from gpuchisel.backends.cupy.memory import Array, empty
+from gpuchisel.backends.cupy.memory import ALIGNMENT, Array, empty
 
-ALIGNMENT = 16  # bytes: the widest load that a kernel makes
 GAP = 16  # bytes after each of several tables, so that a checker sees an overrun before it reaches the next
 MOST_PAGEABLE = 1 << 16  # bytes: the driver stages so much itself, but may wait for the stream before it takes more
 MOST_KEPT = 64  # tables that are remembered on the card, which bounds their memory
@@ -50,7 +49,7 @@ def _staging(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def _sent(staged: np.ndarray) -> Array:
     on_device = empty(staged.shape, staged.dtype.str)
-    on_device.set(staged)
+    on_device.data.copy_from_host_async(staged.ctypes.data, staged.nbytes)  # `set` would take twice as long
     keep_until_done(staged)
     return on_device
 

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from gpuchisel.arrays.devices import on_host
-from gpuchisel.arrays.indexing import nearest_pixels, numbering
+from gpuchisel.arrays.indexing import nearest_indices, nearest_pixels, numbering
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy import (
     bits,
@@ -187,8 +187,9 @@ class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
         return grow.grow(self.threads, seeds, into, image, connectivity)
 
     def values_at(self, level: TileMap | Array, x: Array, y: Array) -> Array:
-        rows, columns = nearest_pixels(level.shape, x, y)
-        return level.at(rows, columns) if isinstance(level, TileMap) else level[rows, columns]
+        if isinstance(level, TileMap):
+            return level.at(*nearest_pixels(level.shape, x, y))
+        return level.take(nearest_indices(level.shape, x, y))
 
     def labels_at(self, labels: Runs, x: Array, y: Array) -> Array:
         return runs.labels_at(labels, *nearest_pixels(labels.shape, x, y))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import starts_of
 from gpuchisel.backends.numpy.bits import ONE
 from gpuchisel.backends.numpy.lanes import (
     FEW,
@@ -54,7 +55,7 @@ def aperture_sums(
 ) -> ApertureSums:
     pieces = pieces_of(apertures.boxes)
     sums = np.empty((len(pieces), len(ApertureSums._fields)))
-    costs = np.concatenate([[0], np.cumsum((pieces[:, 2] - pieces[:, 1]) * (pieces[:, 4] - pieces[:, 3]))])
+    costs = starts_of((pieces[:, 2] - pieces[:, 1]) * (pieces[:, 4] - pieces[:, 3]))
     spans = threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1]))
     tables = np.ascontiguousarray(apertures.sources, np.int32), apertures.rows, apertures.taper, pieces
 

@@ -22,7 +22,7 @@ class _Block:
     """Memory that is lent from its start on, and is whole again when every loan is back."""
 
     def __init__(self, size: int) -> None:
-        self.bytes, self.used = _aligned(size), 0
+        self.bytes, self.used = _aligned((size,), np.uint8, size), 0
         self.loans: list[weakref.ref[np.ndarray]] = []
 
     def room(self) -> int:
@@ -68,10 +68,11 @@ def recycling() -> Iterator[None]:
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
     """Allocates an array that begins on a cache line."""
     size, pool = math.prod(shape) * np.dtype(dtype).itemsize, _POOL.get()
-    block = _aligned(size) if pool is None or size < LEAST_RECYCLED_BYTES else pool.lend(size)
-    return block.view(dtype).reshape(shape)
+    if pool is None or size < LEAST_RECYCLED_BYTES:
+        return _aligned(shape, dtype, size)
+    return pool.lend(size).view(dtype).reshape(shape)
 
 
-def _aligned(size: int) -> np.ndarray:
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike, size: int) -> np.ndarray:
     block = np.empty(size + CACHE_LINE, np.uint8)
-    return block[-ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % CACHE_LINE :][:size]
+    return np.ndarray(shape, dtype, block, -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % CACHE_LINE)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import rank_within
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.lanes import (
     COPIES,
@@ -46,6 +45,8 @@ from gpuchisel.geometry.profiles import Profiles
 SOURCE_SUMS = len(SourceSums._fields)
 BATCH = 400  # pixels, which stay in the nearest cache
 DX, DY, SEEN, DRAWN, PLACE, INSIDE, OWN, SLOPE, MISFIT, WEIGHT, FIELDS = range(11)
+OWNER, TOP, BOTTOM, LEFT, RIGHT, FIRST_RING, COST_BEFORE, TASK_COLUMNS = range(8)
+NO_TASKS = np.empty((0, TASK_COLUMNS), np.int64)
 FAR = F(1e9)
 
 
@@ -56,25 +57,45 @@ def compare(
 
     A tall profile is cut into bands, each with sums of its own, so that threads share it and change no sum.
     """
-    (top, bottom, left, right), count = profiles.ring_boxes.T, len(profiles)
-    tall = np.repeat(np.arange(count), np.maximum((bottom - top - 1) // ROWS_A_TASK, 0))
-    owners = np.append(np.arange(count), tall)
-    first = np.append(top, top[tall] + ROWS_A_TASK * rank_within(tall))
-    last, starts = np.minimum(first + ROWS_A_TASK, bottom[owners]), np.append(0, profiles.counts[owners].cumsum())
-    tasks = np.column_stack([owners, first, last, left[owners], right[owners], starts[:-1]])
+    boxes, count = profiles.ring_boxes, len(profiles)
+    tasks = np.empty((_list_tasks(boxes, profiles.starts, NO_TASKS), TASK_COLUMNS), np.int64)
+    _list_tasks(boxes, profiles.starts, tasks)
+    starts, costs = tasks[:, FIRST_RING], tasks[:, COST_BEFORE]
     rings, sums = np.empty((len(RingSums._fields), starts[-1])), np.zeros((len(tasks), SOURCE_SUMS))
-    costs = np.append(0, np.cumsum((last - first) * (right - left)[owners] + 1))
-    drawn, arrays, looks = image if model is None else model, arrays_of(profiles), np.column_stack(probes).astype(F)
+    drawn, arrays, looks = image if model is None else model, arrays_of(profiles), np.array(probes, F).T.copy()
 
     def some(start: int, stop: int) -> None:
         bins, batch = buffers.empty((profiles.counts.max(), COPIES, FEW), D), buffers.empty((FIELDS, BATCH + 2 * FEW))
         _compare(start, stop, image, drawn, model is None, arrays, tasks, looks, F(clip), batch, bins, rings, sums)
 
     threads.run(some, threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1])))
-    for task, owner in enumerate(tall.tolist(), count):
+    for task, owner in enumerate(tasks[count:-1, OWNER].tolist(), count):
         rings[:, starts[owner] : starts[owner + 1]] += rings[:, starts[task] : starts[task + 1]]
         sums[owner] += sums[task]
     return RingSums(*rings[:, : starts[count]]), SourceSums(*sums[:count].T)
+
+
+@compiled
+def _list_tasks(boxes: np.ndarray, starts: np.ndarray, tasks: np.ndarray) -> int:
+    """Counts the rows of `tasks`, and fills them if there is room.
+
+    Each profile's first band comes first, then all the further bands, and last a row with the totals alone.
+    """
+    count = rings = cost = 0
+    for further in False, True:
+        for n in range(len(boxes)):
+            top, end = boxes[n, 0], boxes[n, 1]
+            for y in range(top + ROWS_A_TASK, end, ROWS_A_TASK) if further else range(top, top + 1, 1):
+                bottom = y + ROWS_A_TASK if y + ROWS_A_TASK < end else end
+                if len(tasks):
+                    task = tasks[count]
+                    task[OWNER], task[FIRST_RING], task[COST_BEFORE] = n, rings, cost
+                    task[TOP], task[BOTTOM], task[LEFT], task[RIGHT] = y, bottom, boxes[n, 2], boxes[n, 3]
+                count, rings = count + 1, rings + starts[n + 1] - starts[n]
+                cost += (bottom - y) * (boxes[n, 3] - boxes[n, 2]) + 1
+    if len(tasks):
+        tasks[count, FIRST_RING], tasks[count, COST_BEFORE] = rings, cost
+    return count + 1
 
 
 @compiled
@@ -99,12 +120,12 @@ def _compare(
     """
     ellipses, starts, all_values, rings_a_pixel = profiles
     for task in range(first, last):
-        n, y, x = tasks[task, 0], tasks[task, 1], 0
+        n, y, x = tasks[task, OWNER], tasks[task, TOP], 0
         ellipse, values, probe = ellipses[n], all_values[starts[n] : starts[n + 1]], probes[n]
         for ring in range(len(values)):
             for copy in range(COPIES):
                 put(bins[ring], copy, 0, repeated(0.0, FEW))
-        while y < tasks[task, 2]:
+        while y < tasks[task, BOTTOM]:
             y, x, size = _pack(image, model, ellipse, len(values), rings_a_pixel, tasks[task], y, x, batch)
             _place(batch, size, ellipse, values, rings_a_pixel)
             _weigh(batch, size, alone, probe[0], probe[1], clip)
@@ -116,7 +137,7 @@ def _compare(
                 found = 0.0
                 for copy in range(COPIES):
                     found += bins[ring, copy, row] + (bins[ring - 1, copy, FEW // 2 + row] if ring else 0.0)
-                rings[row, tasks[task, 5] + ring] = found
+                rings[row, tasks[task, FIRST_RING] + ring] = found
 
 
 @helper
@@ -133,9 +154,9 @@ def _pack(
 ) -> tuple[int, int, int]:
     """Packs pixels from (y, x) on until the batch is full. Returns where the next begins, and this one's size."""
     size = 0
-    while y < task[2] and size < BATCH:
-        dy, ahead = F(y) - ellipse[1], min(y + ROWS_AHEAD, task[2] - 1)
-        left, right = columns_within(ellipse, rings, rings_a_pixel, dy, task[3], task[4])
+    while y < task[BOTTOM] and size < BATCH:
+        dy, ahead = F(y) - ellipse[1], min(y + ROWS_AHEAD, task[BOTTOM] - 1)
+        left, right = columns_within(ellipse, rings, rings_a_pixel, dy, task[LEFT], task[RIGHT])
         x = max(x, left)
         while x < right and size < BATCH:
             prefetch(image[ahead], x + FEW // 2)

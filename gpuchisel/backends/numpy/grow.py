@@ -42,6 +42,8 @@ def grow(threads: Threads, seeds: Runs, into: BitMask, image: np.ndarray, connec
     lowest, highest = hosts(threads, zones, seeds)
     uncontested = relabel(zones, np.where(lowest == highest, highest, 0))
     contested = relabel(zones, numbering(lowest < highest))
+    if not contested.count:
+        return Runs(uncontested.runs, seeds.count, seeds.shape)
     arena = select(threads, contested)
     pockets = label(threads, arena - seeded, connectivity)
 

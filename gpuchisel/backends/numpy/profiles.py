@@ -20,7 +20,7 @@ from gpuchisel.backends.numpy.lanes import (
     where,
 )
 from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, placed, starlight_from
-from gpuchisel.backends.numpy.threads import Threads
+from gpuchisel.backends.numpy.threads import LEAST_PIXELS_A_TASK, Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.boxes import CELL
 from gpuchisel.geometry.profiles import Profiles
@@ -35,10 +35,14 @@ ROWS_AHEAD = 4  # each row of a small source is a cache miss
 
 def draw(threads: Threads, profiles: Profiles, wanted: np.ndarray | None) -> np.ndarray:
     light, (height, width) = buffers.empty(profiles.shape), profiles.shape
-    if wanted is None or np.sum(np.diff(wanted[:, :2]) * np.diff(wanted[:, 2:]).astype(np.int64)) > light.size / 4:
+    if wanted is None or light.size < LEAST_PIXELS_A_TASK or _area(wanted) > light.size / 4:
         wanted = np.array([[0, height, 0, width]], np.int32)  # one pass is quicker than many boxes
     threads.run(_draw, _bands(profiles), arrays_of(profiles), *_stars_and_boxes(profiles), wanted, light)
     return light
+
+
+def _area(boxes: np.ndarray) -> int:
+    return int(np.dot(boxes[:, 1] - boxes[:, 0], (boxes[:, 3] - boxes[:, 2]).astype(np.int64)))
 
 
 def brightest(threads: Threads, profiles: Profiles) -> np.ndarray:

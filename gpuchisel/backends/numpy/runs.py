@@ -5,18 +5,19 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, pairwise
 from threading import get_ident
 from typing import TypeAlias
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import starts_of
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled
+from gpuchisel.common.lazy import cached_property
 
 ROW, START, STOP, LABEL = range(4)
 Groups: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -35,9 +36,9 @@ class Runs:
 
     @cached_property
     def row_begins(self) -> np.ndarray:
-        begins = np.zeros(self.shape[0] + 1, np.int64)
-        _tally(self.runs, ROW, 1, False, begins)
-        return begins.cumsum()
+        counts = np.zeros(self.shape[0], np.int64)
+        _tally(self.runs, ROW, 0, False, counts)
+        return starts_of(counts)
 
     @cached_property
     def areas(self) -> np.ndarray:
@@ -47,10 +48,9 @@ class Runs:
 
     @cached_property
     def groups(self) -> Groups:
-        begins = np.zeros(self.count + 1, np.int64)
-        _tally(self.runs, LABEL, 0, False, begins)
-        begins = begins.cumsum()
-        grouped = np.empty_like(self.runs)
+        counts = np.zeros(self.count, np.int64)
+        _tally(self.runs, LABEL, -1, False, counts)
+        begins, grouped = starts_of(counts), np.empty_like(self.runs)
         _group(self.runs, begins.copy(), grouped)
         return grouped, begins
 
@@ -58,7 +58,7 @@ class Runs:
         return threads.spans(len(self.runs), 16 * len(self.runs))
 
     def label_spans(self, threads: Threads, effort: int = 1) -> list[tuple[int, int]]:
-        cumulative = np.concatenate([[0], self.areas.cumsum()])
+        cumulative = starts_of(self.areas)
         return threads.weighted_spans(cumulative, 2 * effort * int(cumulative[-1]))
 
 
@@ -178,7 +178,7 @@ def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> 
     chosen = np.ones(labels.count, bool) if chosen is None else chosen
     mask = BitMask.empty(labels.shape)
     rows = labels.runs[:, ROW]  # threads must not share a row, for they would share its words
-    firsts = [bisect_left(rows, rows[first]) for first, _ in labels.run_spans(threads)]
+    firsts = [first and bisect_left(rows, rows[first]) for first, _ in labels.run_spans(threads)]
     spans = list(pairwise([*firsts, len(rows)]))
     threads.run(_select, spans, labels.runs, np.ascontiguousarray(chosen, bool), mask.words)
     return mask
@@ -222,8 +222,10 @@ def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.
         _overlaps(labels.runs[first:last], others.runs[start:], np.empty((0, 4), np.int32), extremes)
 
     threads.run(some, labels.run_spans(threads))
-    lowest, highest = np.stack([none, *by_thread.values()], axis=1)
-    return lowest.min(axis=0), highest.max(axis=0)
+    lowest, highest = none
+    for extremes in by_thread.values():
+        lowest, highest = np.minimum(lowest, extremes[0]), np.maximum(highest, extremes[1])
+    return lowest, highest
 
 
 @compiled

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import starts_of
 from gpuchisel.backends.numpy.lanes import FEW, at, load, prefetch, put, repeated, total, where, widened
 from gpuchisel.backends.numpy.profiles import (
     Arrays,
@@ -38,7 +39,7 @@ def compare_stars(
     threads: Threads, image: np.ndarray, model: np.ndarray | None, profiles: Profiles, probes: StarProbes
 ) -> StarSums:
     boxes, sums = probes.boxes(profiles), np.zeros((len(profiles), StarSums.WIDTH))
-    costs = np.append(0, np.cumsum((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) + 1))
+    costs = starts_of((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) + 1)
     drawn, alone = image if model is None else model, model is None
     rings, psf, asked = arrays_of(profiles), dealt_psf(profiles.psf), np.column_stack(probes).astype(F)
 

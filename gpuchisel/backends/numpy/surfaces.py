@@ -29,7 +29,9 @@ def surface(threads: Threads, level: Level, shape: tuple[int, ...]) -> Surface:
         return table, *level.rows
     if isinstance(level, np.ndarray):
         return level, *_every_row(shape[0], 1)
-    return np.full((1, shape[1]), level, np.float32), *_every_row(shape[0], 0)
+    row = np.empty((1, shape[1]), np.float32)
+    row.fill(level)
+    return row, *_every_row(shape[0], 0)
 
 
 @lru_cache(maxsize=16)

@@ -16,7 +16,7 @@ from gpuchisel.common.background import submit
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-LEAST_PIXELS_A_TASK = 60_000  # below this, waking a thread costs more than it saves
+LEAST_PIXELS_A_TASK = 150_000  # below this, waking a thread costs more than it saves
 TASKS_A_THREAD = 4  # so that a thread that finishes early finds more to do
 MOST_HELPERS = 256  # threads in the pool, which start only on demand
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -44,13 +43,12 @@ def sort_tiles(threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid
     starts = grid.slots(step)
     tiles = Sorted(buffers.empty((int(starts[-1]),)), starts, np.empty(grid.size, np.int32))
     across = len(grid.columns)
-    equal_widths = list(pairwise([0, *(np.flatnonzero(np.diff(grid.columns.sizes)) + 1).tolist(), across]))
 
     def band(first: int, last: int) -> None:
         for i in range(first, last):
             row, slots = slice(i * across, (i + 1) * across), starts[i * across :]
             gather(image, keep, grid.boxes[row], step, slots, tiles.values, tiles.counts[row])
-            for left, right in equal_widths:  # NumPy's vectorised sort beats any that Numba compiles
+            for left, right in grid.columns.stretches:  # NumPy's vectorised sort beats any that Numba compiles
                 tiles.values[slots[left] : slots[right]].reshape(right - left, -1).sort()
 
     threads.run(band, threads.spans(len(grid.rows), 2 * tiles.values.size))
@@ -88,8 +86,16 @@ def gather(
 
 
 def quantiles(tiles: Sorted, wanted: tuple[float, ...]) -> np.ndarray:
-    ranks = (np.array(wanted)[:, None] * np.maximum(tiles.counts - 1, 0) + 0.5).astype(np.int64)
-    return np.where(tiles.counts > 0, tiles.values[tiles.starts[:-1] + ranks], np.float32(np.nan))
+    out = np.empty((len(wanted), len(tiles.counts)), np.float32)
+    _quantiles(tiles.values, tiles.starts, tiles.counts, np.array(wanted, np.float64), out)
+    return out
+
+
+@compiled
+def _quantiles(values: np.ndarray, starts: np.ndarray, counts: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(counts)):
+        for n in range(len(wanted)):
+            out[n, t] = values[starts[t] + int(wanted[n] * (counts[t] - 1) + 0.5)] if counts[t] else np.nan
 
 
 def mean_quantile(threads: Threads, tiles: Sorted) -> np.ndarray:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.stages.measure.placements import empirical_errors
 from gpuchisel.stages.noise.error_maps import for_footprints
 from gpuchisel.stages.noise.saturation import find_saturation

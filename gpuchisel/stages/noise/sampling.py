@@ -108,7 +108,7 @@ def _summarise(values: np.ndarray, triples: np.ndarray) -> SampleStatistics:
     next_but_one = np.abs(triples[2] / 2 - triples[0] / 2)[np.isfinite(turns) & (steps != 0).any(axis=0)]
     alternating = (
         moving >= FEWEST / 2
-        and sizes[len(sizes) // 2] / (2 * ALTERNATION) > np.quantile(next_but_one, 0.6, method="lower") > 0
+        and sizes[len(sizes) // 2] / (2 * ALTERNATION) > np.sort(next_but_one)[int(0.6 * (moving - 1))] > 0
     )
     return SampleStatistics(level, noise, commonest, False, smooth, quiet, bool(alternating))
 
@@ -168,6 +168,10 @@ def noise_scale(values: AnyImage, power: float, pixels: AnyImage, image_noise: f
 
 
 def _level_and_commonest(values: np.ndarray) -> tuple[float, float | None, np.ndarray]:
+    """Gives the median without a value that recurs often; that value; and the others. `values` are in order."""
+    often = int(OFTEN * len(values))
+    if not (values[often:] == values[: len(values) - often]).any():
+        return float(values[(len(values) - 1) // 2]), None, values
     distinct, counts = np.unique(values, return_counts=True)
     commonest = float(distinct[counts.argmax()]) if counts.max() > OFTEN * len(values) else None
     ordinary = values[values != commonest] if len(distinct) > 1 else values

@@ -48,5 +48,5 @@ def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None
     levels = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))
     if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
         return None
-    low, median = levels[:, tiles.counts >= tiles.counts.max() / 2]
+    low, median = levels.compress(tiles.counts >= tiles.counts.max() / 2, axis=1)
     return median_of(median), median_of(median - low)

@@ -10,6 +10,7 @@ from gpuchisel.settings.params import Params
 from gpuchisel.stages.smoothing.neighbours import nearest_accepted
 
 LEAST_TILES_FOR_A_PLANE = 30  # pairs of tiles: the quartiles of fewer slopes say little
+TILES_AT_ONCE = 256  # whose neighbours' values stay in the nearest cache
 
 
 def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:
@@ -37,24 +38,30 @@ def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Par
 
 def _interpolate(layers: np.ndarray, accepted: np.ndarray, params: Params, wanted: np.ndarray) -> np.ndarray:
     layers, nearest = np.ascontiguousarray(layers, np.float32), nearest_accepted(accepted, wanted, params)
-    filled, around = layers.copy(), np.empty((nearest.shape[1], len(nearest)), np.float32)
+    filled, medians = layers.copy(), np.empty(len(nearest), np.float32)
+    around = np.zeros((nearest.shape[1], TILES_AT_ONCE), np.float32)
     for values, out in zip(layers, filled, strict=True):
-        _sort_neighbours(values.reshape(-1), nearest, around)
-        out[wanted] = (around[(len(around) - 1) // 2] + around[len(around) // 2]) / 2
+        _medians_of_neighbours(values.reshape(-1), nearest, around, medians)
+        out[wanted] = medians
     return filled
 
 
 @compiled
-def _sort_neighbours(values: np.ndarray, nearest: np.ndarray, around: np.ndarray) -> None:
-    """Gives each tile a column of its neighbours' values, in rising order. All columns take each step together."""
-    for rank in range(len(around)):
-        for tile in range(len(nearest)):
-            around[rank, tile] = values[nearest[tile, rank]]
-        for place in range(rank, 0, -1):
-            lower, higher = around[place - 1], around[place]
-            for tile in range(len(nearest)):
-                first, second = lower[tile], higher[tile]
-                lower[tile], higher[tile] = second if second < first else first, first if second < first else second
+def _medians_of_neighbours(values: np.ndarray, nearest: np.ndarray, around: np.ndarray, medians: np.ndarray) -> None:
+    """Sorts each tile's neighbours in a column of `around`. All columns take each step together, as vectors."""
+    for first in range(0, len(nearest), TILES_AT_ONCE):
+        some = nearest[first : first + TILES_AT_ONCE]
+        for tile in range(len(some)):
+            for rank in range(len(around)):
+                around[rank, tile] = values[np.uint64(some[tile, rank])]
+        for rank in range(len(around)):
+            for place in range(rank, 0, -1):
+                lower, higher = around[place - 1], around[place]
+                for tile in range(len(lower)):
+                    a, b = lower[tile], higher[tile]
+                    lower[tile], higher[tile] = b if b < a else a, a if b < a else b
+        for tile in range(len(some)):
+            medians[first + tile] = (around[(len(around) - 1) // 2, tile] + around[len(around) // 2, tile]) / 2
 
 
 def _mean_filter(layers: np.ndarray, width: int) -> np.ndarray:

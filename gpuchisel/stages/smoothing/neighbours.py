@@ -20,12 +20,14 @@ PAIRS_AT_ONCE = 250_000  # of tiles, which bounds the memory
 def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
     """Lists the flat indices of each wanted tile's `numnearest` nearest accepted tiles (or of all, if fewer)."""
     count = int(accepted.sum())
-    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.intp)
-    spiral = _spiral(accepted.shape, params.interpmetric)
+    found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.int32)
+    (height, width), (offsets, steps, ring, ring_starts) = accepted.shape, _spiral(accepted.shape, params.interpmetric)
     if count * count < found.shape[1] * accepted.size:  # a spiral would pass more tiles than are accepted in all
-        _rank_all(accepted, wanted, spiral[0], found)
+        _rank_all(accepted, wanted, offsets, found)
     else:
-        _search(np.ascontiguousarray(accepted), np.ascontiguousarray(wanted), *spiral, found)
+        framed = np.zeros((3 * height, 3 * width), bool)
+        framed[height:-height, width:-width] = accepted
+        _search(framed.reshape(-1), np.ascontiguousarray(wanted), steps, ring, ring_starts, found)
     if params.countselftwice:
         own = accepted[wanted]
         found[own, 1:] = found[own, :-1]
@@ -33,15 +35,17 @@ def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -
 
 
 @lru_cache(maxsize=16)
-def _spiral(shape: Shape, metric: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns every offset on a grid, nearest first; each one's whole distance; and where each distance starts."""
+def _spiral(shape: Shape, metric: str) -> tuple[np.ndarray, ...]:
+    """Returns every offset on a grid, nearest first; their flat steps; their whole distances; and where each starts."""
     dy, dx = np.mgrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]].reshape(2, -1)
     squared = (np.abs(dy) + np.abs(dx)) ** 2 if metric == "manhattan" else dy**2 + dx**2
     # Ties fall as in a search that spreads up, down, left and right from the tile, as Gnuastro's is seen to.
     reach = np.maximum(np.abs(dy), np.abs(dx))
     order = np.lexsort((np.abs(dx), dx > 0, dy > 0, dy == 0, -reach, squared))
     ring = np.sqrt(squared[order]).astype(np.int32)
-    return np.stack([dy, dx], axis=1)[order].astype(np.int32), ring, np.searchsorted(ring, np.arange(ring[-1] + 1))
+    offsets = np.stack([dy, dx], axis=1)[order].astype(np.int32)
+    steps = offsets @ np.array([[3 * shape[1], shape[1]], [1, 1]], np.int32)
+    return offsets, steps, ring, np.searchsorted(ring, np.arange(ring[-1] + 1))
 
 
 def _rank_all(accepted: np.ndarray, wanted: np.ndarray, offsets: np.ndarray, found: np.ndarray) -> None:
@@ -60,27 +64,28 @@ def _rank_all(accepted: np.ndarray, wanted: np.ndarray, offsets: np.ndarray, fou
 
 @compiled
 def _search(
-    accepted: np.ndarray,
+    framed: np.ndarray,
     wanted: np.ndarray,
-    offsets: np.ndarray,
+    steps: np.ndarray,
     ring: np.ndarray,
     ring_starts: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    height, width = accepted.shape
-    done = 0
+    """`framed` has the accepted tiles amid a flat grid of thrice the side, so that no step leaves it.
+
+    `steps` are the spiral's offsets in that grid, and in the tiles' own.
+    """
+    (height, width), done = wanted.shape, 0
     for y in range(height):
         clearance = 0  # nothing is accepted nearer than this, as the tile to the left has shown
         for x in range(width):
             clearance = clearance - 1 if clearance else 0
             if not wanted[y, x]:
                 continue
-            step, count = ring_starts[clearance], 0
-            while count < found.shape[1]:
-                ny, nx = y + offsets[step, 0], x + offsets[step, 1]
-                if 0 <= ny < height and 0 <= nx < width:
-                    clearance = ring[step] if count == 0 else clearance
-                    found[done, count] = ny * width + nx
-                    count += accepted[ny, nx]
+            middle, step, nearest = (y + height) * 3 * width + x + width, ring_starts[clearance], found[done]
+            while not framed[middle + steps[step, 0]]:
                 step += 1
-            done += 1
+            clearance, count, done = ring[step], 0, done + 1
+            while count < len(nearest):  # unsigned indices spare a test for negative ones
+                nearest[np.uint64(count)] = y * width + x + steps[np.uint64(step), 1]
+                count, step = count + framed[np.uint64(middle + steps[np.uint64(step), 0])], step + 1

@@ -20,7 +20,7 @@ def sharpness(job: Job, subtracted: Subtracted, x: np.ndarray, y: np.ndarray) ->
 
     A hot pixel falls off along both axes, and a cosmic ray's track along one at least.
     """
-    columns, rows = (np.rint(centres)[:, None] + steps for centres, steps in zip((x, y), AROUND, strict=True))
+    columns, rows = np.rint(x)[:, None] + AROUND[0], np.rint(y)[:, None] + AROUND[1]
     pixels = job.backend.values_at(subtracted.image, columns.ravel(), rows.ravel()).reshape(len(x), SIDE, SIDE)
     peak, beside = np.empty((2, len(x)))
     _peaks_and_sides(pixels, peak, beside)

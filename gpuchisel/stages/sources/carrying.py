@@ -11,7 +11,8 @@ import numpy as np
 from gpuchisel.arrays.statistics import median_of
 from gpuchisel.arrays.types import Shape
 from gpuchisel.geometry.boxes import lie_on
-from gpuchisel.geometry.profiles import Profiles, ring_radius, rings_to
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.rings import ring_radius, rings_to
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometry import Circle
 

@@ -10,7 +10,7 @@ import numpy as np
 from gpuchisel.backends.protocol import Labels
 from gpuchisel.geometry.apertures import ApertureSums
 from gpuchisel.geometry.boxes import cross_the_edge
-from gpuchisel.geometry.profiles import ring_radius
+from gpuchisel.geometry.rings import ring_radius
 from gpuchisel.stages.sources import flags
 from gpuchisel.stages.sources.family import OwnLight, find_family
 from gpuchisel.stages.sources.flags import Flags
@@ -148,6 +148,8 @@ def _shapes(context: FitContext, fit: Fit, as_stars: PsfFit) -> Shapes:
     half_light, most_light = (profiles.radius_holding(share) for share in (0.5, 0.9))
     aperture = ring_radius(profiles.counts - 1.5, profiles.spacing)
     of_rings = Shapes(half_light, most_light / half_light, 2 * fit.half_width, fit.shear, aperture)
+    if not fit.is_star.any():
+        return of_rings
     size, shear = psf.forms_at(fit.centre)
     size *= np.sqrt(1 + np.nan_to_num(as_stars.excess * (as_stars.lost < 0.1)).clip(-0.5, 1))
     concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(context, fit)
@@ -169,7 +171,7 @@ def _own_fluxes(
 
     host = fit.ring_flux * (fit.ring_flux > HOST_SHARE * fit.star_flux)
     # A faint row that passes for a star may be a small galaxy, of which the PSF's flux misses half its excess.
-    unresolved = as_stars.flux * np.clip(np.nan_to_num(as_stars.excess), 0, 1) / 2
+    unresolved = as_stars.flux * np.minimum(np.fmax(as_stars.excess, 0), 1) / 2
     chance = (as_stars.lost < 0.1) / (1 + np.exp(context.star_odds))
     star_variance = as_stars.flux_error**2 + chance * unresolved**2 + (host / 2) ** 2
     # Much light around a star, that no other source can claim, may be its own after all.
@@ -192,7 +194,7 @@ def _to_total(model: SourceModel, flux: np.ndarray, sums: ApertureSums, as_stars
 def blending(sums: ApertureSums) -> tuple[np.ndarray, np.ndarray]:
     """Gives the neighbours' light in each source's aperture, and their share of all the light there."""
     others = np.maximum(sums.others, 0)
-    return others, np.nan_to_num(others / (others + np.maximum(sums.own, 0)))
+    return others, np.fmax(others / (others + np.maximum(sums.own, 0)), 0)
 
 
 def core_flags(blank_share: np.ndarray, blend: np.ndarray) -> dict[Flags, np.ndarray]:

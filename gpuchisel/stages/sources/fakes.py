@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from gpuchisel.arrays.types import Shape
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.stages.sources.psf.resampling import middle_of, offsets
 from gpuchisel.stages.sources.psf.shape import Psf
 

@@ -9,14 +9,15 @@ galaxy's nucleus, or as one of more knots on a disc than chance allows.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.arrays.indexing import rank_within
 from gpuchisel.backends.protocol import Image
-from gpuchisel.geometry.profiles import Profiles, ellipses_of, rings_to
+from gpuchisel.common.lazy import cached_property
+from gpuchisel.geometry.profiles import Profiles, ellipses_of
+from gpuchisel.geometry.rings import rings_to
 from gpuchisel.stages.sources.state import Fit, FitContext
 from gpuchisel.stages.sources.streaks import bleed_trails, spikes
 
@@ -79,7 +80,7 @@ class Family:
     def with_parts(self, values: np.ndarray) -> np.ndarray:
         """Adds to each source's value those of its parts."""
         wholes, parts = self.wholes_and_parts
-        return values + np.bincount(wholes, np.nan_to_num(values[parts]), len(values))
+        return values + (np.bincount(wholes, np.nan_to_num(values[parts]), len(values)) if len(parts) else 0.0)
 
 
 class JudgedFamily(NamedTuple):
@@ -106,10 +107,10 @@ def find_family(context: FitContext, model: Image, fit: Fit, own: OwnLight, apar
     knots &= flux < KNOT_FLUX * flux[under]
 
     parent, is_part = np.where(pieces, host, under), pieces | knots
-    alike, by_chance = _alike_on_parent(fit, own, parent, is_part)
-    is_part[is_part] = (alike > CROWDING * by_chance) & (
-        (pieces | resolved | (support > peak))[is_part] | (alike >= LEAST_KNOTS)
-    )
+    if is_part.any():
+        alike, by_chance = _alike_on_parent(fit, own, parent, is_part)
+        needs_no_others = (pieces | resolved | (support > peak))[is_part]
+        is_part[is_part] = (alike > CROWDING * by_chance) & (needs_no_others | (alike >= LEAST_KNOTS))
     concentric = np.abs(fit.centre - fit.centre[under]) < NUCLEUS * np.fmax(own.half_light, own.half_light[under])
     concentric &= (under >= 0) & ~apart & (resolved | resolved[under]) & (saddle > NO_DIP)
     is_part[concentric], parent[concentric] = True, under[concentric]
@@ -130,17 +131,19 @@ def _highest_saddle(
 
     The saddle is the lowest light on the way, over that at the lower end. The model stands for the image without noise.
     """
-    reach = NEIGHBOURLY * np.nan_to_num(own.half_light) * ~fit.is_star
+    reach = NEIGHBOURLY * np.fmax(own.half_light, 0) * ~fit.is_star
     spacing = fit.profiles.spacing
     discs = Profiles.empty(fit.profiles.shape, spacing, ellipses_of(fit.centre, fit.shear), rings_to(reach, spacing))
     inside, around, _ = discs.with_values(np.ones(len(discs.values))).overlaps
     row, other = np.append(inside, around), np.append(around, inside)
     row, other = (each[(flux[other] > flux[row]) & ~fit.is_star[other]] for each in (row, other))
+    host, saddle = np.full(len(fit), -1), np.zeros(len(fit))
+    if not len(row):
+        return host, saddle
     way = fit.centre[row, None] + (fit.centre[other] - fit.centre[row])[:, None] * np.linspace(0, 1, WAY_SAMPLES)
     light = context.backend.values_at(model, way.real.ravel(), way.imag.ravel()).reshape(way.shape)
     ratio = np.nan_to_num(light.min(axis=1, initial=np.inf) / np.minimum(light[:, 0], light[:, -1]), posinf=0)
     order = np.lexsort((flux[other], ratio))
-    host, saddle = np.full(len(fit), -1), np.zeros(len(fit))
     host[row[order]], saddle[row[order]] = other[order], ratio[order]
     return host, saddle
 

@@ -16,7 +16,7 @@ from gpuchisel.arrays.records import Row
 from gpuchisel.arrays.scalars import TINY, at_least, at_most, length
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.boxes import share_a_cell
-from gpuchisel.geometry.profiles import ring_radius
+from gpuchisel.geometry.rings import ring_radius
 from gpuchisel.stages.sources.psf_fit import PsfFit, fit_psf, fit_radius
 from gpuchisel.stages.sources.ring_step import BOUNDS, LEAST, ROOM, WIDEST, ring_step, rings_to_probe
 from gpuchisel.stages.sources.seeds import WINDOW_RADIUS
@@ -52,11 +52,14 @@ def refit(context: FitContext, fit: Fit, clip: float = CLIP, least_reach: np.nda
         now = with_stars(context, before, fit_psf(context, model, before))
         ringed = np.flatnonzero((now.is_star == before.is_star) & (~now.is_star | has_halo(context, before)))
 
-    now = now.updated(ringed, ring_step(context, model, now.taken(ringed), clip, bounds[ringed])).changed()
+    now = now.updated(ringed, ring_step(context, model, now.taken(ringed), clip, bounds[ringed]))
+    now = now.changed() if now is before else now
     _judge(before.rows, now.rows)
     change = np.zeros(len(fit))
     change[which] = now.flux - before.flux
-    return with_neighbours_woken(fit.updated(which, now), change)
+    fit = fit.updated(which, now)
+    wake_neighbours(fit, change)
+    return fit
 
 
 def around_the_moving(context: FitContext, fit: Fit) -> np.ndarray:
@@ -84,11 +87,9 @@ def with_lost_cores(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
     return fit.changed(lost_core=np.minimum(lost_core, fit_radius(context, fit)))
 
 
-def with_neighbours_woken(fit: Fit, change: np.ndarray) -> Fit:
-    """Sets moving each source that would feel these changes in its neighbours' fluxes."""
-    woken = fit.changed()
-    _wake(woken.rows, *fit.profiles.overlaps, change, np.zeros(len(fit)))
-    return woken
+def wake_neighbours(fit: Fit, change: np.ndarray) -> None:
+    """Sets moving, in place, each source that would feel these changes in its neighbours' fluxes."""
+    _wake(fit.rows, *fit.profiles.overlaps, change, np.zeros(len(fit)))
 
 
 def _least_reach(context: FitContext, fit: Fit, of_galaxies: np.ndarray | float) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import IntFlag
+from functools import reduce
 
 import numpy as np
 
@@ -69,4 +70,4 @@ BLANK_CORE_SHARE = 0.1  # of the weight on a source's core, for the same reason
 
 def combined(raised: dict[Flags, np.ndarray]) -> np.ndarray:
     """Sums the flags that are raised on each row."""
-    return np.sum([int(bit) * each for bit, each in raised.items()], axis=0, dtype=int)
+    return reduce(np.add, (each * np.int64(bit) for bit, each in raised.items()))

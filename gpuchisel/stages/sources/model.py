@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import REACH
 from gpuchisel.stages.sources.family import Family

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Image
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.apertures import SHARP, Apertures, ApertureSums
 from gpuchisel.geometry.boxes import boxes_around, cross_the_edge
 from gpuchisel.geometry.profiles import ROUND
@@ -59,7 +59,8 @@ class Photometer:
         """Sums over the apertures of `which` sources, or of all."""
         model, which = self.model, self._chosen(which)
         ellipses, radii = self._ellipses(shape, which), np.full(len(which), np.fmax(radius, LEAST_RADIUS))
-        rows = np.column_stack([ellipses, radii, model.local_background[which]]).astype(np.float32)
+        rows = np.empty((len(which), 7), np.float32)
+        rows[:, :5], rows[:, 5], rows[:, 6] = ellipses, radii, model.local_background[which]
         boxes = boxes_around(ellipses, radii, self.job.shape, margin=0.5)
         apertures = Apertures(which, rows, boxes, taper.astype(np.float32))
         if not model.is_part.any():
@@ -89,7 +90,7 @@ class Photometer:
     ) -> Flux:
         """Blanks take the light of the source's profile, which was fitted to the rest."""
         sums, which = self.sums(radius, shape, taper, which), self._chosen(which)
-        value = np.where((sums.known > 0) & (radius > 0), sums.residual + sums.own + sums.hidden, np.nan)
+        value = np.where(radius > 0, sums.flux, np.nan)
         error = self.error(sums, which) * (sums.known + sums.blank) / sums.known
         raised = {
             Flags.EDGE: cross_the_edge(self._ellipses(shape, which), np.asarray(radius), self.job.shape),

@@ -94,7 +94,7 @@ def fit_psf(context: FitContext, model: Image | None, fit: Fit, places: np.ndarr
 
     found = PsfFit(len(fit)).changed(blank=sums.blank, lost=sums.blank + sums.clipped)
     star = _Star(correlation, psf.effective_area, max(EXCESS_ERROR * float(psf.error), LEAST_EXCESS_ERROR))
-    products = np.array(sums.products.transpose(2, 0, 1), order="C")
+    products = np.ascontiguousarray(sums.products.transpose(2, 0, 1))
     _solve(fit.rows, products, np.array(sums.others), radius, star, context.figures, found.rows)
     return found
 

@@ -13,7 +13,7 @@ from gpuchisel.arrays.scalars import TINY, at_least, at_most, between, length, l
 from gpuchisel.backends.protocol import Image, Probes
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import half_width, ring_radius, rings_to
+from gpuchisel.geometry.rings import half_width, ring_radius, rings_to
 from gpuchisel.stages.sources.noise import Correlation, factor_under_gaussian
 from gpuchisel.stages.sources.ring_fit import (
     AREA,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.stages.sources.fit import CLIP, around_the_moving, refit, with_neighbours_woken
+from gpuchisel.stages.sources.fit import CLIP, around_the_moving, refit, wake_neighbours
 from gpuchisel.stages.sources.pruning import needless
 from gpuchisel.stages.sources.state import Fit, FitContext
 
@@ -25,4 +25,5 @@ def refined(context: FitContext, fit: Fit, least_sn: float, clip: float = CLIP) 
         return fit.updated(around, local)
     kept = np.ones(len(fit), bool)
     kept[around[dropped]] = False
-    return fit.updated(around, with_neighbours_woken(local, local.flux * dropped)).kept(kept)
+    wake_neighbours(local, local.flux * dropped)
+    return fit.updated(around, local).kept(kept)

@@ -36,7 +36,7 @@ def calibrated(job: Job, subtracted: Subtracted, context: FitContext, detections
     for width in (each * context.point_window for each in (1, *WIDE_FILTERS)):
         smoothed = smoothed_at(backend, left, sky, FWHM_IN_SIGMAS * width)
         if (noise := dark_side(backend, smoothed.image, FWHM_IN_SIGMAS * width / smoothed.factor)) is not None:
-            factor = float(np.clip(noise[1] / _white_noise(smoothed), 1, MOST_CORRELATION))
+            factor = float(min(max(noise[1] / _white_noise(smoothed), 1), MOST_CORRELATION))
             correlation = correlation.with_width(width, factor)
     return replace(context, correlation=correlation)
 
@@ -73,14 +73,16 @@ def wide_seeds(
     for times in filters:
         width = times * context.point_window
         smoothed = smoothed_at(job.backend, left, trusted, FWHM_IN_SIGMAS * width)
-        more = _matched_seeds(job, subtracted, context, smoothed, width, sigmas)
-        seeds = seeds.joined(more.taken(~_hold_a_centre(more, seeds)))
+        if len((more := _matched_seeds(job, subtracted, context, smoothed, width, sigmas)).x):
+            seeds = seeds.joined(more.taken(~_hold_a_centre(more, seeds)))
     return seeds
 
 
 def _hold_a_centre(wide: Seeds, narrow: Seeds) -> np.ndarray:
     """Says which of the wide seeds have a narrow one within their half width."""
-    apart = [np.hypot(narrow.x - x, narrow.y - y).min(initial=np.inf) for x, y in zip(wide.x, wide.y, strict=True)]
+    if not len(narrow.x):
+        return np.zeros(len(wide.x), bool)
+    apart = [np.hypot(narrow.x - x, narrow.y - y).min() for x, y in zip(wide.x, wide.y, strict=True)]
     return np.array(apart) < wide.half_width
 
 
@@ -102,4 +104,4 @@ def _matched_seeds(
 
 
 def _white_noise(smoothed: Smoothed) -> float:
-    return float(np.sum(smoothed.kernel.down**2))
+    return float((smoothed.kernel.down**2).sum())

@@ -60,7 +60,7 @@ def clump_seeds(job: Job, subtracted: Subtracted, detections: Labels, clumps: La
     bare = ~backend.touching(detections, backend.select(clumps))
     regions = backend.overlay(clumps, backend.relabel(detections, (numbering(bare) + clumps.count) * bare))
     smoothed = backend.convolve(subtracted.image, Kernel.gaussian(SMOOTHING_FWHM, 1.3), job.whole)
-    floor = np.nan_to_num(backend.reduce_rim(regions, smoothed, "mean")).clip(0)
+    floor = np.fmax(backend.reduce_rim(regions, smoothed, "mean"), 0)
     seeds = peaks_of(job, regions, smoothed, floor)
     seeds = _unsmoothed(seeds)._replace(noise=backend.reduce(regions, subtracted.std, "mean").astype(np.float64))
 

@@ -51,7 +51,7 @@ def shares_of_the_rest(
         detections = backend.restrict(detections, ~context.saturation.pixels)
     left, pixels = np.vstack([np.zeros(2), np.nan_to_num(backend.reduce(detections, residual, "totals"))]).T
     left[in_detection[on_trails]] = 0
-    claim = (np.maximum(fit.flux, 0) * np.nan_to_num(half_light)) ** 2
+    claim = (np.maximum(fit.flux, 0) * np.fmax(half_light, 0)) ** 2
     fraction = claim / np.maximum(np.bincount(in_detection, claim, len(left)), 1e-30)[in_detection]
     left, pixels = left[in_detection], pixels[in_detection]
     noise = fit.sky_noise * np.sqrt(pixels) * context.correlation.within(np.sqrt(np.maximum(pixels, 1) / np.pi))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.scalars import at_least
+from gpuchisel.arrays.scalars import at_least, at_most
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.stages.sources.model import SourceModel
@@ -25,19 +26,24 @@ LEAST_KRON = 1.4  # the same: SExtractor's least aperture of 3.5, over its facto
 class Growth(NamedTuple):
     """A row for each source."""
 
-    radii: np.ndarray
+    sizes: np.ndarray
     light: np.ndarray
-    """The share of its total, with its parts, within each radius."""
+    """The share of its total, with its parts, within each of RADII times its size."""
 
     def radius_holding(self, share: float) -> np.ndarray:
-        return _first_crossing(self.radii[:, 0], self.light, share)
+        """Finds where the light first rises through that share; NaN if it never does."""
+        steps = np.empty(len(self.sizes))
+        _find_crossings(self.light, share, steps)
+        return self._radius_at(steps)
 
-    @np.errstate(divide="ignore", invalid="ignore")
     def petrosian_radius(self) -> np.ndarray:
-        """Finds where the surface brightness has fallen to a fifth of the mean within."""
-        step, area = STEPS_AN_ANNULUS, PETROSIAN_ANNULUS**2 - PETROSIAN_ANNULUS**-2
-        ratio = (self.light[:, 2 * step :] - self.light[:, : -2 * step]) / area / self.light[:, step:-step]
-        return _first_crossing(self.radii[:, step], -ratio, -PETROSIAN_RATIO)
+        """Finds where the surface brightness first falls to a fifth of the mean within."""
+        steps = np.empty(len(self.sizes))
+        _find_petrosian_steps(self.light, steps)
+        return self._radius_at(steps)
+
+    def _radius_at(self, steps: np.ndarray) -> np.ndarray:
+        return self.sizes * RADII[0] * (RADII[1] / RADII[0]) ** steps
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -46,45 +52,62 @@ def growth_curves(model: SourceModel, own_flux: np.ndarray) -> Growth:
 
     Beyond its aperture, a source gains the light that its total was raised by.
     """
-    half_light, weight = model.half_light[:, None], np.nan_to_num(own_flux).clip(1e-30)
-    radii = np.maximum(half_light, 1e-3) * RADII
-    light, scales = model.profiles.share_within(radii), model.psf.scale_of(model.half_light)
-    _correct_for_wings(radii, model.aperture, scales, weight, np.array(model.psf.growth), light)
+    sizes, weight = np.maximum(model.half_light, 1e-3), np.fmax(own_flux, 1e-30)
+    light, scales = model.profiles.share_within(sizes, RADII), model.psf.scale_of(model.half_light)
+    _correct_for_wings(sizes, model.aperture, scales, weight, np.array(model.psf.growth), light)
     stars = model.is_star
     light[stars] = np.interp(model.psf.half_light * RADII, *model.psf.growth) * weight[stars, None]
 
     wholes, parts = model.family.wholes_and_parts
+    if len(parts):
+        np.add.at(light, wholes, _shares_of_parts(model, sizes[wholes, None] * RADII) * weight[parts, None])
+    light /= model.family.with_parts(weight)[:, None]
+    return Growth(sizes, light)
+
+
+def _shares_of_parts(model: SourceModel, radii: np.ndarray) -> np.ndarray:
+    """Gives, roughly, the share of each part that lies within a row of radii about its whole."""
+    wholes, parts = model.family.wholes_and_parts
     x, y, a, b, c = model.profiles.ellipses[wholes].T
-    dx, dy = model.x[parts] - x, model.y[parts] - y
-    distance, size, reach = np.hypot(a * dx + b * dy, b * dx + c * dy)[:, None], half_light[parts], radii[wholes]
-    inside = np.minimum(0.5 + (reach - distance) / (PART_WIDTH * size), reach**2 / (reach**2 + size**2)).clip(0)
-    np.add.at(light, wholes, np.nan_to_num(inside) * weight[parts, None])
-    return Growth(radii, light / model.family.with_parts(weight)[:, None])
+    dx, dy, size = model.x[parts] - x, model.y[parts] - y, model.half_light[parts, None]
+    distance = np.hypot(a * dx + b * dy, b * dx + c * dy)[:, None]
+    inside = np.minimum(0.5 + (radii - distance) / (PART_WIDTH * size), radii**2 / (radii**2 + size**2))
+    return np.fmax(inside, 0)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def kron_radius(meter: Photometer, profiles: Profiles) -> np.ndarray:
     """Measures the mean radius of each source's light. `profiles` are the model's, with its stars as rings."""
-    model = meter.model
-    isophote = np.minimum(ISOPHOTE * model.noise, profiles.values[profiles.starts[:-1]] / 4)
-    ring_areas = profiles.radii * (1 + profiles.rings / 4)
-    light = profiles.values * ring_areas * (profiles.values > isophote[profiles.owners])
-    spread = np.fmax(
-        np.sqrt(profiles.total(light * profiles.radii**2) / (2 * profiles.total(light))), model.psf.fwhm / 3
-    )
+    model, (spread, moment, total) = meter.model, np.empty((3, len(profiles)))
+    _ring_moments(profiles.starts, profiles.values, profiles.ring_radii, ISOPHOTE * model.noise, spread, moment, total)
+    spread = np.fmax(spread, model.psf.fwhm / 3)
     # A star's profile is known better than its pixels show it.
-    moment, total = (profiles.total(profiles.values * ring_areas * each) for each in (profiles.radii, 1.0))
     moment, which = moment / (KRON_REACH * spread), np.flatnonzero(~model.is_star)
     for sums, taper in (moment, [0, 1]), (total, [1, 1]):
-        sums[which] = meter.flux(KRON_REACH * spread[which], profiles.ellipses[:, 2:], np.array(taper), which).value
+        sums[which] = meter.sums(KRON_REACH * spread[which], profiles.ellipses[:, 2:], np.array(taper), which).flux
     return spread * np.clip(np.where(total > 0, KRON_REACH * moment / total, 0), LEAST_KRON, KRON_REACH)
 
 
-def _first_crossing(radii: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
-    """Finds where each row first rises through that level; NaN if it never does. `radii` are the first column's."""
-    steps = np.empty(len(values))
-    _find_crossings(np.ascontiguousarray(values), level, steps)
-    return radii * (RADII[1] / RADII[0]) ** steps
+@compiled
+def _ring_moments(
+    starts: np.ndarray,
+    values: np.ndarray,
+    radii: np.ndarray,
+    isophotes: np.ndarray,
+    spread: np.ndarray,
+    moment: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Finds each profile's RMS radius along one axis within its isophote; and its first moment and its total."""
+    for n in range(len(total)):
+        isophote = at_most(isophotes[n], values[starts[n]] / 4)
+        inside = squares = moment[n] = total[n] = 0.0
+        for ring, value in enumerate(values[starts[n] : starts[n + 1]]):
+            light = value * radii[ring] * (1 + ring / 4)
+            moment[n], total[n] = moment[n] + light * radii[ring], total[n] + light
+            if value > isophote:
+                inside, squares = inside + light, squares + light * radii[ring] ** 2
+        spread[n] = math.sqrt(squares / (2 * inside))
 
 
 @compiled
@@ -99,8 +122,21 @@ def _find_crossings(values: np.ndarray, level: float, steps: np.ndarray) -> None
 
 
 @compiled
+def _find_petrosian_steps(light: np.ndarray, steps: np.ndarray) -> None:
+    area, reach = PETROSIAN_ANNULUS**2 - PETROSIAN_ANNULUS**-2, STEPS_AN_ANNULUS
+    for row in range(len(light)):
+        steps[row] = before = np.nan
+        for step in range(reach, light.shape[1] - reach):
+            ratio = (light[row, step + reach] - light[row, step - reach]) / area / light[row, step]
+            if before > PETROSIAN_RATIO >= ratio:
+                steps[row] = step - 1 + (before - PETROSIAN_RATIO) / (before - ratio)
+                break
+            before = ratio
+
+
+@compiled
 def _correct_for_wings(
-    radii: np.ndarray,
+    sizes: np.ndarray,
     apertures: np.ndarray,
     scales: np.ndarray,
     weights: np.ndarray,
@@ -111,7 +147,7 @@ def _correct_for_wings(
     for n in range(len(light)):
         last = -1  # of the PSF's radii that lie within this one, which only rises
         for step in range(light.shape[1]):
-            radius = at_least(radii[n, step], apertures[n]) * scales[n]
+            radius = at_least(sizes[n] * RADII[step], apertures[n]) * scales[n]
             while last + 1 < growth.shape[1] and growth[0, last + 1] <= radius:
                 last += 1
             enclosed = growth[1, last]

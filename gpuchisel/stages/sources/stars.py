@@ -9,7 +9,8 @@ import numpy as np
 
 from gpuchisel.arrays.scalars import limited
 from gpuchisel.common.compilation import compiled
-from gpuchisel.geometry.profiles import Profiles, rings_to
+from gpuchisel.geometry.profiles import Profiles
+from gpuchisel.geometry.rings import rings_to
 from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.psf_fit import BORDER, RESOLVED_SIGMAS, PsfFit
 from gpuchisel.stages.sources.state import Figures, Fit, FitContext, move, with_psf

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,10 @@ from gpuchisel.arrays.scalars import between, limited
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Backend, Image
 from gpuchisel.common.compilation import compiled, helper
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import Profiles, ellipses_of, half_width, ring_radius, rings_to, shear_of
+from gpuchisel.geometry.profiles import Profiles, ellipses_of, shear_of
+from gpuchisel.geometry.rings import half_width, ring_radius, rings_to
 from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX, REACH
 from gpuchisel.stages.noise.saturation import Saturation
 from gpuchisel.stages.sources.noise import Correlation
@@ -177,7 +178,7 @@ class Fit(Records):
 
     def placed(self, profiles: Profiles) -> Profiles:
         """Moves those profiles to the centres and the shears that a step has left in the rows."""
-        return replace(profiles, ellipses=ellipses_of(self.centre, self.shear))
+        return profiles.with_ellipses(ellipses_of(self.centre, self.shear))
 
     def widths(self, psf: Psf) -> np.ndarray:
         """Gives each source's FWHM."""

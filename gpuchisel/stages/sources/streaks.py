@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.geometry.profiles import ring_at
+from gpuchisel.geometry.rings import ring_at
 from gpuchisel.stages.sources.state import Fit, FitContext, with_psf
 
 SPIKY_PEAK = 200.0  # sigma: a fainter star's spikes are lost in the noise
@@ -22,6 +22,7 @@ MOST_FLUX = 0.5  # over the star's: what is brighter is a source of its own
 ASIDE_DEGREES = 25  # from the line, where there must be no ridge: between two of up to eight spikes
 ALONG_A_SPIKE = np.linspace(0.5, 0.8, 7)  # shares of the way from the star, clear of its core and of the row
 ALONG_A_TRAIL = np.linspace(0.1, 0.95, 18)  # a trail is level, so nearly the whole way counts
+NONE = np.zeros(0, int)
 
 
 def spikes(
@@ -32,8 +33,10 @@ def spikes(
     The PSF has already explained what spikes it knows. These are a saturated star's, which reach further.
     """
     peak = fit.peak
-    embedded = support > np.maximum(fit.sky_noise, peak / 4)
     spiky = (size < SPIKY_SIZE) & (peak > SPIKY_PEAK * fit.sky_noise)
+    if not spiky.any():
+        return NONE, NONE
+    embedded = support > np.maximum(fit.sky_noise, peak / 4)
     rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * context.psf.fwhm, fit.profiles.spacing)), 2)
     wings = fit.profiles.resized(rings)
     wings = with_psf(wings, context.psf).with_values((spiky * peak)[wings.owners] / (1 + wings.radii) ** 3)
@@ -51,11 +54,14 @@ def bleed_trails(
     context: FitContext, fit: Fit, flux: np.ndarray, detections: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the sources that a line as bright as they joins to their detection's brightest; and those stars."""
-    star, peak = _brightest_in_group(detections, flux), fit.peak
+    peak = fit.peak
+    if not (bright := peak > TRAIL_PEAK * fit.sky_noise).any():
+        return NONE, NONE
+    star = _brightest_in_group(detections, flux)
     far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * context.psf.fwhm
-    suspects = np.flatnonzero(far & (flux < MOST_FLUX * flux[star]) & (peak > TRAIL_PEAK * fit.sky_noise))
+    suspects = np.flatnonzero(far & (flux < MOST_FLUX * flux[star]) & bright)
     if not len(suspects):
-        return suspects, suspects
+        return NONE, NONE
     line, left, right = _seen_at(context, _on_the_way(fit, suspects, star[suspects], ALONG_A_TRAIL))
     lowest = line.min(axis=1)
     marks = suspects[(lowest > peak[suspects] / 2) & (np.median(np.fmax(left, right), axis=1) < lowest / 4)]
@@ -64,8 +70,11 @@ def bleed_trails(
 
 def _brightest_in_group(groups: np.ndarray, flux: np.ndarray) -> np.ndarray:
     """Gives the index of the brightest in each source's group. In group 0, each is alone."""
-    order, brightest = np.argsort(np.nan_to_num(flux), kind="stable"), np.zeros(groups.max(initial=0) + 1, int)
-    brightest[groups[order]] = order
+    flux, count = np.nan_to_num(flux), groups.max(initial=0) + 1
+    most, brightest = np.full(count, -np.inf), np.zeros(count, int)
+    np.maximum.at(most, groups, flux)
+    leaders = np.flatnonzero(flux == most[groups])
+    brightest[groups[leaders]] = leaders
     return np.where(groups > 0, brightest[groups], np.arange(len(groups)))
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import Backend, Labels, Level, Mask
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.tiles import Grid, TileMap
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.state.run_log import RunLog

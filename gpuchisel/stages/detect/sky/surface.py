@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -140,19 +140,21 @@ def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> S
     used, shapes = [each for each in stiffness.channels if samples.weights[each].any()], _trend_terms(grid)
     middle = float((samples.values * samples.weights).sum() / samples.weights.sum())
     # The unknowns are each channel's own terms in turn, and then those that all share.
-    degrees = np.array(DEGREES[:OWN_TERMS] * len(used) + DEGREES[OWN_TERMS:])
+    degrees = DEGREES[:OWN_TERMS] * len(used) + DEGREES[OWN_TERMS:]
     shared = range(OWN_TERMS * len(used), len(degrees))
     places = [np.array([*range(OWN_TERMS * n, OWN_TERMS * (n + 1)), *shared]) for n in range(len(used))]
     boxes = [(*rows.indices(grid.shape[0])[:2], *columns.indices(grid.shape[1])[:2]) for rows, columns in used]
 
-    normal, known = np.zeros((len(degrees), len(degrees))), np.zeros(len(degrees))
-    tiles = np.ascontiguousarray(samples.values - middle), np.ascontiguousarray(samples.weights, np.float64)
-    for box, place in zip(boxes, places, strict=True):
-        _add_to_equations(shapes, *tiles, box, place, np.zeros((TREND_TERMS + 1, TREND_TERMS)), normal, known)
-    terms, covariance = _significant_terms(normal, known, degrees, samples.noise, degree)
+    @cache
+    def solved() -> tuple[np.ndarray, np.ndarray]:
+        normal, known = np.zeros((len(degrees), len(degrees))), np.zeros(len(degrees))
+        tiles = np.ascontiguousarray(samples.values - middle), np.ascontiguousarray(samples.weights, np.float64)
+        for box, place in zip(boxes, places, strict=True):
+            _add_to_equations(shapes, *tiles, box, place, np.zeros((TREND_TERMS + 1, TREND_TERMS)), normal, known)
+        return _significant_terms(normal, known, np.array(degrees), samples.noise, degree)
 
     def variance() -> np.ndarray:
-        found = np.full(grid.shape, samples.noise**2)
+        found, covariance = np.full(grid.shape, samples.noise**2), solved()[1]
         for channel, place in zip(used, places, strict=True):
             own = shapes[channel]
             found[channel] = np.abs(
@@ -163,7 +165,7 @@ def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> S
     level = np.full(grid.shape, middle)
     for channel, box, place in zip(used, boxes, places, strict=True):
         if degree:
-            _add_terms(shapes, terms[place], box, level)
+            _add_terms(shapes, solved()[0][place], box, level)
         else:  # so few tiles may include some on a source
             level[channel] = median_of(samples.values[channel][samples.weights[channel] > 0])
     return Stage(math.inf, level, variance)
@@ -226,12 +228,12 @@ def _significant_terms(
     """
     damping = np.where(degrees <= highest, FREE, FIXED) * (degrees > 0) + FREE**2
     # Vignetting is not quite a paraboloid. Its higher terms are free only in proportion to its depth.
-    curvatures = np.linalg.solve(normal + np.diag(damping), known)[degrees == 2][::2]  # of y * y and of x * x
-    depth = -curvatures.max()
-    if depth > LEAST_VIGNETTING * noise:
-        damping[degrees > 2] = (noise / depth) ** 2
+    if highest == 2:
+        curvatures = np.linalg.solve(normal + np.diag(damping), known)[degrees == 2][::2]  # of y * y and of x * x
+        if (depth := -curvatures.max()) > LEAST_VIGNETTING * noise:
+            damping[degrees > 2] = (noise / depth) ** 2
     inverse = np.linalg.inv(normal + np.diag(damping))
-    excess = (inverse @ known) ** 2 - TERM_SIGNIFICANCE**2 * noise**2 * np.diag(inverse)
+    excess = (inverse @ known) ** 2 - TERM_SIGNIFICANCE**2 * noise**2 * inverse.diagonal()
     # The highest terms are nearly alike, so they are judged together.
     excess[degrees > 2] = excess[degrees > 2].max()
     damping += noise**2 / np.maximum(excess, noise**2 / FIXED) * (degrees > 0)

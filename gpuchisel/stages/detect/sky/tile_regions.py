@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.scalars import at_least
 from gpuchisel.common.compilation import compiled
 
 SIDES = np.array([(-1, 0), (0, -1), (0, 1), (1, 0)])
@@ -76,8 +77,11 @@ def _sweep_both_ways(reach: np.ndarray) -> None:
     for step in (1, -1):
         for row in range(1, height - 1):
             y = row if step > 0 else height - 1 - row
+            own, before = reach[y], reach[y - step]
+            for x in range(1, width - 1):
+                diagonal = at_least(before[x - 1], before[x + 1]) - 2**0.5
+                own[x] = at_least(own[x], at_least(before[x] - 1, diagonal))
+            carried = -np.inf
             for column in range(1, width - 1):
                 x = column if step > 0 else width - 1 - column
-                beside = max(reach[y, x - step], reach[y - step, x]) - 1
-                diagonal = max(reach[y - step, x - 1], reach[y - step, x + 1]) - 2**0.5
-                reach[y, x] = max(reach[y, x], max(beside, diagonal))
+                own[x] = carried = at_least(own[x], carried - 1)

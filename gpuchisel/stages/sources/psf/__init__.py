@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW, quantile_of
 from gpuchisel.stages.noise.saturation import Saturation
 from gpuchisel.stages.sources.psf.core import Core, NotAlike, Stamps, fit_stars, measure_core
 from gpuchisel.stages.sources.psf.resampling import cut_squares, distances, middle_of, offsets, phases, resampled
@@ -98,7 +98,7 @@ def _without_stars(job: Job, candidates: Candidates, seeing: float | None) -> Ps
     if seeing is not None:
         return Psf.moffat(seeing, "given")
     widths = candidates.fwhm[candidates.sound]
-    sharpest = float(np.quantile(widths, 0.1)) if len(widths) else np.inf
+    sharpest = quantile_of(widths, 0.1) if len(widths) else np.inf
     guess = max(round(sharpest, 1), 1.0) if sharpest <= WIDEST_GUESS else USUAL_SEEING
     job.log.warn_unless_too_small(
         f"Seeing: fewer than {LEAST_STARS} sources look like stars, so a FWHM of {guess:.1f} pixels was assumed;"
@@ -124,14 +124,14 @@ def _crowding(squares: np.ndarray) -> float:
     """Gives the factor by which other sources roughen the rims of the emptier squares, which are in sigmas."""
     rims = np.nan_to_num(squares[:, np.rint(distances(squares.shape[-1])) == squares.shape[-1] // 2 - 1])
     low, high = np.quantile(rims, [ONE_SIGMA_BELOW, 1 - ONE_SIGMA_BELOW], axis=1)
-    return max(float(np.quantile(high - low, 0.25)) / 2, 1.0)
+    return max(quantile_of(high - low, 0.25) / 2, 1.0)
 
 
 def _measured(cutter: _Cutter, crowd: Crowd, candidates: Candidates, with_wings: bool) -> Psf:
-    widest = float(np.quantile(crowd.stars.fwhm, 0.95))
+    widest = quantile_of(crowd.stars.fwhm, 0.95)
     reach = core_reach(widest)
     most = DOUBTFUL_STARS if crowd.doubt else max(CORE_PIXELS // (2 * reach + 1) ** 2, DOUBTFUL_STARS)
-    if widest > VARYING * np.quantile(crowd.stars.fwhm, 0.05) and not crowd.doubt:
+    if widest > VARYING * quantile_of(crowd.stars.fwhm, 0.05) and not crowd.doubt:
         most *= 3
     # A star's own width must not rank it, or those that noise has widened would be chosen.
     flux_over_noise = crowd.stars.height * _widths_nearby(crowd.stars) ** 2 / crowd.stars.noise

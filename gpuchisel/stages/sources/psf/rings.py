@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.stages.smoothing.windows import smoothed
 from gpuchisel.stages.sources.psf.resampling import distances
 

@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.records import rows_of
+from gpuchisel.arrays.scalars import TINY, at_least, between, length, limited
 from gpuchisel.arrays.statistics import median_of, robust_deviation
 from gpuchisel.backends.protocol import Probes, SourceSums
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import Profiles, ellipses_of, rings_to
+from gpuchisel.geometry.profiles import Profiles, ellipses_of
+from gpuchisel.geometry.rings import rings_to
 from gpuchisel.stages.sources.artefacts import sharpness
 from gpuchisel.stages.sources.psf.resampling import phases
 from gpuchisel.stages.sources.psf.variation import Variation
@@ -112,13 +115,24 @@ def _under_windows(
     dark = Profiles.empty(job.shape, 1.0, ellipses_of(centre, 0 * centre), rings_to(radius, 1.0))
     probes = Probes(np.ones(count), np.zeros(count), radius)
     sums = job.backend.compare_profiles(subtracted.image, None, dark, probes, np.inf)[1]
-    light = np.maximum(sums.light, 1e-30)
-    mean = (sums.x + 1j * sums.y) / light
-    seen = np.clip(((sums.xx + sums.yy) / light - np.abs(mean) ** 2) / 2, 1e-3, 0.7 * window**2)
-    narrowing = 1 - seen / window**2  # a Gaussian window leaves a Gaussian this share of its variance and its offset
-    step = mean / narrowing
-    stretch = ((sums.xx - sums.yy + 2j * sums.xy) / light - mean**2) / narrowing**2
-    return centre + step / np.maximum(np.abs(step) / window, 1), seen / narrowing, stretch, sums
+    centre, variance, stretch = centre.copy(), np.empty(count), np.empty(count, complex)
+    _take_windows_out(rows_of(sums), np.array(window, float), centre, variance, stretch)
+    return centre, variance, stretch, sums
+
+
+@compiled
+def _take_windows_out(
+    all_sums: np.ndarray, windows: np.ndarray, centre: np.ndarray, variance: np.ndarray, stretch: np.ndarray
+) -> None:
+    for n in range(len(windows)):
+        sums, window = all_sums[n], windows[n]
+        per_light = 1 / at_least(sums.light, TINY)
+        mean = complex(sums.x, sums.y) * per_light
+        seen = between(((sums.xx + sums.yy) * per_light - length(mean) ** 2) / 2, 1e-3, 0.7 * window**2)
+        widening = 1 / (1 - seen / window**2)  # a Gaussian window shrinks a Gaussian's variance and offset by this
+        centre[n] += limited(mean * widening, window)
+        variance[n] = seen * widening
+        stretch[n] = (complex(sums.xx - sums.yy, 2 * sums.xy) * per_light - mean * mean) * widening**2
 
 
 def find_crowd(candidates: Candidates, near_fwhm: float | None = None) -> Crowd | None:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
+from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS, WIDEST, Kernel
 from gpuchisel.geometry.stars import PsfTables
 from gpuchisel.stages.sources.psf.resampling import distances, envelope, interpolation, middle_of, offsets, resampled
