@@ -18,7 +18,7 @@ def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarr
         np.minimum.at(roots, np.maximum(*ends), np.minimum(*ends))
         while (roots != roots[roots]).any():
             roots = roots[roots]
-    return np.unique(roots, return_inverse=True)[1][1:]
+    return (roots == np.arange(count + 1)).cumsum()[roots[1:]] - 1
 
 
 def nearest_pixels(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,6 +39,7 @@ def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
                 repr(result)
         measure(result, {"band": image}, table="sources", backend="numpy")
         result.profile(1)
+        len(result.catalog)
         len(run(image, psf=mock.moffat(3), backend="numpy").sources)
         clumps_within_objects(result.clumps, result.objects)
         measure(result, at=[(50.0, 60.0)], apertures=3, backend="numpy")

@@ -89,8 +89,14 @@ class CodeCache(caching.NullCache):
     def _file(self, signature: Any, codegen: Any) -> str:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = [str(getattr(config, name, None)) for name in SETTINGS]
-        machine = repr((codegen.magic_tuple(), versions, settings, [str(each) for each in signature]))
+        machine = repr((_processor(codegen), versions, settings, [str(each) for each in signature]))
         return f"{self.name}-{hashlib.sha256(machine.encode()).hexdigest()[:16]}-{self.source}.nbc"
+
+
+@cache
+def _processor(codegen: Any) -> tuple[str, ...]:
+    """Describes the processor, once: in a virtual machine, asking takes a tenth as long as loading a loop."""
+    return codegen.magic_tuple()
 
 
 @cache

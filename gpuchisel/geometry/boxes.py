@@ -60,8 +60,8 @@ def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 
 def share_a_cell(boxes: np.ndarray, others: np.ndarray, shape: Shape) -> np.ndarray:
     """Marks the boxes that reach into a cell that one of the others reaches into."""
-    found = np.zeros(len(boxes), bool)
-    _share_a_cell(boxes, others, np.zeros(cells_in(shape), bool), found)
+    found, (down, across) = np.empty(len(boxes), bool), cells_in(shape)
+    _share_a_cell(boxes, others, np.zeros((down + 1, across + 1), np.int32), found)
     return found
 
 
@@ -140,14 +140,20 @@ def _list_by_cell(boxes: np.ndarray, across: int, starts: np.ndarray, members: n
 
 @compiled
 def _share_a_cell(boxes: np.ndarray, others: np.ndarray, reached: np.ndarray, found: np.ndarray) -> None:
+    """`reached` comes to count the cells above and to the left of each corner, so that a box needs only its four."""
     for n in range(len(others)):
         for row in _cells_from(others[n, 0], others[n, 1]):
             for column in _cells_from(others[n, 2], others[n, 3]):
-                reached[row, column] = True
+                reached[row + 1, column + 1] = 1
+    for row in range(1, len(reached)):
+        above, own, in_the_row = reached[row - 1], reached[row], 0
+        for column in range(len(own)):
+            in_the_row += own[column]
+            own[column] = above[column] + in_the_row
     for n in range(len(boxes)):
-        for row in _cells_from(boxes[n, 0], boxes[n, 1]):
-            for column in _cells_from(boxes[n, 2], boxes[n, 3]):
-                found[n] |= reached[row, column]
+        top, bottom = reached[boxes[n, 0] // CELL], reached[(boxes[n, 1] + CELL - 1) // CELL]
+        left, right = boxes[n, 2] // CELL, (boxes[n, 3] + CELL - 1) // CELL
+        found[n] = bottom[right] - bottom[left] > top[right] - top[left]
 
 
 @helper

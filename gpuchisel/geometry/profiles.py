@@ -42,7 +42,7 @@ def shear_of(ellipses: np.ndarray) -> np.ndarray:
     return np.arcsinh(np.abs(stretch)) * np.exp(1j * np.angle(stretch))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # never changed; but freezing would double the cost of making one
 class Profiles:
     shape: Shape
     spacing: float
@@ -276,7 +276,8 @@ def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float3
 def _fill_ellipses(centre: np.ndarray, shear: np.ndarray, ellipses: np.ndarray) -> None:
     for n in range(len(ellipses)):
         size = length(shear[n])
-        round_part, stretch = math.cosh(size), shear[n] * (math.sinh(size) / at_least(size, TINY))
+        sinh = math.sinh(size)
+        round_part, stretch = math.sqrt(1 + sinh * sinh), shear[n] * (sinh / at_least(size, TINY))
         ellipses[n, 0], ellipses[n, 1] = centre[n].real, centre[n].imag
         ellipses[n, 2], ellipses[n, 3] = round_part - stretch.real, -stretch.imag
         ellipses[n, 4] = round_part + stretch.real

@@ -62,12 +62,12 @@ def addresses_are_limited() -> bool:
 def free_memory() -> int:
     """Returns the least that the machine, this process's limits and its container allow."""
     free, process = psutil.virtual_memory().available, psutil.Process()
+    used = process.memory_info()
     if hasattr(psutil, "RLIMIT_AS"):
-        used = process.memory_info()
         for kind, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, getattr(used, "data", used.rss)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 free = min(free, limit - taken)
-    return max(min([free, *_free_in_control_groups(process.memory_info().rss)]), 0)
+    return max(min([free, *_free_in_control_groups(used.rss)]), 0)
 
 
 def _free_in_control_groups(own: int) -> Iterator[int]:

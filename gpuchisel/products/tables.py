@@ -118,7 +118,7 @@ def table_of(
 
     astropy's constructors would take a tenth of a small image's whole run, so each column copies an empty one's state.
     """
-    table = Table(meta=meta)
+    table = Table(meta=meta, copy=False)
     for name, values in columns.items():
         column = np.ndarray.__new__(Column, values.shape, values.dtype, np.ascontiguousarray(values))
         vars(column).update(vars(_empty_column(name, *(labels[name] if labels else ()))), indices=[])

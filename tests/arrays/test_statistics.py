@@ -55,3 +55,10 @@ def test_medians_are_numpy_s(count):
     values[0, 1], values[:, 4] = np.nan if count > 1 else 0, np.nan
     assert np.isnan(statistics.median_of(values))
     np.testing.assert_allclose(statistics.medians_of_known(values), [*np.nanmedian(values[:, :4], axis=0), 0], 1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 40])
+def test_quantiles_are_numpy_s(count):
+    values = np.random.default_rng(count).normal(size=count)
+    for fraction in 0, 0.1, 0.5, 0.95, 1:
+        assert statistics.quantile_of(values, fraction) == pytest.approx(np.quantile(values, fraction))

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from gpuchisel.geometry.boxes import CELL, boxes_around, by_cell, centres_in_boxes, share_a_cell
+from gpuchisel.geometry.boxes import CELL, boxes_around, by_cell, centres_in_boxes, cross_the_edge, share_a_cell
+from gpuchisel.geometry.profiles import ellipses_of
 
 SHAPE = (150, 210)
 
@@ -29,3 +30,15 @@ def test_centres_in_boxes(circles):
     x, y = np.rint(ellipses[:, :2]).T[..., None]
     inside = (top <= y) & (y < bottom) & (left <= x) & (x < right) & ~np.eye(80, dtype=bool)
     assert sorted(centres_in_boxes(*circles[:2], SHAPE).T.tolist()) == np.argwhere(inside).tolist()
+
+
+def test_ellipses_that_cross_the_edge():
+    rng, turn = np.random.default_rng(0), np.exp(1j * np.linspace(0, 2 * np.pi, 2000))
+    centre, shear = rng.uniform(0, 209, 80) + 1j * rng.uniform(0, 149, 80), rng.normal(0, 0.4, (80, 2)) @ [1, 1j]
+    ellipses, radii = ellipses_of(centre, shear), rng.uniform(1, 40, 80)
+    a, b, c = ellipses[:, 2:].T[..., None]
+    outline = centre[:, None] + radii[:, None] * turn / np.hypot(
+        a * turn.real + b * turn.imag, b * turn.real + c * turn.imag
+    )
+    outside = (np.abs(outline.real - 104.5) > 105) | (np.abs(outline.imag - 74.5) > 75)
+    assert list(cross_the_edge(ellipses, radii, SHAPE)) == list(outside.any(axis=1))

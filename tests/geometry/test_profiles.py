@@ -45,3 +45,24 @@ def test_those_that_are_kept_overlap_as_they_would_alone(cones):
     inherited, found = profiles.kept(keep).overlaps, profiles.taken(np.flatnonzero(keep)).overlaps
     assert len(found[0]) > 20
     assert_array_equal(inherited, found)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_profiles_keep_their_values_when_they_are_picked_resized_and_replaced(cones, seed):
+    (profiles, _), rng = cones, np.random.default_rng(seed)
+
+    def listed(each):
+        return [values.tolist() for values in np.split(each.values, each.starts[1:-1])]
+
+    own, which = listed(profiles), np.flatnonzero(rng.random(60) < 0.7)
+    counts = profiles.counts + rng.choice([-2, 0, 0, 0, 2], 60)
+    resized = profiles.resized(counts)
+    assert listed(profiles.taken(which)) == [own[n] for n in which]
+    assert listed(resized) == [[*values, 0, 0][:count] for values, count in zip(own, counts, strict=True)]
+    updated = profiles.updated(which, resized.taken(which))
+    assert listed(updated) == [listed(resized)[n] if n in which else own[n] for n in range(60)]
+
+
+def test_a_cone_s_total(cones):
+    profiles, reach = cones
+    assert_allclose(profiles.ring_totals(), np.pi / 3 * reach**2 * profiles.values[profiles.starts[:-1]], rtol=0.02)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +12,6 @@ from typing import Any
 from weakref import WeakMethod
 
 import cupy
-import cupyx
 import numpy as np
 
 from gpuchisel.backends.cupy.memory import ALIGNMENT, Array
@@ -37,10 +37,10 @@ class _Errands(threading.local):
 _ERRANDS = _Errands()
 
 
-def pinned(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+def pinned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Pinned memory is scarce, and only saves time, so ordinary memory stands in for it."""
     try:
-        return cupyx.empty_pinned(shape, dtype)
+        return np.ndarray(shape, dtype, cupy.cuda.alloc_pinned_memory(math.prod(shape) * np.dtype(dtype).itemsize))
     except (MemoryError, cupy.cuda.runtime.CUDARuntimeError):
         return np.empty(shape, dtype)
 
@@ -79,7 +79,7 @@ def wait() -> None:
 def _on_their_way(arrays: list[Array], stream: Any) -> list[np.ndarray]:
     """Starts to copy contiguous arrays into one pinned block. `get` would spend longer on its checks than on that."""
     *starts, end = accumulate((-(-each.nbytes // ALIGNMENT) * ALIGNMENT for each in arrays), initial=0)
-    block = pinned(end, np.uint8)
+    block = pinned((end,), np.uint8)
     address = block.ctypes.data
     for start, each in zip(starts, arrays, strict=True):
         assert each.flags.c_contiguous

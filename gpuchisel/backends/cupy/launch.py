@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 from operator import call
 from typing import Any
 
@@ -58,11 +58,11 @@ def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
             return value
         raise misfit("a contiguous device array of", value)
 
-    whole = lru_cache(maxsize=64)(scalar)  # the same few sizes come again and again
-
     def number(value: Any) -> Any:
+        if type(value) is int:  # nearly all are
+            return scalar(value)
         if isinstance(value, WHOLE_NUMBERS):
-            return whole(int(value))
+            return scalar(int(value))
         if dtype.kind == "f" and isinstance(value, FRACTIONS):
             return scalar(value)
         raise misfit("a scalar", value)

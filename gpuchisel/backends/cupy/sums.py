@@ -48,7 +48,7 @@ class SumOperations:
 
         def sides(found: np.ndarray) -> np.ndarray:
             (top, left, first), (bottom, right) = MOST_INT - found[:3], found[3:] - 1
-            return np.where(bottom < 0, -1, [top, bottom, left, right, first % width])
+            return np.where(bottom < 0, -1, np.array([top, bottom, left, right, first % width]))
 
         boxes = Boxes(*fetched(extremes, made=sides))
         labels.known_boxes = boxes, extremes

@@ -17,7 +17,7 @@ EVERYWHERE = np.empty((0, 0), np.uint64)
 """What a loop gets for the words of a mask that was not given."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # never changed; but freezing would double the cost of making one
 class BitMask:
     words: np.ndarray
     width: int

@@ -56,12 +56,14 @@ def reduce(threads: Threads, labels: Runs, level: TileMap | np.ndarray, statisti
     return statistic_of(out, statistic)
 
 
-@np.errstate(invalid="ignore")
 def statistic_of(tallies: np.ndarray, statistic: Statistic) -> np.ndarray:
-    totals, highest, counts = tallies
+    """Reads it from rows of the totals, the highest values and the counts."""
+    if statistic == "max":
+        return tallies[1].astype(np.float32)
     if statistic == "totals":
-        return np.column_stack([totals, counts])
-    return (highest if statistic == "max" else totals / counts).astype(np.float32)
+        return tallies[::2].T.copy()
+    with np.errstate(invalid="ignore"):
+        return (tallies[0] / tallies[2]).astype(np.float32)
 
 
 @compiled

@@ -24,7 +24,7 @@ Groups: TypeAlias = tuple[np.ndarray, np.ndarray]
 """Runs in order of label, and where each label's begin: label n has runs[begins[n - 1] : begins[n]]."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # never changed; but freezing would double the cost of making one
 class Runs:
     """int32 rows of (row, start, stop, label), in reading order. No run has the label 0."""
 

@@ -67,26 +67,31 @@ class Threads:
 
     def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
         """Cuts range(length) into spans, for a loop that costs about as much as visiting `pixels`."""
-        if length and self._is_small(pixels):
-            return [(0, length)]
+        if self._is_small(pixels):
+            return [(0, length)] if length else []
         return list(pairwise(sorted({0, length, *self._cuts(length, pixels)})))
 
     def weighted_spans(self, cumulative: np.ndarray, pixels: int) -> list[tuple[int, int]]:
         """Cuts as `spans` does, where item i weighs cumulative[i + 1] - cumulative[i]."""
-        if len(cumulative) > 1 and self._is_small(pixels):
-            return [(0, len(cumulative) - 1)]
+        if self._is_small(pixels):
+            return self.spans(len(cumulative) - 1, pixels)
         cuts = np.searchsorted(cumulative, self._cuts(int(cumulative[-1]), pixels))
         return list(pairwise(sorted({0, len(cumulative) - 1, *cuts.tolist()})))
 
     def run(self, loop: Callable[..., Outcome], spans: list[tuple[int, int]], *arguments: Any) -> list[Outcome]:
         """Call loop(start, stop, *arguments) for each span."""
+        if not spans:
+            return []
         if len(spans) == 1:
             return [loop(*spans[0], *arguments)]
         return self.each(lambda span: loop(*span, *arguments), spans)
 
     def rows(self, loop: Callable[..., object], shape: tuple[int, ...], *arguments: Any) -> None:
         """Call loop(top, bottom, *arguments) on bands of an array's rows."""
-        self.run(loop, self.spans(shape[0], shape[0] * shape[1]), *arguments)
+        if self._is_small(shape[0] * shape[1]):
+            loop(0, shape[0], *arguments)
+        else:
+            self.run(loop, self.spans(shape[0], shape[0] * shape[1]), *arguments)
 
     def _is_small(self, pixels: int) -> bool:
         return self.count == 1 or pixels < 2 * LEAST_PIXELS_A_TASK

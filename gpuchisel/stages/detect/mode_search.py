@@ -62,6 +62,12 @@ def _narrowed(low: int, high: int, best: int, trial: int, better: bool) -> tuple
     return (loser, high, best) if loser < best else (low, loser, best)
 
 
+@helper
+def _is_like_the_last(brackets: np.ndarray, tile: int) -> bool:
+    own, last = brackets[tile], brackets[tile - 1]
+    return (own[0], own[1], own[2], own[3] == UNKNOWN) == (last[0], last[1], last[2], last[3] == UNKNOWN)
+
+
 @compiled
 def _advance(
     brackets: np.ndarray,
@@ -90,6 +96,11 @@ def _advance(
                 low, high, best = _narrowed(low, high, best, mirror, upward == higher)
                 least = distance if upward == higher else least
         brackets[tile, 0], brackets[tile, 1], brackets[tile, 2], brackets[tile, 3] = low, high, best, least
+
+        if tile and floors[tile] == floors[tile - 1] and _is_like_the_last(brackets, tile):  # as most are at first
+            for row in range(len(mirrors)):
+                mirrors[row, tile] = mirrors[row, tile - 1]
+            continue
 
         # Each trial may turn out better or worse, so the next trials form a tree, which is listed level by level.
         asked, seen, known = 0, 0, 1

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
+from gpuchisel.common.compilation import compiled
 from gpuchisel.common.lazy import cached_property
 from gpuchisel.stages.measure.placements import empirical_errors
 from gpuchisel.stages.noise.error_maps import for_footprints
@@ -197,10 +198,22 @@ def _annuli(job: Job, subtracted: Subtracted, labels: Labels, columns: Columns) 
     return job.backend.annuli(labels, subtracted.image, np.column_stack([x, y, reach]).astype(np.float32)), reach
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def _half_light_radius(rings: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    enclosed = rings.cumsum(axis=1)
-    half = enclosed[:, -1] / 2
-    crossing = np.arange(len(rings)), np.argmax(enclosed >= half[:, None], axis=1)
-    place = crossing[1] + 0.5 - (enclosed[crossing] - half) / rings[crossing]
-    return np.where(half > 0, reach * (np.maximum(place, 0) / (ANNULI - 1)) ** 2, np.nan)
+    places = np.empty(len(rings))
+    _find_halfway_places(np.ascontiguousarray(rings), places)
+    return reach * (np.maximum(places, 0) / (ANNULI - 1)) ** 2
+
+
+@compiled
+def _find_halfway_places(rings: np.ndarray, places: np.ndarray) -> None:
+    """Finds where, among its rings, each label's light first reaches half its total; NaN unless that is positive."""
+    for n in range(len(rings)):
+        half = enclosed = 0.0
+        for light in rings[n]:
+            half += light / 2
+        places[n] = np.nan
+        for ring in range(rings.shape[1] if half > 0 else 0):
+            enclosed += rings[n, ring]
+            if enclosed >= half:
+                places[n] = ring + 0.5 - (enclosed - half) / rings[n, ring]
+                break

@@ -48,5 +48,7 @@ def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None
     levels = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))
     if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
         return None
+    if len(tiles.counts) == 1:
+        return levels[1, 0], levels[1, 0] - levels[0, 0]
     low, median = levels.compress(tiles.counts >= tiles.counts.max() / 2, axis=1)
     return median_of(median), median_of(median - low)

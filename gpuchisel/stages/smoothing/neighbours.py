@@ -15,6 +15,7 @@ from gpuchisel.common.compilation import compiled
 from gpuchisel.settings.params import Params
 
 PAIRS_AT_ONCE = 250_000  # of tiles, which bounds the memory
+SMALL_GRID = 100  # tiles: even a spiral over all of them takes less time than setting up a sort
 
 
 def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
@@ -22,7 +23,7 @@ def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -
     count = int(accepted.sum())
     found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.int32)
     (height, width), (offsets, steps, ring, ring_starts) = accepted.shape, _spiral(accepted.shape, params.interpmetric)
-    if count * count < found.shape[1] * accepted.size:  # a spiral would pass more tiles than are accepted in all
+    if count * count < found.shape[1] * accepted.size and accepted.size > SMALL_GRID:  # a spiral would pass too many
         _rank_all(accepted, wanted, offsets, found)
     else:
         framed = np.zeros((3 * height, 3 * width), bool)

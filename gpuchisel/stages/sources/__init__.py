@@ -105,5 +105,7 @@ def _searched(job: Job, subtracted: Subtracted, context: FitContext, fit: Fit) -
     lit = np.bincount(fit.profiles.overlaps[0], minlength=len(fit)) > 0
     fit = fit.changed(moving=fit.moving | lit & (fit.sn < sigmas + MARGINAL))
     for _ in range(LAST_ROUNDS):
-        fit = refine(fit, least_sn=sigmas - CONFIRMING)
+        fit, before = refine(fit, least_sn=sigmas - CONFIRMING), fit
+        if fit is before:
+            break
     return fit

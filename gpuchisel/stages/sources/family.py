@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import rank_within
+from gpuchisel.arrays.indexing import rank_within, starts_of
 from gpuchisel.backends.protocol import Image
 from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.profiles import Profiles, ellipses_of
@@ -73,7 +73,8 @@ class Family:
     def parts_of(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lists each part of each of those sources: the source's place among them, and the part."""
         wholes, parts = self.wholes_and_parts
-        first, last = (np.searchsorted(wholes, which, side) for side in ("left", "right"))
+        starts = starts_of(np.bincount(wholes, minlength=len(self.parent)))
+        first, last = starts[which], starts[which + 1]
         places = np.repeat(np.arange(len(which)), last - first)
         return places, parts[first[places] + rank_within(places) - 1]
 

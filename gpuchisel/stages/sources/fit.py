@@ -99,8 +99,18 @@ def _least_reach(context: FitContext, fit: Fit, of_galaxies: np.ndarray | float)
 
 def _looked_at(context: FitContext, fit: Fit, least: np.ndarray) -> np.ndarray:
     """Gives boxes that hold every pixel which a round reads for these sources, even after a star has stepped."""
-    of_rings = ring_radius(rings_to_probe(fit, least) - 1, fit.profiles.spacing) * np.exp(np.abs(fit.shear))
-    return fit.profiles.boxes_of_circles(np.maximum(of_rings, fit_radius(context, fit)) + context.psf.fwhm)
+    profiles, radii = fit.profiles, fit_radius(context, fit)
+    _widen_to_the_rings(fit.rows, profiles.counts, np.array(least), float(profiles.spacing), radii)
+    return profiles.boxes_of_circles(radii + context.psf.fwhm)
+
+
+@compiled
+def _widen_to_the_rings(
+    sources: np.ndarray, counts: np.ndarray, least: np.ndarray, spacing: float, radii: np.ndarray
+) -> None:
+    for n in range(len(sources)):
+        last = rings_to_probe(sources[n], counts[n], least[n], spacing) - 1
+        radii[n] = at_least(radii[n], ring_radius(last, spacing) * math.exp(length(sources[n].shear)))
 
 
 def _bounds(context: FitContext, fit: Fit) -> np.ndarray:

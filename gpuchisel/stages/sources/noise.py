@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,11 @@ class Correlation(NamedTuple):
     @property
     def table(self) -> np.ndarray:
         """A row of the widths' logs, and a row of the factors."""
-        return np.array([[math.log(width) for width in self.widths or (1,)], self.factors or (1,)], np.float64)
+        return _table(self)
 
     def under_gaussian(self, width: np.ndarray | float) -> np.ndarray:
-        return np.interp(np.log(width), *self.table)
+        table = self.table
+        return np.interp(np.log(width), table[0], table[1])
 
     def within(self, radius: np.ndarray | float) -> np.ndarray:
         """Gives the factor for a circle.
@@ -34,6 +36,12 @@ class Correlation(NamedTuple):
         A Gaussian averages over as many pixels as a circle of twice its sigma.
         """
         return self.under_gaussian(np.asarray(radius) / 2)
+
+
+@lru_cache(maxsize=16)
+def _table(correlation: Correlation) -> np.ndarray:
+    widths, factors = correlation
+    return np.array([[math.log(width) for width in widths or (1,)], factors or (1,)], np.float64)
 
 
 @helper

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuchisel.arrays.records import Row, rows_of
 from gpuchisel.arrays.scalars import TINY, at_least, at_most, between, length, limited
-from gpuchisel.backends.protocol import Image, Probes
+from gpuchisel.backends.protocol import Image, Probes, RingSums
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.geometry.rings import half_width, ring_radius, rings_to
@@ -69,23 +69,19 @@ def ring_step(context: FitContext, model: Image, fit: Fit, clip: float, bounds: 
     Residuals are clipped at `clip` sigma. A star's rings are only its halo, so it keeps its centre, its shape and its
     errors.
     """
-    probed = fit.profiles.resized(rings_to_probe(fit, bounds[:, LEAST]))
+    counts = fit.profiles.counts.copy()
+    _widen_to_probe(fit.rows, bounds, float(fit.profiles.spacing), counts)
+    probed = fit.profiles.resized(counts)
     probes = Probes(fit.sky_noise, fit.floor * ~fit.is_star, WINDOW_RADIUS * fit.window)
     ring_sums, sums = context.backend.compare_profiles(context.image, model, probed, probes, clip)
 
     most_rings = RINGS_AT_ONCE * (int(probed.counts.max(initial=0)) // RINGS_AT_ONCE + 1)
     windows = _windows(context.point_window, context.correlation, float(probed.spacing), most_rings)
     stepped, values, counts = fit.changed(), probed.values.copy(), fit.profiles.counts.copy()
-    found, work = (np.array(ring_sums), rows_of(sums)), (np.empty((most_rings, RING_COLUMNS)), np.empty(WINDOW_STEPS))
+    found = RingSums(*map(np.ascontiguousarray, ring_sums)), rows_of(sums)
+    work = np.empty((most_rings, RING_COLUMNS)), np.empty(WINDOW_STEPS)
     _step(stepped.rows, probed.starts, values, counts, *found, bounds, windows, context.figures, *work)
     return stepped.with_profiles(stepped.placed(probed.with_values(values).resized(counts)), context.psf)
-
-
-def rings_to_probe(fit: Fit, least: np.ndarray) -> np.ndarray:
-    """Gives the number of rings that a step looks at: two annuli beyond where each profile could first end."""
-    counts = fit.profiles.counts.copy()
-    _widen_to_probe(fit.rows, np.array(least), float(fit.profiles.spacing), counts)
-    return counts
 
 
 @lru_cache(maxsize=8)
@@ -96,10 +92,16 @@ def _windows(point_window: float, correlation: Correlation, spacing: float, ring
 
 
 @compiled
-def _widen_to_probe(sources: np.ndarray, least: np.ndarray, spacing: float, counts: np.ndarray) -> None:
+def _widen_to_probe(sources: np.ndarray, bounds: np.ndarray, spacing: float, counts: np.ndarray) -> None:
     for n in range(len(sources)):
-        wanted = rings_to(at_least(sources[n].search, STEP**2 * _first_end(sources[n], least[n])), spacing)
-        counts[n] = wanted if wanted > counts[n] else counts[n]
+        counts[n] = rings_to_probe(sources[n], counts[n], bounds[n, LEAST], spacing)
+
+
+@helper
+def rings_to_probe(source: Row, count: int, least: float, spacing: float) -> int:
+    """Gives the number of rings that a step looks at: two annuli beyond where a profile could first end."""
+    wanted = rings_to(at_least(source.search, STEP**2 * _first_end(source, least)), spacing)
+    return wanted if wanted > count else count
 
 
 @helper
@@ -113,7 +115,7 @@ def _step(
     starts: np.ndarray,
     values: np.ndarray,
     counts: np.ndarray,
-    ring_sums: np.ndarray,
+    ring_sums: RingSums,
     source_sums: np.ndarray,
     bounds: np.ndarray,
     windows: Windows,
@@ -128,9 +130,10 @@ def _step(
         rings, is_star = table[: len(profile)], source.is_star
         core = HALO_START * (figures.fit_radius + source.lost_core) if is_star else 0.0
         for ring in range(len(rings)):
-            rings[ring, AREA] = ring_sums[AREA, starts[n] + ring]
-            rings[ring, WEIGHT] = ring_sums[WEIGHT, starts[n] + ring] * (windows.radii[ring] >= core)
-            rings[ring, MISFIT] = ring_sums[MISFIT, starts[n] + ring] * (windows.radii[ring] >= core)
+            place, counted = np.uint64(starts[n] + ring), windows.radii[ring] >= core
+            rings[ring, AREA] = ring_sums[AREA][place]
+            rings[ring, WEIGHT] = ring_sums[WEIGHT][place] * counted
+            rings[ring, MISFIT] = ring_sums[MISFIT][place] * counted
 
         others = 0.0 if is_star else at_least(sums.others, 0.0) / at_least(sums.window + sums.blank, TINY)
         noise, plateau = noise_under(others, source, figures), PLATEAU * source.sky_noise if source.central else np.inf
@@ -153,7 +156,8 @@ def _step(
         _step_centre(source, sums, figures)
         _step_shear(source, sums, point_factor)
         window = _best_window(source, profile[: counts[n]], rings, windows, trials)
-        source.window = at_most(source.window * (window / source.window) ** source.pace, bounds[n, WIDEST])
+        change = window / source.window
+        source.window = at_most(source.window * (change**source.pace if source.pace < 1 else change), bounds[n, WIDEST])
 
 
 @helper

@@ -111,7 +111,7 @@ def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seed
     height = backend.reduce(regions, image, "max").astype(np.float64) - floor
     inside = backend.select(regions)
     halfway = backend.standardize(image, 0.0, within=inside)
-    backend.paint(halfway, regions, np.nan_to_num(floor + height / 2))
+    backend.paint(halfway, regions, np.where(np.isnan(height), 0, floor + height / 2))
     tops = backend.restrict(regions, inside & backend.above(image, halfway))
     return _seeds_of_tops(job, regions, tops, image, height, floor)
 

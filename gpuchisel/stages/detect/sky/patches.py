@@ -103,17 +103,15 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
     # In a gap the sky may be as uneven as it is elsewhere. Without this doubt, a patch on the crest of a wavy sky
     # would lower the surface, and so grow, without end.
     unevenness = _unevenness(samples, stages[0])
-    doubt = GAP_CAUTION * unevenness * np.clip(spread(np.where(cut, GAP_REACH, 0)) / GAP_REACH, 0, 1)
+    depth = np.clip(spread(np.where(cut, GAP_REACH, 0)) / GAP_REACH, 0, 1) if unevenness and cut.any() else 0.0
+    gap_variance = (GAP_CAUTION * unevenness * depth) ** 2
     width, noises = NARROWEST, {0.0: samples.noise}
     while width <= widest and np.count_nonzero(sky) >= LEAST_INDEPENDENT * 4 * math.pi * width**2:
         reference = [stage for stage in stages if stage.width >= SKY_OVER_PATCH * width][-1]
-        departure = np.abs(reference.level - stages[0].level) / samples.noise
-        misfit = MISFIT * samples.noise * _highest_near(departure, MISFIT_REACH, least=0.5)
-        sigmas, noises[width] = _in_sigmas(searched, reference, doubt**2 + misfit**2, width, sky)
-        # A patch that the surface has half followed leaves a weaker ring of the other sign.
-        echoes = [ECHO * _highest_near(side * sigmas, ECHO_REACH * width, WING_SIGMAS / ECHO) for side in (-1, 1)]
-        bright = bright | _standing_out(sigmas, echoes[0], bright)
-        dark = (dark | _standing_out(-sigmas, echoes[1], dark)) & ~bright
+        misfit = _misfit(reference, stages[0], samples.noise)
+        sigmas, noises[width] = _in_sigmas(searched, reference, gap_variance + misfit**2, width, sky)
+        bright = bright | _standing_out(sigmas, width, bright)
+        dark = (dark | _standing_out(-sigmas, width, dark)) & ~bright
         searched = samples.without(bright | dark)
         width *= 2
     bright = _filled(bright, samples)
@@ -122,8 +120,15 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
     return Patches(bright, dark, cut, _significance(bright, samples, stages, noises), unevenness)
 
 
+def _misfit(surface: Stage, trend: Stage, noise: float) -> np.ndarray | float:
+    """Gives the error with which the surface may follow the sky, near where it departs from the trend."""
+    if surface.level is trend.level:
+        return 0.0
+    return MISFIT * noise * _highest_near(np.abs(surface.level - trend.level) / noise, MISFIT_REACH, least=0.5)
+
+
 def _in_sigmas(
-    samples: Samples, reference: Stage, sky_variance: np.ndarray, width: float, sky: np.ndarray
+    samples: Samples, reference: Stage, sky_variance: np.ndarray | float, width: float, sky: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Returns each tile's smoothed excess over the reference, in sigmas; and the noise at that width.
 
@@ -201,10 +206,12 @@ def _highest_near(values: np.ndarray, reach: float, least: float) -> np.ndarray 
     return np.exp(fading * spread(np.log(np.maximum(values, 1e-3)) / fading))
 
 
-def _standing_out(sigmas: np.ndarray, echo: np.ndarray | float, known: np.ndarray) -> np.ndarray:
+def _standing_out(sigmas: np.ndarray, width: float, known: np.ndarray) -> np.ndarray:
     """Marks the outlined regions that hold a significant tile, or that continue a known patch."""
     if sigmas.max() < (WING_SIGMAS if known.any() else PEAK_SIGMAS):
         return known
+    # A patch that the surface has half followed leaves a weaker ring of the other sign.
+    echo = ECHO * _highest_near(-sigmas, ECHO_REACH * width, WING_SIGMAS / ECHO)
     labels, count = label_tiles((sigmas > OUTLINE_SIGMAS) | known)
     peaks = highest_in(labels, count, np.where(sigmas > echo, sigmas, 0))
     continues = np.bincount(labels[known], minlength=count + 1) > 0

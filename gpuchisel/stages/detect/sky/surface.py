@@ -155,11 +155,8 @@ def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> S
 
     def variance() -> np.ndarray:
         found, covariance = np.full(grid.shape, samples.noise**2), solved()[1]
-        for channel, place in zip(used, places, strict=True):
-            own = shapes[channel]
-            found[channel] = np.abs(
-                np.einsum("yxa,yxa->yx", np.einsum("yxb,ab->yxa", own, covariance[place][:, place]), own)
-            )
+        for box, place in zip(boxes, places, strict=True):
+            _set_variance(shapes, covariance.take(place, 0).take(place, 1), box, found)
         return found
 
     level = np.full(grid.shape, middle)
@@ -191,12 +188,12 @@ def _add_to_equations(
             for first in range(TREND_TERMS):
                 weighted = shapes[y, x, first] * weights[y, x]
                 sums[TREND_TERMS, first] += weighted * values[y, x]
-                for second in range(TREND_TERMS):
+                for second in range(first + 1):
                     sums[first, second] += weighted * shapes[y, x, second]
     for first in range(TREND_TERMS):
         known[places[first]] += sums[TREND_TERMS, first]
         for second in range(TREND_TERMS):
-            normal[places[first], places[second]] += sums[first, second]
+            normal[places[first], places[second]] += sums[first, second] if second <= first else sums[second, first]
 
 
 @compiled
@@ -207,6 +204,19 @@ def _add_terms(shapes: np.ndarray, terms: np.ndarray, box: tuple[int, ...], leve
             for term in range(TREND_TERMS):
                 total += terms[term] * shapes[y, x, term]
             level[y, x] += total
+
+
+@compiled
+def _set_variance(shapes: np.ndarray, covariance: np.ndarray, box: tuple[int, ...], variance: np.ndarray) -> None:
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            total = 0.0
+            for first in range(TREND_TERMS):
+                row = 0.0
+                for second in range(TREND_TERMS):
+                    row += covariance[first, second] * shapes[y, x, second]
+                total += row * shapes[y, x, first]
+            variance[y, x] = abs(total)
 
 
 @lru_cache(maxsize=2)
@@ -249,7 +259,6 @@ def _with_layer(before: Stage, samples: Samples, width: float, finest: float) ->
     # Twice the weight, since a Gaussian's sum is half the number of tiles that it averages over.
     weights = 2 * samples.weights
     degree = 2 if width > finest else 1
-    terms = np.array([term for term in TERMS if sum(term) <= degree])
     left = weights * (samples.values - before.level)
     total = columns.down(rows.down(weights))
     variance = _structure_variance(columns.down(rows.down(left)), total, samples, width)
@@ -258,6 +267,7 @@ def _with_layer(before: Stage, samples: Samples, width: float, finest: float) ->
 
     # The damping is a prior: the less the sky varies at this width, the nearer to 0 it holds each polynomial.
     sums, totals = _local_moments(left, rows, columns, degree), _local_moments(weights, rows, columns, 2 * degree)
+    terms = np.array([term for term in TERMS if sum(term) <= degree])
     down, across = terms.T
     damping = samples.noise**2 / variance
     normal = totals[..., down + down[:, None], across + across[:, None]] + np.diag(damping * STIFFER ** (down + across))
@@ -282,6 +292,7 @@ def _structure_variance(sums: np.ndarray, weights: np.ndarray, samples: Samples,
     """Estimates the variance of the nodes' means beyond their noise, from those that are below zero."""
     solid = weights > weights.max() / 4
     independent = max(np.count_nonzero(samples.weights) / (4 * math.pi * width**2), 1)
-    dark = 2 * np.mean(np.minimum(sums[solid], 0) ** 2 / weights[solid])
+    sums, weights = sums[solid], weights[solid]
+    dark = 2 * (np.minimum(sums, 0) ** 2 / weights).sum() / len(weights)
     chance = samples.noise**2 * (1 + CHANCE_EXCESS * math.sqrt(2 / independent))
-    return max(float(dark - chance), 0.0) / float(weights[solid].mean())
+    return max(float(dark - chance), 0.0) / float(weights.sum() / len(weights))

@@ -275,6 +275,6 @@ def _patterns(terms: np.ndarray, samples_a_pixel: int, sigma: float) -> np.ndarr
 
 def _laplacian(squares: np.ndarray, step: int) -> np.ndarray:
     """Sums the second derivatives along both axes, from the samples that lie `step` away."""
-    side, padded = squares.shape[1], np.pad(squares, ((0, 0), (step, step), (step, step)), "edge")
-    around = sum(padded[:, y : y + side, x : x + side] for y, x in step * np.array([(0, 1), (2, 1), (1, 0), (1, 2)]))
+    places = np.arange(squares.shape[1])
+    around = sum(squares.take(places + way, axis, mode="clip") for axis in (1, 2) for way in (-step, step))
     return (around - 4 * squares) / step**2
