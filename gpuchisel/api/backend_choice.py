@@ -59,15 +59,17 @@ def on_a_backend(
             from gpuchisel.backends.verdicts import require_agreement
 
             require_agreement(gpu)
-        free = gpu.free_memory()  # type: ignore[attr-defined]
+        free, needed = gpu.free_memory(), math.prod(shape) * DEVICE_BYTES_A_PIXEL  # type: ignore[attr-defined]
         strips_fit = free >= max(LEAST_CARD, mosaics.least_budget(shape))
-        if too_large and not strips_fit:
-            raise MemoryError
-        may_use_strips = too_large or (strips_fit and not options.keep_steps)
-        if too_large or (may_use_strips and math.prod(shape) * DEVICE_BYTES_A_PIXEL > free):
+        if too_large:  # for the host, so strips are the only way
+            if not strips_fit:
+                raise MemoryError
+            return by_strips(None, free)
+        may_use_strips = strips_fit and not options.keep_steps
+        if may_use_strips and needed > free:
             return by_strips(None, free)
         if (findings := _whole_if_it_fits(gpu, work, may_use_strips)) is None:
-            return by_strips(None, max(math.prod(shape) * DEVICE_BYTES_A_PIXEL // 2, mosaics.least_budget(shape)))
+            return by_strips(None, max(needed // 2, mosaics.least_budget(shape)))
         return _guarded(findings, on_the_cpu) if options.backend == "auto" else replace(findings, may_fall_back=False)
     except NoGpu:
         on_other_machines = too_large and (options.scheduler is not None or options.client is not None)

@@ -6,6 +6,8 @@ import numpy as np
 
 from gpuchisel.common.compilation import compiled, helper
 
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread most evenly between 0 and 1
+
 
 def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Numbers the groups that links join among labels 1 to `count`, from 1, in the order of their lowest labels.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import GOLDEN_RATIO
 from gpuchisel.common.errors import optional_module
 from gpuchisel.products.findings import Findings
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 MOST_PIXELS_A_SIDE = 1200  # of a panel: a screen shows no more
 PANEL_INCHES = 5.0  # so that three across fill a notebook's width
-GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread most evenly between 0 and 1
 
 
 class View:

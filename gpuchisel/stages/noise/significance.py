@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import GOLDEN_RATIO
 from gpuchisel.arrays.statistics import quantile, without_sparse_tail
 from gpuchisel.backends.protocol import Labels, Level, Mask
 from gpuchisel.stages.morphology import without
 from gpuchisel.stages.smoothing.interpolate import fill_tiles
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import StdRange
-
-GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread most evenly between 0 and 1
 
 
 @dataclass(frozen=True)
