@@ -204,6 +204,7 @@ class StarSums(NamedTuple):
         return cls(products, *rows.T[_PLACES_IN_A_TRIANGLE[-1, -1] + 1 :])
 
 
+# For each product of two terms, its place in a row that holds only the upper triangle.
 _PLACES_IN_A_TRIANGLE = np.zeros((STAR_TERMS, STAR_TERMS), int)
 _PLACES_IN_A_TRIANGLE[np.triu_indices(STAR_TERMS)] = range(STAR_TERMS * (STAR_TERMS + 1) // 2)
 _PLACES_IN_A_TRIANGLE = np.maximum(_PLACES_IN_A_TRIANGLE, _PLACES_IN_A_TRIANGLE.T)

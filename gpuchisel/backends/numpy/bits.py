@@ -117,12 +117,8 @@ def count_span(row: np.ndarray, start: int, stop: int) -> int:
 def spread(threads: Threads, mask: BitMask, times: int, connectivity: int, cells: Grid | None, erode: bool) -> BitMask:
     """Dilate the mask or, to erode it, what lies outside it."""
     rows, columns = joins(mask.shape, cells)
-    rules = (
-        ALL if erode else ZERO,
-        ALL if connectivity == 8 else ZERO,
-        rows,
-        np.frombuffer(columns.tobytes() + bytes(8), np.uint64),
-    )
+    with_a_spare_word = np.frombuffer(columns.tobytes() + bytes(8), np.uint64)
+    rules = ALL if erode else ZERO, ALL if connectivity == 8 else ZERO, rows, with_a_spare_word
     words = mask.words
     for _ in range(min(times, sum(mask.shape))):
         words = _spread_once(threads, words, rules)

@@ -178,7 +178,7 @@ def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> 
     chosen = np.ones(labels.count, bool) if chosen is None else chosen
     mask = BitMask.empty(labels.shape)
     rows = labels.runs[:, ROW]  # threads must not share a row, for they would share its words
-    firsts = [first and bisect_left(rows, rows[first]) for first, _ in labels.run_spans(threads)]
+    firsts = [bisect_left(rows, rows[first]) if first else 0 for first, _ in labels.run_spans(threads)]
     spans = list(pairwise([*firsts, len(rows)]))
     threads.run(_select, spans, labels.runs, np.ascontiguousarray(chosen, bool), mask.words)
     return mask

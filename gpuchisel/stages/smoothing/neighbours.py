@@ -22,8 +22,10 @@ def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -
     """Lists the flat indices of each wanted tile's `numnearest` nearest accepted tiles (or of all, if fewer)."""
     count = int(accepted.sum())
     found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.int32)
+    assert count or not len(found), "a search for none would not end"
     (height, width), (offsets, steps, ring, ring_starts) = accepted.shape, _spiral(accepted.shape, params.interpmetric)
-    if count * count < found.shape[1] * accepted.size and accepted.size > SMALL_GRID:  # a spiral would pass too many
+    are_scarce = count * count < found.shape[1] * accepted.size  # a spiral would pass more than are accepted in all
+    if are_scarce and accepted.size > SMALL_GRID:
         _rank_all(accepted, wanted, offsets, found)
     else:
         framed = np.zeros((3 * height, 3 * width), bool)
