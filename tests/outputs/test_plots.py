@@ -74,6 +74,7 @@ def test_a_region_and_a_choice_of_panels(result, region):
 
 
 def test_a_doubtful_source_gets_a_cross_and_no_ellipse(image):
+    pytest.importorskip("matplotlib", "3.9")  # an older one cannot tell an ellipse's width
     result = gpuchisel.run(image)
     result.sources["semi_major"][0], result.sources["flags"][0] = 900, gpuchisel.Flags.UNSETTLED
     (ax,) = result.plot(panels="sources").axes
