@@ -42,9 +42,9 @@ def pulls_beside_bright_stars(seed):
     return (found["flux"] - ONE_SIGMA * flux) / found["flux_err"]
 
 
-def observed(cards, side, fwhm, stars, galaxies, rng):
-    """Draws the same sky through any WCS. Places and `fwhm` are in the pixels of `header()`."""
-    own, first = WCS(cards), WCS(header())
+def sky_through(cards, reference, side, fwhm, stars, galaxies):
+    """Draws the same sky, without noise, through any WCS. Places and `fwhm` are in the `reference`'s pixels."""
+    own, first = WCS(cards), WCS(reference)
     scale = np.sqrt(np.abs(np.linalg.det(own.pixel_scale_matrix))) * 3600 / 0.2
     columns, rows = first.world_to_pixel_values(*own.pixel_to_world_values(*np.indices((side, side))[::-1]))
     discs = np.zeros((side, side))
@@ -55,6 +55,11 @@ def observed(cards, side, fwhm, stars, galaxies, rng):
     places = np.transpose(own.world_to_pixel_values(*first.pixel_to_world_values(*stars.T)))
     light = signal.fftconvolve(discs, star_light((61, 61), [(30, 30)], 1, fwhm / scale), "same")
     light += star_light((side, side), places[((places > 0) & (places < side - 1)).all(axis=1)], 5e3, fwhm / scale)
+    return light
+
+
+def observed(cards, side, fwhm, stars, galaxies, rng):
+    light = sky_through(cards, header(), side, fwhm, stars, galaxies)
     return fits.PrimaryHDU(light + rng.normal(0, 0.5, light.shape), cards)
 
 

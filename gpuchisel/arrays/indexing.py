@@ -20,7 +20,8 @@ def linked_groups(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarr
         np.minimum.at(roots, np.maximum(*ends), np.minimum(*ends))
         while (roots != roots[roots]).any():
             roots = roots[roots]
-    return (roots == np.arange(count + 1)).cumsum()[roots[1:]] - 1
+    is_root = roots == np.arange(count + 1)  # 0 is one too, and takes the number 0
+    return is_root.cumsum()[roots[1:]] - 1
 
 
 def nearest_pixels(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,11 +40,13 @@ def nearest_indices(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> np.
 @compiled
 def _round_within(x: np.ndarray, y: np.ndarray, height: int, width: int, indices: np.ndarray) -> None:
     for n in range(len(indices)):
-        indices[n] = _nearest(y[n], height - 1.0) * width + _nearest(x[n], width - 1.0)
+        indices[n] = nearest_pixel(y[n], height) * width + nearest_pixel(x[n], width)
 
 
 @helper
-def _nearest(place: float, last: float) -> int:
+def nearest_pixel(place: float, side: int) -> int:
+    """Rounds a place to a pixel along one axis of the image. NaN gives 0."""
+    last = side - 1.0
     return int(np.rint((place if place < last else last) if place > 0 else 0.0))
 
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import starts_of
-from gpuchisel.arrays.scalars import at_most, between
+from gpuchisel.arrays.indexing import nearest_pixel, starts_of
+from gpuchisel.arrays.scalars import at_most
 from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled, helper
 
@@ -52,7 +52,7 @@ def by_cell(boxes: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     down, across = cells_in(shape)
     starts = np.zeros(down * across + 1, np.int64)
     _list_by_cell(boxes, across, starts, np.empty(0, np.int32))
-    starts = starts_of(starts)[1:]
+    starts = starts_of(starts)[1:]  # so far, where each list ends
     members = np.empty(starts[-1], np.int32)
     _list_by_cell(boxes, across, starts, members)
     return starts, members
@@ -158,8 +158,7 @@ def _share_a_cell(boxes: np.ndarray, others: np.ndarray, reached: np.ndarray, fo
 
 @helper
 def _centre_pixel(ellipse: np.ndarray, height: int, width: int) -> tuple[int, int]:
-    y, x = np.rint(np.float64(ellipse[1])), np.rint(np.float64(ellipse[0]))
-    return int(between(y, 0.0, height - 1.0)), int(between(x, 0.0, width - 1.0))
+    return nearest_pixel(np.float64(ellipse[1]), height), nearest_pixel(np.float64(ellipse[0]), width)
 
 
 @compiled

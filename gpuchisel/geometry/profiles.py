@@ -277,7 +277,8 @@ def _fill_ellipses(centre: np.ndarray, shear: np.ndarray, ellipses: np.ndarray) 
     for n in range(len(ellipses)):
         size = length(shear[n])
         sinh = math.sinh(size)
-        round_part, stretch = math.sqrt(1 + sinh * sinh), shear[n] * (sinh / at_least(size, TINY))
+        round_part = math.sqrt(1 + sinh * sinh)  # the cosh
+        stretch = shear[n] * (sinh / at_least(size, TINY))
         ellipses[n, 0], ellipses[n, 1] = centre[n].real, centre[n].imag
         ellipses[n, 2], ellipses[n, 3] = round_part - stretch.real, -stretch.imag
         ellipses[n, 4] = round_part + stretch.real

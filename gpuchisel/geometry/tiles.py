@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import starts_of
 from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled
 from gpuchisel.common.errors import ChiselError
@@ -207,7 +208,7 @@ class Grid:
 @lru_cache(maxsize=32)
 def _slots(grid: Grid, step: int) -> np.ndarray:
     sizes = np.outer(-(-grid.rows.sizes // step), -(-grid.columns.sizes // step))
-    return np.concatenate([[0], sizes.cumsum(dtype=np.int64)])
+    return starts_of(sizes.ravel())
 
 
 @lru_cache(maxsize=8)

@@ -104,11 +104,12 @@ def line_table(cube: Voxels, emission: Emission, calibration: CubeCalibration) -
     meta = {"CHISELFV": FORMAT_VERSION, **({"RADESYS": frame} if frame else {}), **dict(calibration.sky.observation)}
     meta |= {"VELCONV": calibration.spectral.convention} if axis else {}
     meta |= {keyword: axis[keyword] for keyword in ("SPECSYS", "RESTFRQ") if keyword in axis}
-    table = table_of({name: columns[name].astype(kind) for name, (kind, *_) in LINE_COLUMNS.items()}, meta)
     stated = {FLUX: calibration.to_flux().unit, WIDTH: KM_S if axis else units.pix}
-    for name, (_, unit, description) in LINE_COLUMNS.items():
-        table[name].description = description
-        table[name].unit = calibration.sky.unit if unit is INPUT else stated[unit] if isinstance(unit, str) else unit
+    arrays, labels = {}, {}
+    for name, (kind, unit, description) in LINE_COLUMNS.items():
+        unit = calibration.sky.unit if unit is INPUT else stated[unit] if isinstance(unit, str) else unit
+        arrays[name], labels[name] = columns[name].astype(kind), (unit, description)
+    table = table_of(arrays, meta, labels)
     return table, [masks[row][np.isfinite(cube.values.take(masks[row]))] for row in order]
 
 

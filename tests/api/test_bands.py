@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import gpuchisel
 from bench import measurements
+from bench.positions import sky_through
 from bench.sources import matched, star_light
 from gpuchisel.cli import main
 from tests.conftest import assert_same_tables, tan
@@ -103,18 +103,7 @@ def turned(scale, degrees, side, **changes):
 
 def observed(header, side, fwhm, factor, seed):
     """The same sky through another WCS. `fwhm` is in the reference's pixels."""
-    own, first = WCS(header), WCS(turned(1, 0, 700))
-    scale = np.sqrt(np.abs(np.linalg.det(own.pixel_scale_matrix))) * 3600 / 0.2
-    columns, rows = first.world_to_pixel_values(*own.pixel_to_world_values(*np.indices((side, side))[::-1]))
-    discs = np.zeros((side, side))
-    for x, y in GALAXIES:
-        near = (np.abs(columns - x) < 22) & (np.abs(rows - y) < 22)
-        seen = (columns[near] - x + 1j * (rows[near] - y)) * np.exp(-1j * x)
-        discs[near] += 60 * scale**2 * np.exp(-np.sqrt(seen.real**2 * 0.6 + seen.imag**2 / 0.6 + 4) / 2.5)
-    blurred = signal.fftconvolve(discs, star_light((61, 61), [(30, 30)], 1, fwhm / scale), "same")
-    places = np.transpose(own.world_to_pixel_values(*first.pixel_to_world_values(*STARS.T)))
-    places = places[((places > 0) & (places < side - 1)).all(axis=1)]
-    light = blurred + star_light((side, side), places, 5e3, fwhm / scale)
+    light = sky_through(header, turned(1, 0, 700), side, fwhm, STARS, GALAXIES)
     return fits.PrimaryHDU(factor * light + 0.5 * noise((side, side), seed), header)
 
 

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from gpuchisel.arrays.indexing import starts_of
 from gpuchisel.arrays.statistics import MOST_CLIP_ROUNDS
 from gpuchisel.backends.numpy.bits import first_bits, word_at
 from gpuchisel.backends.numpy.lanes import (
@@ -45,7 +46,7 @@ def clipped_statistics(
     threads.run(_unclipped, spans, image, keep, grid.boxes, *rule, counts, means, stds)
 
     def clip(tiles: np.ndarray) -> None:
-        starts = np.append(0, grid.areas.take(tiles).cumsum())
+        starts = starts_of(grid.areas.take(tiles))
         values, kept = np.empty(starts[-1], np.float32), np.empty(len(tiles), np.int32)
         gather(image, keep, grid.boxes[tiles], 1, starts, values, kept)
         for start, count in zip(starts.tolist(), kept.tolist(), strict=False):

@@ -64,6 +64,7 @@ def _narrowed(low: int, high: int, best: int, trial: int, better: bool) -> tuple
 
 @helper
 def _is_like_the_last(brackets: np.ndarray, tile: int) -> bool:
+    """Says whether a tile's search stands where the last tile's does, so that it needs the same trials."""
     own, last = brackets[tile], brackets[tile - 1]
     return (own[0], own[1], own[2], own[3] == UNKNOWN) == (last[0], last[1], last[2], last[3] == UNKNOWN)
 

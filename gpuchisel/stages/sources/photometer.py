@@ -59,8 +59,7 @@ class Photometer:
         """Sums over the apertures of `which` sources, or of all."""
         model, which = self.model, self._chosen(which)
         ellipses, radii = self._ellipses(shape, which), np.full(len(which), np.fmax(radius, LEAST_RADIUS))
-        rows = np.empty((len(which), 7), np.float32)
-        rows[:, :5], rows[:, 5], rows[:, 6] = ellipses, radii, model.local_background[which]
+        rows = np.column_stack([ellipses, radii, model.local_background[which]]).astype(np.float32)
         boxes = boxes_around(ellipses, radii, self.job.shape, margin=0.5)
         apertures = Apertures(which, rows, boxes, taper.astype(np.float32))
         if not model.is_part.any():

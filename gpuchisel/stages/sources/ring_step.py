@@ -156,8 +156,7 @@ def _step(
         _step_centre(source, sums, figures)
         _step_shear(source, sums, point_factor)
         window = _best_window(source, profile[: counts[n]], rings, windows, trials)
-        change = window / source.window
-        source.window = at_most(source.window * (change**source.pace if source.pace < 1 else change), bounds[n, WIDEST])
+        source.window = at_most(source.window * (window / source.window) ** source.pace, bounds[n, WIDEST])
 
 
 @helper

@@ -73,7 +73,8 @@ def wide_seeds(
     for times in filters:
         width = times * context.point_window
         smoothed = smoothed_at(job.backend, left, trusted, FWHM_IN_SIGMAS * width)
-        if len((more := _matched_seeds(job, subtracted, context, smoothed, width, sigmas)).x):
+        more = _matched_seeds(job, subtracted, context, smoothed, width, sigmas)
+        if len(more.x):
             seeds = seeds.joined(more.taken(~_hold_a_centre(more, seeds)))
     return seeds
 

@@ -36,6 +36,8 @@ LEAST_STARS = 3  # a median of fewer cannot reject a neighbour
 SURE_STARS = 5  # fewer could be alike by chance
 SHARPEST_STAR = 0.12  # the pixels beside the peak, over the peak: 0.16 for a FWHM of one pixel
 PIXEL_VARIANCE = 0.5  # square pixels, added to each size, so that a star's place in its pixel hardly changes it
+LEAST_SEEN = 1e-3  # square pixels of variance under a window: noise can make the measured one negative
+MOST_SEEN = 0.7  # of the window's own variance: nearer to 1, taking the window out would blow up the noise
 LEAST_WINDOW = 1.3  # pixels, as a Gaussian's sigma: a narrower window would favour the pixels' centres
 LAST_WINDOW = 2.2  # pixels, at least: a narrower one would pull an undersampled star towards its pixel's centre
 ALIKE = 0.06  # the distance between two stars' `Candidates.forms`, in the log of a length
@@ -128,7 +130,7 @@ def _take_windows_out(
         sums, window = all_sums[n], windows[n]
         per_light = 1 / at_least(sums.light, TINY)
         mean = complex(sums.x, sums.y) * per_light
-        seen = between(((sums.xx + sums.yy) * per_light - length(mean) ** 2) / 2, 1e-3, 0.7 * window**2)
+        seen = between(((sums.xx + sums.yy) * per_light - length(mean) ** 2) / 2, LEAST_SEEN, MOST_SEEN * window**2)
         widening = 1 / (1 - seen / window**2)  # a Gaussian window shrinks a Gaussian's variance and offset by this
         centre[n] += limited(mean * widening, window)
         variance[n] = seen * widening
