@@ -76,10 +76,7 @@ class Records:
 
 def rows_of(columns: Sequence[np.ndarray]) -> np.ndarray:
     """Turns a named tuple of float columns into rows with the same names."""
-    rows = np.empty((len(columns[0]), len(columns)))
-    for place, column in enumerate(columns):
-        rows[:, place] = column
-    return np.frombuffer(rows, _row_type(type(columns)))
+    return np.frombuffer(np.array(columns, np.float64).T.copy(), _row_type(type(columns)))
 
 
 @cache

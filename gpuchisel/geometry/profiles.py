@@ -75,6 +75,10 @@ class Profiles:
         return self.starts[1:] - self.starts[:-1]
 
     @cached_property
+    def most_rings(self) -> int:
+        return int(np.maximum.reduce(self.counts, initial=0))
+
+    @cached_property
     def owners(self) -> np.ndarray:
         """For each of `values`, its profile."""
         return np.repeat(np.arange(len(self)), self.counts)
@@ -86,7 +90,7 @@ class Profiles:
     @cached_property
     def ring_radii(self) -> np.ndarray:
         """Of as many rings as any profile has."""
-        return ring_radius(np.arange(self.counts.max(initial=0)), self.spacing)
+        return ring_radius(np.arange(self.most_rings), self.spacing)
 
     @cached_property
     def radii(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import starts_of
+from gpuchisel.arrays.indexing import nearest_indices, starts_of
 from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled
 from gpuchisel.common.errors import ChiselError
@@ -28,8 +28,11 @@ class Blend(NamedTuple):
         index = tile.astype(np.int32)
         return cls(index, index, np.zeros(len(index), np.float32))
 
+    def within_its_tiles(self) -> Blend:
+        return Blend(self.low, self.high, np.minimum(np.maximum(self.share, 0), 1))
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)  # never changed; but freezing would double the cost of making one
 class TileMap:
     """An image that is never stored: `values`, blended along columns and then along rows, in float32."""
 
@@ -41,9 +44,10 @@ class TileMap:
     def shape(self) -> Shape:
         return len(self.rows.low), len(self.columns.low)
 
-    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        found, values = np.empty(rows.shape, np.float32), np.ascontiguousarray(self.values, np.float32)
-        _blend_at(values, self.rows, self.columns, rows.reshape(-1), columns.reshape(-1), found.reshape(-1))
+    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Gives the value of the pixel that is nearest to each place."""
+        found, values = np.empty(len(x), np.float32), np.ascontiguousarray(self.values, np.float32)
+        _blend_at(values, *self.rows, *self.columns, nearest_indices(self.shape, x, y), found)
         return found
 
     def window(self, top: int, bottom: int) -> TileMap:
@@ -57,18 +61,27 @@ class TileMap:
 
     def without_overshoot(self) -> TileMap:
         """Returns the map held level beyond the outermost tile centres, so that positive values stay positive."""
-        rows, columns = (axis._replace(share=axis.share.clip(0, 1)) for axis in (self.rows, self.columns))
-        return TileMap(self.values, rows, columns)
+        return TileMap(self.values, self.rows.within_its_tiles(), self.columns.within_its_tiles())
 
 
 @compiled
-def _blend_at(values: np.ndarray, rows: Blend, columns: Blend, y: np.ndarray, x: np.ndarray, found: np.ndarray) -> None:
+def _blend_at(
+    values: np.ndarray,
+    rows_above: np.ndarray,
+    rows_below: np.ndarray,
+    shares_down: np.ndarray,
+    lefts: np.ndarray,
+    rights: np.ndarray,
+    shares_across: np.ndarray,
+    pixels: np.ndarray,
+    found: np.ndarray,
+) -> None:
     for n in range(len(found)):
-        left, right, share = columns.low[x[n]], columns.high[x[n]], columns.share[x[n]]
-        above, below = values[rows.low[y[n]]], values[rows.high[y[n]]]
-        upper = above[left] + share * (above[right] - above[left])
-        lower = below[left] + share * (below[right] - below[left])
-        found[n] = upper + rows.share[y[n]] * (lower - upper)
+        y, x = pixels[n] // len(lefts), pixels[n] % len(lefts)
+        left, right, above, below = lefts[x], rights[x], values[rows_above[y]], values[rows_below[y]]
+        upper = above[left] + shares_across[x] * (above[right] - above[left])
+        lower = below[left] + shares_across[x] * (below[right] - below[left])
+        found[n] = upper + shares_down[y] * (lower - upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +119,6 @@ class Axis:
     @cached_property
     def sizes(self) -> np.ndarray:
         return np.diff(self.edges)
-
-    @cached_property
-    def stretches(self) -> list[tuple[int, int]]:
-        """Where each series of tiles of one size begins and ends."""
-        return list(pairwise([0, *(np.flatnonzero(np.diff(self.sizes)) + 1).tolist(), len(self)]))
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -197,7 +205,7 @@ class Grid:
 
     def map(self, values: np.ndarray, smooth: bool = False) -> TileMap:
         """Spreads per-tile values over the image: flat on each tile or, if `smooth`, bilinear."""
-        rows, columns = (axis.ramps if smooth else axis.steps for axis in (self.rows, self.columns))
+        rows, columns = (self.rows.ramps, self.columns.ramps) if smooth else (self.rows.steps, self.columns.steps)
         return TileMap(np.ascontiguousarray(values, np.float32).reshape(self.shape), rows, columns)
 
     def walls(self) -> TileMap:

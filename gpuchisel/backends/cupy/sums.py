@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import nearest_indices, nearest_pixels
+from gpuchisel.arrays.indexing import nearest_indices
 from gpuchisel.backends.cupy.downloads import fetched, together
 from gpuchisel.backends.cupy.labels import MOST_INT, DeviceLabels
 from gpuchisel.backends.cupy.launch import launch, padded
@@ -33,7 +33,7 @@ class SumOperations:
 
     def values_at(self, level: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         if isinstance(level, TileMap):
-            return level.at(*nearest_pixels(level.shape, x, y))
+            return level.at(x, y)
         return _gathered(level, x, y)
 
     def labels_at(self, labels: DeviceLabels, x: np.ndarray, y: np.ndarray) -> np.ndarray:

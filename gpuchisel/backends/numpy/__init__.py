@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from gpuchisel.arrays.devices import on_host
-from gpuchisel.arrays.indexing import nearest_indices, nearest_pixels, numbering
+from gpuchisel.arrays.indexing import nearest_indices, numbering
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy import (
     bits,
@@ -125,8 +125,7 @@ class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
         return tiles.mean_quantile(self.threads, sorted_tiles)
 
     def mirror_distance(self, sorted_tiles: Sorted, mirrors: Array, tolerance: float, probes: int) -> Array:
-        rows = [tiles.mirror(self.threads, sorted_tiles, row, tolerance, probes)[0] for row in np.atleast_2d(mirrors)]
-        return np.reshape(rows, mirrors.shape)
+        return tiles.mirror(self.threads, sorted_tiles, mirrors, tolerance, probes)[0]
 
     def symmetricity(self, sorted_tiles: Sorted, mirrors: Array, tolerance: float, probes: int) -> Array:
         return tiles.mirror(self.threads, sorted_tiles, mirrors, tolerance, probes)[1]
@@ -188,11 +187,11 @@ class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
 
     def values_at(self, level: TileMap | Array, x: Array, y: Array) -> Array:
         if isinstance(level, TileMap):
-            return level.at(*nearest_pixels(level.shape, x, y))
+            return level.at(x, y)
         return level.take(nearest_indices(level.shape, x, y))
 
     def labels_at(self, labels: Runs, x: Array, y: Array) -> Array:
-        return runs.labels_at(labels, *nearest_pixels(labels.shape, x, y))
+        return runs.labels_at(labels, nearest_indices(labels.shape, x, y))
 
     def areas(self, labels: Runs) -> Array:
         return labels.areas

@@ -56,7 +56,6 @@ def aperture_sums(
     pieces = pieces_of(apertures.boxes)
     sums = np.empty((len(pieces), len(ApertureSums._fields)))
     costs = starts_of((pieces[:, 2] - pieces[:, 1]) * (pieces[:, 4] - pieces[:, 3]))
-    spans = threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1]))
     tables = np.ascontiguousarray(apertures.sources, np.int32), apertures.rows, apertures.taper, pieces
 
     def some(first: int, last: int) -> None:
@@ -64,7 +63,7 @@ def aperture_sums(
         sources = arrays_of(profiles), dealt_psf(profiles.psf), profiles.stars
         _sums(first, last, image, model, *sources, *tables, *work, sums)
 
-    threads.run(some, spans)
+    threads.split_by_cost(some, costs, COST_A_PIXEL)
     return ApertureSums(*added_by_box(pieces, sums, len(apertures.rows)))
 
 

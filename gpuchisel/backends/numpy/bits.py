@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -116,25 +117,23 @@ def count_span(row: np.ndarray, start: int, stop: int) -> int:
 
 def spread(threads: Threads, mask: BitMask, times: int, connectivity: int, cells: Grid | None, erode: bool) -> BitMask:
     """Dilate the mask or, to erode it, what lies outside it."""
-    rows, columns = joins(mask.shape, cells)
-    with_a_spare_word = np.frombuffer(columns.tobytes() + bytes(8), np.uint64)
-    rules = ALL if erode else ZERO, ALL if connectivity == 8 else ZERO, rows, with_a_spare_word
-    words = mask.words
-    for _ in range(min(times, sum(mask.shape))):
-        words = _spread_once(threads, words, rules)
-    return BitMask(words, mask.width)
+    words, (height, width) = mask.words, mask.shape
+    rules = ALL if erode else ZERO, ALL if connectivity == 8 else ZERO, *_joins_in_words((height, width), cells)
+
+    def band(top: int, bottom: int, before: np.ndarray, after: np.ndarray) -> None:
+        _spread(top, bottom, before, *rules, np.zeros(before.shape[1] + 2, np.uint64), after)
+
+    for _ in range(min(times, height + width)):
+        before, words = words, np.empty(words.shape, np.uint64)
+        threads.split(band, height, 2 * words.size, before, words)
+    return BitMask(words, width)
 
 
-def _spread_once(
-    threads: Threads, words: np.ndarray, rules: tuple[np.uint64, np.uint64, np.ndarray, np.ndarray]
-) -> np.ndarray:
-    out = np.empty_like(words)
-
-    def band(top: int, bottom: int) -> None:
-        _spread(top, bottom, words, *rules, np.zeros(words.shape[1] + 2, np.uint64), out)
-
-    threads.run(band, threads.spans(len(words), 2 * words.size))
-    return out
+@lru_cache(maxsize=8)
+def _joins_in_words(shape: Shape, cells: Grid | None) -> tuple[np.ndarray, np.ndarray]:
+    """Gives `joins`, with the columns' bits in words, and a spare word after them."""
+    rows, columns = joins(shape, cells)
+    return rows, np.append(columns.view(np.uint64), ZERO)
 
 
 @compiled
@@ -167,7 +166,7 @@ def _spread(
 def enlarge(mask: BitMask, factor: int, shape: Shape) -> BitMask:
     wide = BitMask.empty((len(mask.words), shape[1]))
     _widen(mask.words, factor, shape[1], wide.words)
-    return BitMask(wide.words[np.arange(shape[0]) // factor], shape[1])
+    return BitMask(wide.words.repeat(factor, 0)[: shape[0]], shape[1])
 
 
 @compiled
@@ -183,8 +182,8 @@ def _widen(words: np.ndarray, factor: int, width: int, out: np.ndarray) -> None:
 
 def count_tiles(threads: Threads, mask: BitMask, grid: Grid) -> np.ndarray:
     counts = np.zeros(grid.shape, np.int32)
-    spans = threads.spans(len(grid.rows), 8 * mask.words.size)
-    threads.run(_count_tiles, spans, mask.words, grid.rows.edges, grid.columns.edges, counts)
+    edges = grid.rows.edges, grid.columns.edges
+    threads.split(_count_tiles, len(counts), 8 * mask.words.size, mask.words, *edges, counts)
     return counts
 
 

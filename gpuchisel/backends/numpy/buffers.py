@@ -8,13 +8,16 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from threading import Lock
+from functools import lru_cache
+from threading import Lock, get_ident
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 CACHE_LINE = 64  # bytes, on the usual processors; a vector that straddles two costs two loads
 LEAST_RECYCLED_BYTES = 1 << 20  # the allocator reuses smaller blocks by itself
+LEAST_ALIGNED_BYTES = 1 << 17  # a smaller image stays in the cache, and aligning it costs more than that saves
+MOST_KEPT_BYTES = 1 << 19  # of a work array that a thread keeps; a larger one's work dwarfs its allocation
 SLACK = 0.05  # a mosaic's strips differ a little; pages that are never touched cost nothing
 
 
@@ -66,11 +69,23 @@ def recycling() -> Iterator[None]:
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Allocates an array that begins on a cache line."""
-    size, pool = math.prod(shape) * np.dtype(dtype).itemsize, _POOL.get()
-    if pool is None or size < LEAST_RECYCLED_BYTES:
-        return _aligned(shape, dtype, size)
-    return pool.lend(size).view(dtype).reshape(shape)
+    """Allocates an array. Unless it is small, it begins on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size >= LEAST_RECYCLED_BYTES and (pool := _POOL.get()) is not None:
+        return pool.lend(size).view(dtype).reshape(shape)
+    return np.empty(shape, dtype) if size < LEAST_ALIGNED_BYTES else _aligned(shape, dtype, size)
+
+
+def work_space(purpose: str, shape: tuple[int, ...], dtype: type[np.generic] = np.float32) -> np.ndarray:
+    """Lends an array that begins on a cache line, until this thread next asks for one with the same purpose."""
+    kept = _kept(get_ident(), purpose, shape, dtype)
+    return empty(shape, dtype) if kept is None else kept
+
+
+@lru_cache(maxsize=64)
+def _kept(thread: int, purpose: str, shape: tuple[int, ...], dtype: type[np.generic]) -> np.ndarray | None:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return _aligned(shape, dtype, size) if size <= MOST_KEPT_BYTES else None
 
 
 def _aligned(shape: tuple[int, ...], dtype: DTypeLike, size: int) -> np.ndarray:

@@ -28,13 +28,12 @@ from gpuchisel.backends.numpy.lanes import (
     widened,
 )
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.backends.numpy.tiles import count_up_to, gather, sums_about
+from gpuchisel.backends.numpy.tiles import PIXELS_AT_ONCE, count_up_to, gather, sums_about
 from gpuchisel.backends.protocol import Clipped
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid
 
 SAFETY = 1 + 1e-6  # sigmas, just over the one by which a median can differ from the mean
-PIXELS_AT_ONCE = 100_000  # few enough to stay in cache from the copy to the sums
 
 
 def clipped_statistics(
@@ -42,8 +41,7 @@ def clipped_statistics(
 ) -> Clipped:
     means, stds = np.full((2, grid.size), np.nan, np.float32)
     counts, rule = np.empty(grid.size, np.int32), (float(multiple), float(tolerance))
-    spans = threads.spans(grid.size, image.size)
-    threads.run(_unclipped, spans, image, keep, grid.boxes, *rule, counts, means, stds)
+    threads.split(_unclipped, grid.size, image.size, image, keep, grid.boxes, *rule, counts, means, stds)
 
     def clip(tiles: np.ndarray) -> None:
         starts = starts_of(grid.areas.take(tiles))
@@ -53,9 +51,9 @@ def clipped_statistics(
             values[start : start + count].sort()
         _clip(tiles, values, starts, kept, *rule, means, stds)
 
-    undecided = np.flatnonzero((counts > 0) & np.isnan(means))
-    threads.each(clip, np.array_split(undecided, grid.areas.take(undecided).sum() // PIXELS_AT_ONCE + 1))
-    return Clipped(*(each.reshape(grid.shape) for each in (means, stds, counts)))
+    undecided, at_once = ((counts > 0) & np.isnan(means)).nonzero()[0], PIXELS_AT_ONCE * grid.size // image.size + 1
+    threads.each(clip, [undecided[first : first + at_once] for first in range(0, len(undecided), at_once)])
+    return Clipped(means.reshape(grid.shape), stds.reshape(grid.shape), counts.reshape(grid.shape))
 
 
 @compiled

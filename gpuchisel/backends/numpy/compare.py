@@ -65,10 +65,11 @@ def compare(
     drawn, arrays, looks = image if model is None else model, arrays_of(profiles), np.array(probes, F).T.copy()
 
     def some(start: int, stop: int) -> None:
-        bins, batch = buffers.empty((profiles.counts.max(), COPIES, FEW), D), buffers.empty((FIELDS, BATCH + 2 * FEW))
+        bins = buffers.work_space("bins", (1 << profiles.most_rings.bit_length(), COPIES, FEW), D)
+        batch = buffers.work_space("batch", (FIELDS, BATCH + 2 * FEW))
         _compare(start, stop, image, drawn, model is None, arrays, tasks, looks, F(clip), batch, bins, rings, sums)
 
-    threads.run(some, threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1])))
+    threads.split_by_cost(some, costs, COST_A_PIXEL)
     for task, owner in enumerate(tasks[count:-1, OWNER].tolist(), count):
         rings[:, starts[owner] : starts[owner + 1]] += rings[:, starts[task] : starts[task + 1]]
         sums[owner] += sums[task]

@@ -28,16 +28,19 @@ def convolve(
     kept = EVERYWHERE if keep is None else keep.words
     height, margin = kernel.down.shape[1], -(-kernel.across.shape[1] // SOME) * SOME
 
-    def band(task: tuple[int, int, tuple[int, ...]]) -> None:
-        start, stop, box = task
-        words = -(-(box[3] - box[2]) // WORD)
-        ring, sums = buffers.empty((2, height, words * WORD + STAGGER)), buffers.empty((3, words * WORD + margin))
+    def band(start: int, stop: int, box: tuple[int, ...]) -> None:
+        width = -(-(box[3] - box[2]) // WORD) * WORD
+        ring = buffers.work_space("ring", (2, height, width + STAGGER))
+        sums = buffers.work_space("sums", (3, width + margin))
         sums.fill(0)
         _convolve(box[0] + start, box[0] + stop, box, image, kept, *kernel, keep_noise, ring, sums, out)
 
-    pixels = image.size // channels.size
-    boxes = map(tuple, channels.boxes.tolist())
-    threads.each(band, [(*span, box) for box in boxes for span in threads.spans(box[1] - box[0], pixels)])
+    if channels.size == 1:
+        threads.split(band, len(image), image.size, (0, image.shape[0], 0, image.shape[1]))
+    else:
+        pixels, boxes = image.size // channels.size, map(tuple, channels.boxes.tolist())
+        tasks = [(*span, box) for box in boxes for span in threads.spans(box[1] - box[0], pixels)]
+        threads.each(lambda task: band(*task), tasks)
     return out
 
 

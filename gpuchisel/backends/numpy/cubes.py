@@ -35,7 +35,7 @@ class CubeLoops:
 
     def standardize_cube(self, cube: Array, minus: Field, over: Field) -> None:
         flat = (tuple(each._replace(planes=each.planes.reshape(len(each.planes), -1))) for each in (minus, over))
-        self.threads.run(_standardize, self.threads.spans(len(cube), cube.size), cube.reshape(len(cube), -1), *flat)
+        self.threads.split(_standardize, len(cube), cube.size, cube.reshape(len(cube), -1), *flat)
 
     def smooth_cube(self, cube: Array, windows: tuple[Window, Window, Window]) -> Array:
         out, (spectral, down, across) = buffers.empty(tuple(each.outputs for each in windows)), windows

@@ -12,6 +12,7 @@ from threading import get_ident
 import numpy as np
 
 from gpuchisel.arrays.indexing import numbering
+from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import ONE, BitMask, bits_around
 from gpuchisel.backends.numpy.label import mask_runs
 from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, lowest_bit, prefetch, where
@@ -35,10 +36,10 @@ def flood(threads: Threads, image: np.ndarray, within: BitMask, keep_peaks_near_
     marks: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(within.words.shape, np.uint64))
 
     def some(first: int, last: int) -> None:
-        batch, bins = np.empty((2, BATCH + image.shape[1], 3), np.int32), np.empty(BINS, np.int32)
+        batch, bins = buffers.work_space("flood", (2, BATCH + image.shape[1], 3), np.int32), np.empty(BINS, np.int32)
         resuming(_settle, cover.runs, image, within.words, marks[get_ident()], fates, batch, bins)(first, last)
 
-    threads.run(some, threads.spans(len(cover.runs), 16 * int(cover.areas[0])))
+    threads.split(some, len(cover.runs), 16 * int(cover.areas[0]))
     runs = from_pixels(threads, fates, 0, cover).runs
     kept = np.empty(len(runs), bool)
     count = _number(runs, fates, fates.ravel(), keep_peaks_near_rivers, kept)

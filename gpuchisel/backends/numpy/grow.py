@@ -40,10 +40,10 @@ def grow(threads: Threads, seeds: Runs, into: BitMask, image: np.ndarray, connec
     seeded = select(threads, seeds)
     zones = label(threads, into | seeded, connectivity)
     lowest, highest = hosts(threads, zones, seeds)
-    uncontested = relabel(zones, np.where(lowest == highest, highest, 0))
-    contested = relabel(zones, numbering(lowest < highest))
-    if not contested.count:
+    uncontested, is_contested = relabel(zones, highest * (lowest == highest)), lowest < highest
+    if not np.count_nonzero(is_contested):
         return Runs(uncontested.runs, seeds.count, seeds.shape)
+    contested = relabel(zones, numbering(is_contested))
     arena = select(threads, contested)
     pockets = label(threads, arena - seeded, connectivity)
 
@@ -55,7 +55,7 @@ def grow(threads: Threads, seeds: Runs, into: BitMask, image: np.ndarray, connec
         room = pockets.areas[first:last].max() + 1
         _spread(first, last, *inputs, np.empty((4, room), np.int32), np.empty(room, np.int64), owners)
 
-    threads.run(some, pockets.label_spans(threads, effort=16))
+    pockets.split_by_label(threads, 32, some)
     return overlay(uncontested, from_pixels(threads, owners, seeds.count, contested))
 
 

@@ -29,28 +29,30 @@ def mask_runs(threads: Threads, mask: BitMask) -> Runs:
 
 def label(threads: Threads, mask: BitMask, connectivity: int) -> Runs:
     """While runs are being joined, the LABEL column holds an earlier run of the same region."""
-    begins, runs = _allocate(mask)
+    words, (begins, runs) = mask.words, _allocate(mask)
+    if not len(runs):
+        return Runs(runs, 0, mask.shape, mask)
     diagonals = ALL if connectivity == 8 else ZERO
-    bands = threads.weighted_spans(begins, 16 * len(runs) + 2 * mask.words.size)
+    bands = threads.weighted_spans(begins, 16 * len(runs) + 2 * words.size)
 
     def band(top: int, bottom: int) -> None:
-        _extract(top, bottom, mask.words, begins, runs)
-        _join(top + 1, bottom, mask.words, begins, diagonals, runs)
+        _extract(top, bottom, words, begins, runs)
+        _join(top + 1, bottom, words, begins, diagonals, runs)
 
     threads.run(band, bands)
     for seam, _ in bands[1:]:
-        _join(seam, seam + 1, mask.words, begins, diagonals, runs)
+        _join(seam, seam + 1, words, begins, diagonals, runs)
     return Runs(runs, _number(runs), mask.shape, mask)
 
 
 def _allocate(mask: BitMask) -> tuple[np.ndarray, np.ndarray]:
     begins = np.zeros(len(mask.words) + 1, np.int64)
-    _count(mask.words, begins)
-    return begins, np.empty((begins[-1], 4), np.int32)
+    return begins, np.empty((_count(mask.words, begins), 4), np.int32)
 
 
 @compiled
-def _count(words: np.ndarray, begins: np.ndarray) -> None:
+def _count(words: np.ndarray, begins: np.ndarray) -> int:
+    """Finds where each row's runs begin, and returns their number."""
     total = 0
     for y in range(len(words)):
         carry = ZERO
@@ -58,6 +60,7 @@ def _count(words: np.ndarray, begins: np.ndarray) -> None:
             total += count_bits(word & ~(word << ONE | carry))
             carry = word >> TOP_BIT
         begins[y + 1] = total
+    return total
 
 
 @compiled

@@ -28,13 +28,17 @@ from gpuchisel.backends.protocol import ANNULI, Boxes, Moments, Statistic
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import TileMap
 
+TOTAL, COUNT, MEAN, HIGHEST, TALLIES = range(5)
+"""The rows of what is gathered of each label's pixels."""
 RUNS_AHEAD = 8  # whose pixels are prefetched: enough to cover a trip to memory
 
 
 def boxes(labels: Runs) -> Boxes:
-    out = np.full((len(Boxes._fields), labels.count), -1, np.int32)
-    _boxes(labels.runs, *out)
-    return Boxes(*out)
+    out = np.empty((len(Boxes._fields), labels.count), np.int32)
+    out.fill(-1)
+    found = Boxes(*out)
+    _boxes(labels.runs, *found)
+    return found
 
 
 @compiled
@@ -50,20 +54,23 @@ def _boxes(
 
 
 def reduce(threads: Threads, labels: Runs, level: TileMap | np.ndarray, statistic: Statistic) -> np.ndarray:
-    out = np.empty((3, labels.count))
+    out = np.empty((TALLIES, labels.count))
     values = surface(threads, level, labels.shape)
-    threads.run(_reduce, labels.label_spans(threads), labels.groups, values, out)
+    labels.split_by_label(threads, 2, _reduce, labels.groups, values, out)
     return statistic_of(out, statistic)
 
 
 def statistic_of(tallies: np.ndarray, statistic: Statistic) -> np.ndarray:
-    """Reads it from rows of the totals, the highest values and the counts."""
-    if statistic == "max":
-        return tallies[1].astype(np.float32)
+    """Reads it from the tallies of each label."""
     if statistic == "totals":
-        return tallies[::2].T.copy()
-    with np.errstate(invalid="ignore"):
-        return (tallies[0] / tallies[2]).astype(np.float32)
+        return tallies[: COUNT + 1].T.copy()
+    return tallies[HIGHEST if statistic == "max" else MEAN].astype(np.float32)
+
+
+@helper
+def set_tallies(tallies: np.ndarray, n: int, sum_of_values: float, count: int, highest: float) -> None:
+    tallies[TOTAL, n], tallies[COUNT, n] = sum_of_values, count
+    tallies[MEAN, n], tallies[HIGHEST, n] = sum_of_values / count, highest if count else np.nan
 
 
 @compiled
@@ -79,7 +86,7 @@ def _reduce(first: int, last: int, groups: Groups, level: Surface, out: np.ndarr
                 counted = first_bits(runs[r, STOP] - x) & (values == values)
                 totals, count = totals + widened(where(counted, values, 0)), count + count_bits(counted)
                 highest = where(counted & (values > highest), values, highest)
-        out[0, n], out[1, n], out[2, n] = total(totals), largest(highest) if count else np.nan, count
+        set_tallies(out, n, total(totals), count, largest(highest))
 
 
 @helper
@@ -92,7 +99,7 @@ def _look_ahead(runs: np.ndarray, r: int, image: np.ndarray) -> None:
 def moments(threads: Threads, labels: Runs, image: np.ndarray, std: TileMap | np.ndarray, boxes: Boxes) -> Moments:
     out = np.empty((len(Moments._fields), labels.count))
     noise = surface(threads, std, labels.shape)
-    threads.run(_moments, labels.label_spans(threads, 4), labels.groups, image, noise, boxes.top, boxes.left, out)
+    labels.split_by_label(threads, 8, _moments, labels.groups, image, noise, boxes.top, boxes.left, out)
     return Moments(*out)
 
 
@@ -137,7 +144,7 @@ def annuli(threads: Threads, labels: Runs, image: np.ndarray, circles: np.ndarra
     def some(first: int, last: int) -> None:
         _annuli(first, last, *inputs, np.empty(image.shape[1] + FEW, np.float32), out)
 
-    threads.run(some, labels.label_spans(threads, 4))
+    labels.split_by_label(threads, 8, some)
     return out
 
 
@@ -165,8 +172,9 @@ def _annuli(
 
 def shifted_sums(threads: Threads, labels: Runs, image: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     out = np.empty(shifts.shape[:2])
-    spans = labels.label_spans(threads, shifts.shape[1])
-    threads.run(_shifted_sums, spans, labels.groups, image, np.ascontiguousarray(shifts), out)
+    labels.split_by_label(
+        threads, 2 * shifts.shape[1], _shifted_sums, labels.groups, image, np.ascontiguousarray(shifts), out
+    )
     return out
 
 

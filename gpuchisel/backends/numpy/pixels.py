@@ -34,7 +34,7 @@ def import_image(threads: Threads, array: np.ndarray, offset: float, scale: floa
     array = np.ascontiguousarray(array).view()
     array.flags.writeable = False  # one compiled form serves writable and read-only inputs
     image = buffers.empty(array.shape)
-    threads.rows(_import, image.shape, array, float(offset), 1 / scale, float(power), image)
+    threads.split(_import, len(image), image.size, array, float(offset), 1 / scale, float(power), image)
     return image
 
 
@@ -62,7 +62,8 @@ def _tame(value: float) -> float:
 
 def export_image(threads: Threads, level: TileMap | np.ndarray, offset: float, scale: float) -> np.ndarray:
     array = buffers.empty(level.shape)
-    threads.rows(_export, array.shape, surface(threads, level, array.shape), float(offset), float(scale), array)
+    values = surface(threads, level, array.shape)
+    threads.split(_export, len(array), array.size, values, float(offset), float(scale), array)
     return array
 
 
@@ -76,11 +77,10 @@ def _export(top: int, bottom: int, level: Surface, offset: float, scale: float, 
 def standardize(
     threads: Threads, image: TileMap | np.ndarray, minus: Level, over: Level, times: float, within: BitMask | None
 ) -> np.ndarray:
-    out = buffers.empty(image.shape)
-    levels = [surface(threads, level, out.shape) for level in (image, minus, over)]
-    threads.rows(
-        _standardize, out.shape, *levels, np.float32(times), EVERYWHERE if within is None else within.words, out
-    )
+    shape, wanted = image.shape, EVERYWHERE if within is None else within.words
+    levels = surface(threads, image, shape), surface(threads, minus, shape), surface(threads, over, shape)
+    out = buffers.empty(shape)
+    threads.split(_standardize, shape[0], out.size, *levels, float(times), wanted, out)
     return out
 
 
@@ -91,38 +91,39 @@ def _standardize(
     image: Surface,
     minus: Surface,
     over: Surface,
-    times: np.float32,
+    times: float,
     within: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for y in range(top, bottom):
         for x in range(0, out.shape[1], WORD):
             if not len(within) or within[y, x // WORD]:
-                difference = blended(image, y, x, WORD) - times * blended(minus, y, x, WORD)
+                difference = blended(image, y, x, WORD) - np.float32(times) * blended(minus, y, x, WORD)
                 store(out[y], x, difference / blended(over, y, x, WORD))
 
 
 def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: float) -> BitMask:
-    if isinstance(image, TileMap) and isinstance(level, float) and not image.rows.share.any():
+    if isinstance(image, TileMap) and isinstance(level, float) and not np.count_nonzero(image.rows.share):
         # Each row of tiles gives one row of bits, many times over.
         distinct = above(threads, surface(threads, image, image.shape)[0], level, times)
-        return BitMask(distinct.words[image.rows.low], distinct.width)
-    mask = BitMask(np.empty((image.shape[0], -(-image.shape[1] // WORD)), np.uint64), image.shape[1])
-    levels = surface(threads, image, mask.shape), surface(threads, level, mask.shape)
-    threads.rows(_above, mask.shape, *levels, np.float32(times), mask.words)
-    return mask
+        return BitMask(distinct.words.take(image.rows.low, 0), distinct.width)
+    height, width = shape = image.shape
+    words = np.empty((height, -(-width // WORD)), np.uint64)
+    levels = surface(threads, image, shape), surface(threads, level, shape)
+    threads.split(_above, height, height * width, *levels, float(times), words)
+    return BitMask(words, width)
 
 
 @compiled
-def _above(top: int, bottom: int, image: Surface, level: Surface, times: np.float32, out: np.ndarray) -> None:
+def _above(top: int, bottom: int, image: Surface, level: Surface, times: float, out: np.ndarray) -> None:
     for y in range(top, bottom):
         for w in range(out.shape[1]):
-            out[y, w] = blended(image, y, w * WORD, WORD) > times * blended(level, y, w * WORD, WORD)
+            out[y, w] = blended(image, y, w * WORD, WORD) > np.float32(times) * blended(level, y, w * WORD, WORD)
 
 
 def only(threads: Threads, image: np.ndarray, keep: BitMask) -> np.ndarray:
     out = buffers.empty(image.shape)
-    threads.rows(_only, image.shape, image, keep.words, out)
+    threads.split(_only, len(image), image.size, image, keep.words, out)
     return out
 
 
@@ -134,12 +135,12 @@ def _only(top: int, bottom: int, image: np.ndarray, keep: np.ndarray, out: np.nd
 
 
 def shrink(threads: Threads, image: np.ndarray, keep: BitMask, factor: int, keep_noise: bool) -> np.ndarray:
-    out = buffers.empty(tuple(-(-side // factor) for side in image.shape))
+    out = buffers.empty((-(-image.shape[0] // factor), -(-image.shape[1] // factor)))
 
     def band(top: int, bottom: int) -> None:
         _shrink(top, bottom, image, keep.words, factor, keep_noise, np.zeros((2, out.shape[1] * factor), "f4"), out)
 
-    threads.run(band, threads.spans(len(out), image.size))
+    threads.split(band, len(out), image.size)
     return out
 
 
@@ -183,7 +184,7 @@ def _join_columns(totals: np.ndarray, counts: np.ndarray, factor: int, keep_nois
 
 def flat(threads: Threads, image: np.ndarray, within: BitMask, tolerance: float) -> BitMask:
     mask = BitMask.empty(image.shape)
-    threads.rows(_flat, image.shape, image, within.words, np.float32(tolerance), mask.words)
+    threads.split(_flat, len(image), image.size, image, within.words, np.float32(tolerance), mask.words)
     return mask
 
 

@@ -52,7 +52,11 @@ def brightest(threads: Threads, profiles: Profiles) -> np.ndarray:
 
 
 def _bands(profiles: Profiles) -> list[tuple[int, int]]:
-    return [(top, min(top + ROWS_A_TASK, profiles.shape[0])) for top in range(0, profiles.shape[0], ROWS_A_TASK)]
+    """Cuts the image into bands that stay in the cache while they are drawn. A small image is one."""
+    height, width = profiles.shape
+    if height * width < LEAST_PIXELS_A_TASK:
+        return [(0, height)]
+    return [(top, min(top + ROWS_A_TASK, height)) for top in range(0, height, ROWS_A_TASK)]
 
 
 def _stars_and_boxes(profiles: Profiles) -> tuple[DealtPsf, np.ndarray, np.ndarray]:

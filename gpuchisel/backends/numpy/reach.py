@@ -34,9 +34,10 @@ def reached(threads: Threads, mask: BitMask, seeds: BitMask, connectivity: int) 
 
     bands = threads.spans(height, COST_A_WORD * height * width)
     threads.run(band, bands)
-    for seam, _ in bands[1:]:
-        stale[seam - 1 : seam + 1] = True
-    fill(0, height)
+    if len(bands) > 1:
+        for seam, _ in bands[1:]:
+            stale[seam - 1 : seam + 1] = True
+        fill(0, height)
     return BitMask(found, mask.width)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuchisel.backends.numpy.bits import bit
 from gpuchisel.backends.numpy.lanes import around, count_bits, total, where, widened
-from gpuchisel.backends.numpy.measure import statistic_of
+from gpuchisel.backends.numpy.measure import TALLIES, set_tallies, statistic_of
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs, select
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import Borders, Statistic
@@ -14,13 +14,13 @@ from gpuchisel.common.compilation import compiled
 
 
 def reduce_rim(threads: Threads, labels: Runs, image: np.ndarray, statistic: Statistic) -> np.ndarray:
-    out = np.empty((3, labels.count))
+    out = np.empty((TALLIES, labels.count))
     labelled, groups = select(threads, labels).words, labels.groups
 
     def some(first: int, last: int) -> None:
         _rim(first, last, groups, labelled, image, np.full((4, image.shape[1]), -1), out)
 
-    threads.run(some, labels.label_spans(threads, 4))
+    labels.split_by_label(threads, 8, some)
     return statistic_of(out, statistic)
 
 
@@ -50,12 +50,14 @@ def _rim(
                     if 0 <= x < width and not bit(taken, x) and counted[x] != stamp and row[x] == row[x]:
                         counted[x] = stamp
                         flux, count, highest = flux + row[x], count + 1, row[x] if row[x] > highest else highest
-        out[0, n], out[1, n], out[2, n] = flux, highest if count else np.nan, count
+        set_tallies(out, n, flux, count, highest)
 
 
 def borders(threads: Threads, labels: Runs, image: np.ndarray) -> Borders:
     bands = threads.weighted_spans(labels.row_begins, 32 * len(labels.runs))
     keys, values = map(np.concatenate, zip(*threads.run(river_pixels, bands, labels, image), strict=True))
+    if not len(keys):
+        return Borders(keys, keys, keys, values.astype(np.float32))
     pairs, pair, lengths = np.unique(keys, return_inverse=True, return_counts=True)
     means = (np.bincount(pair, values, len(pairs)) / lengths).astype(np.float32)
     return Borders(pairs >> 32, pairs & 0xFFFFFFFF, lengths, means)
@@ -68,6 +70,8 @@ def river_pixels(top: int, bottom: int, labels: Runs, image: np.ndarray) -> tupl
     contacts = np.empty((2 * (begins[bottom] - begins[top]), 3), np.int32)
     while (count := _contacts(*inputs, contacts)) > len(contacts):
         contacts = np.empty((count, 3), np.int32)
+    if not count:
+        return np.zeros(0, np.int64), np.zeros(0)
     low, high, pixel = contacts[:count].T.astype(np.int64, order="C")
     _, distinct = np.unique(pixel * (labels.count + 1) + low, return_index=True)
     distinct = distinct[slice(*np.searchsorted(pixel[distinct], [top * width, bottom * width]))]

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain, pairwise
-from threading import get_ident
-from typing import TypeAlias
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,10 +15,14 @@ from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
-from gpuchisel.common.compilation import compiled
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.common.lazy import cached_property
 
 ROW, START, STOP, LABEL = range(4)
+NO_RUNS = np.zeros((0, 4), np.int32)
+EVERY_LABEL = np.zeros(0, bool)
+"""What a loop gets for a choice of labels that was not given."""
+COST_A_RUN = 16  # against a pixel's in a plain pass
 Groups: TypeAlias = tuple[np.ndarray, np.ndarray]
 """Runs in order of label, and where each label's begin: label n has runs[begins[n - 1] : begins[n]]."""
 
@@ -32,7 +35,7 @@ class Runs:
     count: int
     shape: Shape
     mask: BitMask | None = None
-    """Of all its pixels, if it was made from that."""
+    """Of all its pixels, if that is known."""
 
     @cached_property
     def row_begins(self) -> np.ndarray:
@@ -48,18 +51,16 @@ class Runs:
 
     @cached_property
     def groups(self) -> Groups:
-        counts = np.zeros(self.count, np.int64)
-        _tally(self.runs, LABEL, -1, False, counts)
-        begins, grouped = starts_of(counts), np.empty_like(self.runs)
-        _group(self.runs, begins.copy(), grouped)
+        grouped, begins = np.empty(self.runs.shape, np.int32), np.zeros(self.count + 1, np.int64)
+        _group(self.runs, begins, grouped)
         return grouped, begins
 
-    def run_spans(self, threads: Threads) -> list[tuple[int, int]]:
-        return threads.spans(len(self.runs), 16 * len(self.runs))
-
-    def label_spans(self, threads: Threads, effort: int = 1) -> list[tuple[int, int]]:
-        cumulative = starts_of(self.areas)
-        return threads.weighted_spans(cumulative, 2 * effort * int(cumulative[-1]))
+    def split_by_label(self, threads: Threads, effort: int, loop: Callable[..., object], *arguments: Any) -> None:
+        """Calls loop(first, last, *arguments) on spans of the labels. Each pixel costs `effort` plain ones."""
+        if not threads.is_small(effort * self.shape[0] * self.shape[1]):
+            threads.split_by_cost(loop, starts_of(self.areas), effort, *arguments)
+        elif self.count:
+            loop(0, self.count, *arguments)
 
 
 @compiled
@@ -69,10 +70,14 @@ def _tally(runs: np.ndarray, column: int, shift: int, by_length: bool, out: np.n
 
 
 @compiled
-def _group(runs: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+def _group(runs: np.ndarray, begins: np.ndarray, out: np.ndarray) -> None:
+    """Sorts the runs by label, by counting. Each label is filled from its end, which leaves `begins` at its start."""
     for r in range(len(runs)):
-        place = cursors[runs[r, LABEL] - 1]
-        cursors[runs[r, LABEL] - 1] += 1
+        begins[runs[r, LABEL] - 1] += 1
+    for n in range(1, len(begins)):
+        begins[n] += begins[n - 1]
+    for r in range(len(runs) - 1, -1, -1):
+        begins[runs[r, LABEL] - 1] = place = begins[runs[r, LABEL] - 1] - 1
         for column in range(4):
             out[place, column] = runs[r, column]
 
@@ -97,7 +102,7 @@ def from_pixels(threads: Threads, pixels: np.ndarray, count: int, cover: Runs) -
         return found
 
     pieces = chain.from_iterable(threads.run(some, spans))
-    return Runs(np.concatenate([np.empty((0, 4), np.int32), *pieces]), count, cover.shape)
+    return Runs(np.concatenate([NO_RUNS, *pieces]), count, cover.shape)
 
 
 @compiled
@@ -120,7 +125,7 @@ def _scan(first: int, last: int, cover: np.ndarray, pixels: np.ndarray, out: np.
 
 def to_pixels(threads: Threads, labels: Runs) -> np.ndarray:
     pixels = buffers.empty(labels.shape, np.int32)
-    threads.rows(lambda top, bottom: pixels[top:bottom].fill(0), labels.shape)
+    threads.split(lambda top, bottom: pixels[top:bottom].fill(0), len(pixels), pixels.size)
     paint(threads, pixels, labels, np.arange(1, labels.count + 1))
     return pixels
 
@@ -128,7 +133,7 @@ def to_pixels(threads: Threads, labels: Runs) -> np.ndarray:
 def paint(threads: Threads, pixels: np.ndarray, labels: Runs, values: np.ndarray) -> None:
     """Serves any four-byte type through one compiled loop."""
     bits = np.ascontiguousarray(values, pixels.dtype).view(np.int32)
-    threads.run(_paint, threads.spans(len(labels.runs), pixels.size), labels.runs, bits, pixels.view(np.int32))
+    threads.split(_paint, len(labels.runs), pixels.size, labels.runs, bits, pixels.view(np.int32))
 
 
 @compiled
@@ -140,20 +145,23 @@ def _paint(first: int, last: int, runs: np.ndarray, values: np.ndarray, out: np.
 
 
 def relabel(labels: Runs, table: np.ndarray) -> Runs:
-    runs = np.empty_like(labels.runs)
-    used = _relabel(labels.runs, np.ascontiguousarray(table, np.int32), runs)
-    return Runs(runs[:used].copy() if 2 * used < len(runs) else runs[:used], int(table.max(initial=0)), labels.shape)
+    runs = np.empty(labels.runs.shape, np.int32)
+    used, count = _relabel(labels.runs, np.ascontiguousarray(table, np.int32), runs)
+    return Runs(runs[:used].copy() if 2 * used < len(runs) else runs[:used], count, labels.shape)
 
 
 @compiled
-def _relabel(runs: np.ndarray, table: np.ndarray, out: np.ndarray) -> int:
-    used = 0
+def _relabel(runs: np.ndarray, table: np.ndarray, out: np.ndarray) -> tuple[int, int]:
+    """Returns the number of runs that keep a label, and the table's largest entry."""
+    used = count = 0
+    for entry in table:
+        count = entry if entry > count else count
     for r in range(len(runs)):
         label = table[runs[r, LABEL] - 1]
         out[used, ROW], out[used, START], out[used, STOP] = runs[r, ROW], runs[r, START], runs[r, STOP]
         out[used, LABEL] = label
         used += label > 0
-    return used
+    return used, count
 
 
 def overlay(first: Runs, second: Runs) -> Runs:
@@ -175,25 +183,32 @@ def _merge(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
 def select(threads: Threads, labels: Runs, chosen: np.ndarray | None = None) -> BitMask:
     if chosen is None and labels.mask is not None:
         return labels.mask
-    chosen = np.ones(labels.count, bool) if chosen is None else chosen
-    mask = BitMask.empty(labels.shape)
-    rows = labels.runs[:, ROW]  # threads must not share a row, for they would share its words
-    firsts = [bisect_left(rows, rows[first]) if first else 0 for first, _ in labels.run_spans(threads)]
-    spans = list(pairwise([*firsts, len(rows)]))
-    threads.run(_select, spans, labels.runs, np.ascontiguousarray(chosen, bool), mask.words)
+    mask, flags = BitMask.empty(labels.shape), EVERY_LABEL if chosen is None else np.ascontiguousarray(chosen, bool)
+    threads.split(_select, len(labels.runs), COST_A_RUN * len(labels.runs), labels.runs, flags, mask.words)
+    if chosen is None:
+        labels.mask = mask
     return mask
 
 
 @compiled
 def _select(first: int, last: int, runs: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
-    for r in range(first, last):
-        if chosen[runs[r, LABEL] - 1]:
+    """Takes the rows that begin among those runs. Threads must not share a row, for they would share its words."""
+    for r in range(_start_of_a_row(runs, first), _start_of_a_row(runs, last)):
+        if not len(chosen) or chosen[runs[r, LABEL] - 1]:
             set_span(out[runs[r, ROW]], runs[r, START], runs[r, STOP])
+
+
+@helper
+def _start_of_a_row(runs: np.ndarray, r: int) -> int:
+    """Gives the first run from `r` on that begins a row."""
+    while 0 < r < len(runs) and runs[r, ROW] == runs[r - 1, ROW]:
+        r += 1
+    return r
 
 
 def touching(threads: Threads, labels: Runs, mask: BitMask) -> np.ndarray:
     touched = np.zeros(labels.count, bool)
-    threads.run(_touching, labels.run_spans(threads), labels.runs, mask.words, touched)
+    threads.split(_touching, len(labels.runs), COST_A_RUN * len(labels.runs), labels.runs, mask.words, touched)
     return touched
 
 
@@ -213,18 +228,18 @@ def restrict(labels: Runs, others: Runs) -> Runs:
 
 def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Returns the lowest and the highest other label on each label. Where there is none, the highest is 0."""
-    none = np.array([[others.count + 1], [0]], np.int32).repeat(labels.count, axis=1)
 
-    by_thread: dict[int, np.ndarray] = defaultdict(none.copy)
+    def some(first: int, last: int) -> np.ndarray:
+        extremes = np.zeros((2, labels.count), np.int32)
+        extremes[0] = others.count + 1
+        start = bisect_left(others.runs[:, ROW], labels.runs[first, ROW]) if first else 0
+        _overlaps(labels.runs[first:last], others.runs[start:], NO_RUNS, extremes)
+        return extremes
 
-    def some(first: int, last: int) -> None:
-        extremes, start = by_thread[get_ident()], bisect_left(others.runs[:, ROW], labels.runs[first, ROW])
-        _overlaps(labels.runs[first:last], others.runs[start:], np.empty((0, 4), np.int32), extremes)
-
-    threads.run(some, labels.run_spans(threads))
-    lowest, highest = none
-    for extremes in by_thread.values():
-        lowest, highest = np.minimum(lowest, extremes[0]), np.maximum(highest, extremes[1])
+    spans = threads.spans(len(labels.runs), COST_A_RUN * len(labels.runs)) or [(0, 0)]
+    (lowest, highest), *further = threads.run(some, spans)
+    for low, high in further:
+        lowest, highest = np.minimum(lowest, low), np.maximum(highest, high)
     return lowest, highest
 
 
@@ -247,10 +262,19 @@ def _overlaps(a: np.ndarray, b: np.ndarray, out: np.ndarray, extremes: np.ndarra
     return used
 
 
-def labels_at(labels: Runs, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    if not len(labels.runs):
-        return np.zeros(len(rows), np.int32)
-    width = labels.shape[1]
-    starts = labels.runs[:, ROW].astype(np.int64) * width + labels.runs[:, START]
-    found = labels.runs[np.searchsorted(starts, rows * width + columns, side="right") - 1]
-    return found[:, LABEL] * ((found[:, ROW] == rows) & (found[:, START] <= columns) & (columns < found[:, STOP]))
+def labels_at(labels: Runs, pixels: np.ndarray) -> np.ndarray:
+    """Gives the label at each of those flat indices."""
+    found = np.zeros(len(pixels), np.int32)
+    _labels_at(labels.runs, labels.shape[1], pixels, found)
+    return found
+
+
+@compiled
+def _labels_at(runs: np.ndarray, width: int, pixels: np.ndarray, found: np.ndarray) -> None:
+    for n, pixel in enumerate(pixels):
+        low, high = 0, len(runs)  # a binary search for the first run that ends beyond the pixel
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (low, middle) if runs[middle, ROW] * width + runs[middle, STOP] > pixel else (middle + 1, high)
+        if low < len(runs) and runs[low, ROW] * width + runs[low, START] <= pixel:
+            found[n] = runs[low, LABEL]

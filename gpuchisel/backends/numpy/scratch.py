@@ -22,7 +22,7 @@ def canvas(threads: Threads, mask: BitMask, value: int) -> np.ndarray:
     The rest is left unset, which saves a pass.
     """
     pixels, near = buffers.empty(mask.shape, np.int32), spread(threads, mask, 1, 8, None, erode=False)
-    threads.rows(_prime, mask.shape, mask.words, near.words, np.int32(value), pixels)
+    threads.split(_prime, len(pixels), pixels.size, mask.words, near.words, np.int32(value), pixels)
     return pixels
 
 

@@ -41,7 +41,7 @@ def compare_stars(
     boxes, sums = probes.boxes(profiles), np.zeros((len(profiles), StarSums.WIDTH))
     costs = starts_of((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) + 1)
     drawn, alone = image if model is None else model, model is None
-    rings, psf, asked = arrays_of(profiles), dealt_psf(profiles.psf), np.column_stack(probes).astype(F)
+    rings, psf, asked = arrays_of(profiles), dealt_psf(profiles.psf), np.array(probes, F).T.copy()
 
     circles = probes.circles(profiles)
 
@@ -49,7 +49,7 @@ def compare_stars(
         batch = np.empty((FIELDS, BATCH + 2 * FEW), F)
         _compare(first, last, image, drawn, alone, rings, psf, profiles.stars, circles, boxes, asked, batch, sums)
 
-    threads.run(some, threads.weighted_spans(costs, COST_A_PIXEL * int(costs[-1])))
+    threads.split_by_cost(some, costs, COST_A_PIXEL)
     return StarSums.of_rows(sums)
 
 

@@ -27,7 +27,7 @@ def summits(threads: Threads, image: np.ndarray, floors: np.ndarray, within: Bit
         seen, tops = marks[get_ident()]  # a top may lie in any row, so each thread marks its own
         resuming(_search, image, floors, within.words, seen, tops)(top, bottom)
 
-    threads.rows(some, image.shape)
+    threads.split(some, len(image), image.size)
     found = BitMask.empty(image.shape).words
     for _, tops in marks.values():
         found |= tops

@@ -17,26 +17,37 @@ Level: TypeAlias = float | TileMap | np.ndarray
 Surface: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """Full-width rows; and for each row of the image the two that it blends, and the second one's share."""
 
-_TABLES: WeakKeyDictionary[TileMap, np.ndarray] = WeakKeyDictionary()
+_SURFACES: WeakKeyDictionary[TileMap, Surface] = WeakKeyDictionary()
 
 
 def surface(threads: Threads, level: Level, shape: tuple[int, ...]) -> Surface:
-    if isinstance(level, TileMap):
-        if (table := _TABLES.get(level)) is None:
-            table = np.empty((len(level.values), shape[1]), np.float32)
-            threads.run(_blend_columns, threads.spans(len(table), 4 * table.size), level.values, *level.columns, table)
-            _TABLES[level] = table
-        return table, *level.rows
     if isinstance(level, np.ndarray):
-        return level, *_every_row(shape[0], 1)
+        low, high, share = _every_row(shape[0])
+        return level, low, high, share
+    if not isinstance(level, TileMap):
+        return _constant(level, shape)
+    if (found := _SURFACES.get(level)) is None:
+        table = np.empty((len(level.values), shape[1]), np.float32)
+        threads.split(_blend_columns, len(table), 4 * table.size, level.values, *level.columns, table)
+        found = _SURFACES[level] = table, *level.rows
+    return found
+
+
+def _constant(level: float, shape: tuple[int, ...]) -> Surface:
     row = np.empty((1, shape[1]), np.float32)
     row.fill(level)
-    return row, *_every_row(shape[0], 0)
+    low, high, share = _first_row(shape[0])
+    return row, low, high, share
 
 
 @lru_cache(maxsize=16)
-def _every_row(height: int, step: int) -> Blend:
-    return Blend.nearest(step * np.arange(height))
+def _every_row(height: int) -> Blend:
+    return Blend.nearest(np.arange(height))
+
+
+@lru_cache(maxsize=16)
+def _first_row(height: int) -> Blend:
+    return Blend.nearest(np.zeros(height))
 
 
 @helper

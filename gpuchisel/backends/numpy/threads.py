@@ -43,7 +43,7 @@ class Threads:
     def each(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> list[Outcome]:
         """Does the tasks, and returns what each gave, in their order."""
         waiting = list(enumerate(tasks))[::-1]
-        if self.count == 1 or len(waiting) == 1:
+        if self.count == 1 or len(waiting) <= 1:
             return [work(task) for _, task in reversed(waiting)]
         outcomes: list[Any] = [None] * len(waiting)
 
@@ -67,13 +67,13 @@ class Threads:
 
     def spans(self, length: int, pixels: int) -> list[tuple[int, int]]:
         """Cuts range(length) into spans, for a loop that costs about as much as visiting `pixels`."""
-        if self._is_small(pixels):
+        if self.is_small(pixels):
             return [(0, length)] if length else []
         return list(pairwise(sorted({0, length, *self._cuts(length, pixels)})))
 
     def weighted_spans(self, cumulative: np.ndarray, pixels: int) -> list[tuple[int, int]]:
         """Cuts as `spans` does, where item i weighs cumulative[i + 1] - cumulative[i]."""
-        if self._is_small(pixels):
+        if self.is_small(pixels):
             return self.spans(len(cumulative) - 1, pixels)
         cuts = np.searchsorted(cumulative, self._cuts(int(cumulative[-1]), pixels))
         return list(pairwise(sorted({0, len(cumulative) - 1, *cuts.tolist()})))
@@ -86,14 +86,23 @@ class Threads:
             return [loop(*spans[0], *arguments)]
         return self.each(lambda span: loop(*span, *arguments), spans)
 
-    def rows(self, loop: Callable[..., object], shape: tuple[int, ...], *arguments: Any) -> None:
-        """Call loop(top, bottom, *arguments) on bands of an array's rows."""
-        if self._is_small(shape[0] * shape[1]):
-            loop(0, shape[0], *arguments)
-        else:
-            self.run(loop, self.spans(shape[0], shape[0] * shape[1]), *arguments)
+    def split(self, loop: Callable[..., object], length: int, pixels: int, *arguments: Any) -> None:
+        """Calls loop(start, stop, *arguments) on the `spans` of range(length)."""
+        if self.count > 1 and pixels >= 2 * LEAST_PIXELS_A_TASK:
+            self.run(loop, self.spans(length, pixels), *arguments)
+        elif length:
+            loop(0, length, *arguments)
 
-    def _is_small(self, pixels: int) -> bool:
+    def split_by_cost(self, loop: Callable[..., object], cumulative: np.ndarray, effort: int, *arguments: Any) -> None:
+        """Does as `split`, on items whose running total of pixels is given. Each pixel costs `effort` plain ones."""
+        pixels = effort * int(cumulative[-1])
+        if not self.is_small(pixels):
+            self.run(loop, self.weighted_spans(cumulative, pixels), *arguments)
+        elif len(cumulative) > 1:
+            loop(0, len(cumulative) - 1, *arguments)
+
+    def is_small(self, pixels: int) -> bool:
+        """Says whether work that costs as much as visiting `pixels` is left to the calling thread alone."""
         return self.count == 1 or pixels < 2 * LEAST_PIXELS_A_TASK
 
     def _cuts(self, length: int, pixels: int) -> list[int]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,8 +28,10 @@ from gpuchisel.backends.protocol import OVERSHOT
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid
 
+PIXELS_AT_ONCE = 100_000  # few enough to stay in the cache from their copy to their sort
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)  # never changed; but freezing would double the cost of making one
 class Sorted:
     """Tile t holds counts[t] values from values[starts[t]]."""
 
@@ -35,24 +39,30 @@ class Sorted:
     starts: np.ndarray
     counts: np.ndarray
 
-    def spans(self, threads: Threads) -> list[tuple[int, int]]:
-        return threads.spans(len(self.counts), self.values.size)
-
 
 def sort_tiles(threads: Threads, image: np.ndarray, keep: np.ndarray, grid: Grid, step: int) -> Sorted:
-    starts = grid.slots(step)
-    tiles = Sorted(buffers.empty((int(starts[-1]),)), starts, np.empty(grid.size, np.int32))
-    across = len(grid.columns)
+    starts, (down, across) = grid.slots(step), grid.shape
+    values, counts = buffers.empty((int(starts[-1]),)), np.empty(grid.size, np.int32)
+    rows_at_once = PIXELS_AT_ONCE * down // len(values) + 1
 
-    def band(first: int, last: int) -> None:
-        for i in range(first, last):
-            row, slots = slice(i * across, (i + 1) * across), starts[i * across :]
-            gather(image, keep, grid.boxes[row], step, slots, tiles.values, tiles.counts[row])
-            for left, right in grid.columns.stretches:  # NumPy's vectorised sort beats any that Numba compiles
-                tiles.values[slots[left] : slots[right]].reshape(right - left, -1).sort()
+    def band(top: int, bottom: int) -> None:
+        for row in range(top, bottom, rows_at_once):
+            first, last = row * across, min(row + rows_at_once, bottom) * across
+            gather(image, keep, grid.boxes[first:last], step, starts[first:], values, counts[first:last])
+            for start, end, size in _slots_of_one_size(grid, step, first, last):
+                values[start:end].reshape(-1, size).sort()  # NumPy's vectorised sort beats any that Numba compiles
 
-    threads.run(band, threads.spans(len(grid.rows), 2 * tiles.values.size))
-    return tiles
+    threads.split(band, down, 2 * len(values))
+    return Sorted(values, starts, counts)
+
+
+@lru_cache(maxsize=32)
+def _slots_of_one_size(grid: Grid, step: int, first: int, last: int) -> list[tuple[int, int, int]]:
+    """Groups the slots of some tiles into series of equal ones. Gives where each starts and ends, and that size."""
+    starts = grid.slots(step)[first : last + 1]
+    sizes = np.diff(starts)
+    changes = [0, *(np.flatnonzero(np.diff(sizes)) + 1).tolist(), len(sizes)]
+    return [(int(starts[begin]), int(starts[end]), int(sizes[begin])) for begin, end in pairwise(changes)]
 
 
 @compiled
@@ -100,7 +110,7 @@ def _quantiles(values: np.ndarray, starts: np.ndarray, counts: np.ndarray, wante
 
 def mean_quantile(threads: Threads, tiles: Sorted) -> np.ndarray:
     out = np.full(len(tiles.counts), np.nan, np.float32)
-    threads.run(_mean_quantile, tiles.spans(threads), tiles.values, tiles.starts, tiles.counts, out)
+    threads.split(_mean_quantile, len(out), len(tiles.values), tiles.values, tiles.starts, tiles.counts, out)
     return out
 
 
@@ -121,10 +131,10 @@ def _mean_quantile(
 def mirror(
     threads: Threads, tiles: Sorted, mirrors: np.ndarray, tolerance: float, probes: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns each tile's mirror distance and symmetricity."""
-    distances, symmetricities = np.zeros(len(mirrors), np.int32), np.zeros(len(mirrors), np.float32)
-    inputs = tiles.values, tiles.starts, tiles.counts, mirrors.astype(np.int32), float(tolerance), probes
-    threads.run(_mirror, tiles.spans(threads), *inputs, distances, symmetricities)
+    """Returns the mirror distances and the symmetricities, for one or several rows of a mirror a tile."""
+    distances, symmetricities = np.zeros(mirrors.shape, np.int32), np.zeros(mirrors.shape, np.float32)
+    inputs = tiles.values, tiles.starts, tiles.counts, mirrors.astype(np.int32).ravel(), float(tolerance), probes
+    threads.split(_mirror, mirrors.size, len(tiles.values), *inputs, distances.ravel(), symmetricities.ravel())
     return distances, symmetricities
 
 
@@ -141,13 +151,13 @@ def _mirror(
     distances: np.ndarray,
     symmetricities: np.ndarray,
 ) -> None:
-    for t in range(first, last):
-        m = mirrors[t]
+    for trial in range(first, last):
+        t, m = trial % len(counts), mirrors[trial]
         if m <= 0:
             continue
         tile, stride, limit = values[starts[t] : starts[t] + counts[t]], (m - 1) // probes + 1, tolerance * math.sqrt(m)
-        following = t + 1 if t + 1 < last else t
-        next_mirror = starts[following] + mirrors[following]
+        following = trial + 1 if trial + 1 < last else trial
+        next_mirror = starts[following % len(counts)] + mirrors[following]
         centre, rank, lowest, highest, departure = tile[m], np.int64(m), 0, 0, 0
         for i in range(stride, m + 1, stride):
             prefetch(values, next_mirror - i)
@@ -160,9 +170,9 @@ def _mirror(
             stray = rank - m - i - 1
             lowest, highest = stray if stray < lowest else lowest, stray if stray > highest else highest
             departure = i if (departure == 0) & ((abs(stray) > limit) | (i + stride > m)) else departure
-        distances[t] = OVERSHOT if lowest < -limit else (highest if highest > -lowest else -lowest)
+        distances[trial] = OVERSHOT if lowest < -limit else (highest if highest > -lowest else -lowest)
         if centre > tile[m // 50]:
-            symmetricities[t] = (centre - tile[m - departure]) / (centre - tile[m // 50])
+            symmetricities[trial] = (centre - tile[m - departure]) / (centre - tile[m // 50])
 
 
 @helper
