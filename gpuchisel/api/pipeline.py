@@ -45,7 +45,8 @@ def from_image(image: object, options: Options, last_step: Step, psf: Psf | None
     from_a_file = isinstance(image, str | os.PathLike | Exposure) and exposure.name != UNNAMED
 
     def work(backend: Backend, warning: str | None) -> LiveFindings:
-        findings = replace(detected(exposure, options, backend, warning), given_psf=psf)
+        findings = detected(exposure, options, backend, warning)
+        findings = findings if psf is None else replace(findings, given_psf=psf)
         return findings if last_step == "detect" else calibrated(segmented(findings), options)
 
     return on_a_backend(

@@ -36,6 +36,12 @@ def known_or(value: float, otherwise: float) -> float:
 
 
 @helper
+def known_and_at_least(value: float, least: float) -> float:
+    """Gives the greater of the two. NaN gives the least, as in `np.fmax`."""
+    return value if value > least else least
+
+
+@helper
 def length(vector: complex) -> float:
     return math.sqrt(vector.real * vector.real + vector.imag * vector.imag)
 
@@ -48,10 +54,11 @@ def limited(vector: complex, longest: float) -> complex:
 
 @helper
 def interpolated(place: float, places: np.ndarray, values: np.ndarray) -> float:
-    """Does as `np.interp`, for a short table."""
-    after = 0
-    while after < len(places) and places[after] <= place:
-        after += 1
+    """Does as `np.interp`."""
+    after, end = 0, len(places)
+    while after < end:
+        middle = (after + end) // 2
+        after, end = (middle + 1, end) if places[middle] <= place else (after, middle)
     if after == 0 or after == len(places):
         return values[after - 1 if after else 0]
     share = (place - places[after - 1]) / (places[after] - places[after - 1])

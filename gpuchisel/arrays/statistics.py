@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuchisel.common.compilation import compiled
+from gpuchisel.common.compilation import compiled, helper
 
 ONE_SIGMA_BELOW = 0.1587  # as a quantile of a normal distribution
 
@@ -47,6 +47,38 @@ def _middles_of_known(ordered: np.ndarray, medians: np.ndarray) -> None:
         while count and np.isnan(ordered[row, count - 1]):
             count -= 1
         medians[row] = (ordered[row, (count - 1) // 2] + ordered[row, count // 2]) / 2 if count else 0.0
+
+
+@helper
+def median_in_place(values: np.ndarray) -> float:
+    """Gives the median in a compiled loop, and leaves the values in another order. That of none is 0."""
+    if not len(values):
+        return 0.0
+    middle = len(values) // 2
+    upper = ranked_in_place(values, middle)
+    lower = upper if len(values) % 2 else -np.inf
+    for place in range(0 if len(values) % 2 else middle):
+        lower = values[place] if values[place] > lower else lower
+    return (lower + upper) / 2
+
+
+@helper
+def ranked_in_place(values: np.ndarray, rank: int) -> float:
+    """Finds the value that sorting would put at that index, and moves the lower ones before it (Hoare 1961)."""
+    low, high = 0, len(values)
+    while True:
+        pivot, split = values[(low + high) // 2], low
+        for place in range(low, high):  # every value is swapped, since a branch that noise decides would cost more
+            value = values[np.uint64(place)]
+            values[np.uint64(place)], values[np.uint64(split)] = values[np.uint64(split)], value
+            split += value < pivot
+        if split == low:  # the pivot is the lowest, and all that equal it are set aside
+            for place in range(low, high):
+                if not values[place] > pivot:
+                    values[place], values[split], split = values[split], values[place], split + 1
+            if rank < split:
+                return pivot
+        low, high = (low, split) if rank < split else (split, high)
 
 
 def without_sparse_tail(ordered: np.ndarray) -> np.ndarray:

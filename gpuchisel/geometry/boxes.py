@@ -227,5 +227,10 @@ def _boxes(ellipses: np.ndarray, radii: np.ndarray, margin: float, shape: Shape,
 @compiled
 def _cross_the_edge(ellipses: np.ndarray, radii: np.ndarray, shape: Shape, crossing: np.ndarray) -> None:
     for n in range(len(crossing)):
-        x, y, (tall, wide) = ellipses[n, 0], ellipses[n, 1], half_sides(ellipses[n], radii[n])
-        crossing[n] = at_most(y, shape[0] - 1 - y) + 0.5 < tall or at_most(x, shape[1] - 1 - x) + 0.5 < wide
+        crossing[n] = crosses_the_edge(ellipses[n], radii[n], shape)
+
+
+@helper
+def crosses_the_edge(ellipse: np.ndarray, radius: float, shape: Shape) -> bool:
+    x, y, (tall, wide) = ellipse[0], ellipse[1], half_sides(ellipse, radius)
+    return at_most(y, shape[0] - 1 - y) + 0.5 < tall or at_most(x, shape[1] - 1 - x) + 0.5 < wide

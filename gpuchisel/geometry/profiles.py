@@ -16,12 +16,13 @@ from gpuchisel.arrays.scalars import TINY, at_least, length
 from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.common.lazy import cached_property
-from gpuchisel.geometry.boxes import boxes_around, by_cell, centres_in_boxes, half_sides, set_box
+from gpuchisel.geometry.boxes import by_cell, centres_in_boxes, half_sides, set_box
 from gpuchisel.geometry.rings import add_up_rings, copy_rings, find_radii_holding, ring_radius, turn_into_shares
 from gpuchisel.geometry.stars import FIRST_WEIGHT, NO_PSF, REACH, PsfArrays, PsfTables, star_light
 
 ROUND = (1.0, 0.0, 1.0)
 """The (a, b, c) of a circle."""
+ELLIPSE_COLUMNS = 5  # its centre, and its (a, b, c)
 BOX_MARGIN = 0.01  # pixels, so that rounding puts no lit pixel outside its box
 
 
@@ -30,16 +31,16 @@ def ellipses_of(centre: np.ndarray, shear: np.ndarray) -> np.ndarray:
 
     A shear is half the log of the axis ratio, at twice the position angle. The matrix is its exponential.
     """
-    ellipses = np.empty((len(centre), 5), np.float32)
+    ellipses = np.empty((len(centre), ELLIPSE_COLUMNS), np.float32)
     _fill_ellipses(np.array(centre, complex), np.array(shear, complex), ellipses)
     return ellipses
 
 
-def shear_of(ellipses: np.ndarray) -> np.ndarray:
-    """Undoes `ellipses_of`."""
-    a, b, c = ellipses[:, 2:].T.astype(np.float64)
-    stretch = (c - a) / 2 - 1j * b
-    return np.arcsinh(np.abs(stretch)) * np.exp(1j * np.angle(stretch))
+@helper
+def shear_of(ellipse: np.ndarray) -> complex:
+    """Undoes `set_ellipse`."""
+    stretch = complex((np.float64(ellipse[4]) - ellipse[2]) / 2, -ellipse[3])
+    return stretch * (math.asinh(length(stretch)) / at_least(length(stretch), TINY))
 
 
 @dataclass(eq=False)  # never changed; but freezing would double the cost of making one
@@ -128,18 +129,15 @@ class Profiles:
 
     def updated(self, which: np.ndarray, other: Profiles) -> Profiles:
         """Puts the other's profiles in place of those at the indices `which`."""
-        ellipses, stars, first, last = (each.copy() for each in (self.ellipses, self.stars, *self._spans(0)))
+        ellipses, stars = self.ellipses.copy(), self.stars.copy()
         ellipses[which], stars[which] = other.ellipses, other.stars
-        first[which], last[which] = other._spans(len(self.values))
+        first, last, theirs = self.starts[:-1].copy(), self.starts[1:].copy(), other.starts + len(self.values)
+        first[which], last[which] = theirs[:-1], theirs[1:]
         new = self._of_rings(ellipses, first, last, np.concatenate([self.values, other.values]), stars)
         if "boxes" in vars(self):
             vars(new)["boxes"] = self.boxes.copy()
             new.boxes[which] = other.boxes
         return new
-
-    def _spans(self, offset: int) -> tuple[np.ndarray, np.ndarray]:
-        starts = self.starts + offset
-        return starts[:-1], starts[1:]
 
     def _of_rings(
         self,
@@ -193,12 +191,6 @@ class Profiles:
         _fill_boxes(self.ellipses, self.starts, float(self.spacing), stars, (int(height), int(width)), boxes)
         return boxes
 
-    def boxes_of_circles(self, radii: np.ndarray) -> np.ndarray:
-        """Gives the boxes of circles about the centres."""
-        circles = self.ellipses.copy()
-        circles[:, 2:] = ROUND
-        return boxes_around(circles, radii + BOX_MARGIN, self.shape)
-
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """For the image's cells in reading order: where each one's list starts; and the profiles that reach into it."""
@@ -208,8 +200,7 @@ class Profiles:
         """Returns what each of those profiles gives at each of those places."""
         light = np.empty(len(which))
         places = np.asarray(which, np.int64), np.array(x, np.float32), np.array(y, np.float32)
-        rings = self.ellipses, self.starts, self.values, self.rings_a_pixel
-        _light_of(*rings, self.psf.arrays, self.stars, *places, light)
+        _light_of(*self._light_tables, *places, light)
         return light
 
     def radius_holding(self, share: float) -> np.ndarray:
@@ -227,21 +218,19 @@ class Profiles:
     @cached_property
     def overlaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair in which one's centre is lit by another: the first, the second, and that light."""
-        lit, lighting = centres_in_boxes(self.ellipses, self.boxes, self.shape)
-        if not len(lit):
-            return lit, lighting, np.zeros(0)
-        light = self.light_of(lighting, self.ellipses[lit, 0], self.ellipses[lit, 1])
-        some = (light > 0).nonzero()
-        return lit[some], lighting[some], light[some]
+        pairs = centres_in_boxes(self.ellipses, self.boxes, self.shape)
+        lit, lighting, light = pairs[0], pairs[1], np.empty(pairs.shape[1])
+        count = len(light) and _keep_the_lit(*self._light_tables, lit, lighting, light)
+        return lit[:count], lighting[:count], light[:count]
+
+    @property
+    def _light_tables(self) -> tuple[Any, ...]:
+        return self.ellipses, self.starts, self.values, self.rings_a_pixel, self.psf.arrays, self.stars
 
     def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Finds, of the profiles that rank higher, the one that lights each centre most, or -1; and that light."""
-        lit, lighting, light = self.overlaps
-        light = light * (rank[lighting] > rank[lit])
-        other, most = np.full(len(self), -1), np.zeros(len(self))
-        np.maximum.at(most, lit, light)
-        best = (light == most[lit]) & (light > 0)
-        other[lit[best]] = lighting[best]
+        other, most = np.empty(len(self), np.int64), np.zeros(len(self))
+        _find_brightest(*self.overlaps, np.array(rank, np.float64), other, most)
         return other, most
 
 
@@ -264,6 +253,40 @@ def _light_of(
         light[i] += star_light(psf, stars[n], x[i] - ellipses[n, 0], y[i] - ellipses[n, 1])
 
 
+@compiled
+def _keep_the_lit(
+    ellipses: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+    rings_a_pixel: np.float32,
+    psf: PsfArrays,
+    stars: np.ndarray,
+    inner: np.ndarray,
+    outer: np.ndarray,
+    light: np.ndarray,
+) -> int:
+    """Moves to the front the pairs in which the outer profile lights the inner one's centre, and counts them."""
+    count = 0
+    for pair in range(len(inner)):
+        n, x, y = outer[pair], ellipses[inner[pair], 0], ellipses[inner[pair], 1]
+        light[count] = light_from(ellipses[n], values[starts[n] : starts[n + 1]], rings_a_pixel, x, y)
+        light[count] += star_light(psf, stars[n], x - ellipses[n, 0], y - ellipses[n, 1])
+        inner[count], outer[count] = inner[pair], n
+        count += light[count] > 0
+    return count
+
+
+@compiled
+def _find_brightest(
+    lit: np.ndarray, lighting: np.ndarray, light: np.ndarray, rank: np.ndarray, other: np.ndarray, most: np.ndarray
+) -> None:
+    for n in range(len(other)):
+        other[n] = -1
+    for pair in range(len(lit)):
+        if rank[lighting[pair]] > rank[lit[pair]] and light[pair] >= most[lit[pair]]:
+            other[lit[pair]], most[lit[pair]] = lighting[pair], light[pair]
+
+
 @helper
 def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float32, x: Any, y: Any) -> float:
     """Gives the light of one profile's rings at that place."""
@@ -279,13 +302,17 @@ def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float3
 @compiled
 def _fill_ellipses(centre: np.ndarray, shear: np.ndarray, ellipses: np.ndarray) -> None:
     for n in range(len(ellipses)):
-        size = length(shear[n])
-        sinh = math.sinh(size)
-        round_part = math.sqrt(1 + sinh * sinh)  # the cosh
-        stretch = shear[n] * (sinh / at_least(size, TINY))
-        ellipses[n, 0], ellipses[n, 1] = centre[n].real, centre[n].imag
-        ellipses[n, 2], ellipses[n, 3] = round_part - stretch.real, -stretch.imag
-        ellipses[n, 4] = round_part + stretch.real
+        set_ellipse(ellipses[n], centre[n], shear[n])
+
+
+@helper
+def set_ellipse(ellipse: np.ndarray, centre: complex, shear: complex) -> None:
+    size = length(shear)
+    sinh = math.sinh(size)
+    round_part = math.sqrt(1 + sinh * sinh)  # the cosh
+    stretch = shear * (sinh / at_least(size, TINY))
+    ellipse[0], ellipse[1] = centre.real, centre.imag
+    ellipse[2], ellipse[3], ellipse[4] = round_part - stretch.real, -stretch.imag, round_part + stretch.real
 
 
 @compiled

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+import weakref
+from collections import OrderedDict
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +37,7 @@ def make_table(
     columns = {"id": np.arange(1, len(x) + 1), **measured, "x_image": x + 1, "y_image": y + 1}
     columns["ra"], columns["dec"], frame = positions = sky_positions(calibration.wcs, x, y)
     ellipses = [names for names in ELLIPSES if all(name in measured for name in names)]
-    columns |= {f"{name}_sky": np.full(len(x), np.nan) for names in ellipses for name in names}
+    columns |= dict.fromkeys((f"{name}_sky" for names in ellipses for name in names), np.full(len(x), np.nan))
     if frame and ellipses:
         right, above = (positions.offsets_to(sky_positions(calibration.wcs, *at)) for at in ((x + 1, y), (x, y + 1)))
         for names in ellipses:
@@ -118,16 +120,17 @@ def table_of(
 
     astropy's constructors would take a tenth of a small image's whole run, so each column copies an empty one's state.
     """
-    table = Table(meta=meta, copy=False)
+    table, labels = Table(meta=meta, copy=False), labels or {}
+    parent, add = weakref.ref(table), partial(OrderedDict.__setitem__, table.columns)
     for name, values in columns.items():
         column = np.ndarray.__new__(Column, values.shape, values.dtype, np.ascontiguousarray(values))
-        vars(column).update(vars(_empty_column(name, *(labels[name] if labels else ()))), indices=[])
-        column.parent_table, table.columns[name] = table, column
+        vars(column).update(_empty_column(name, *labels.get(name, ())), indices=[], _parent_table=parent)
+        add(name, column)
     return table
 
 
 @lru_cache(maxsize=512)
-def _empty_column(name: str, unit: Any = None, description: str | None = None) -> Column:
+def _empty_column(name: str, unit: Any = None, description: str | None = None) -> dict[str, Any]:
     column = np.empty(0).view(Column)  # the constructor would give it a `meta`, which its copies must not share
     column.name, column.unit, column.description = name, unit, description
-    return column
+    return vars(column)

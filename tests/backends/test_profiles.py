@@ -45,7 +45,10 @@ def test_drawing_gives_the_sum_and_the_brightest(backend, cases):
 def test_drawing_for_some_boxes_fills_those(backend, cases):
     for case in cases:
         profiles = random_profiles(case)
-        whole, wanted = reference.each_light(profiles).sum(axis=0), profiles.boxes_of_circles(np.full(7, 4.0))[:2]
+        whole, wanted = (
+            reference.each_light(profiles).sum(axis=0),
+            boxes_around(profiles.ellipses[:2], 4.0, profiles.shape),
+        )
         drawn = case.image_array(backend.draw_profiles(profiles, wanted))
         for top, bottom, left, right in wanted:
             np.testing.assert_allclose(drawn[top:bottom, left:right], whole[top:bottom, left:right], atol=1e-4)

@@ -118,7 +118,7 @@ def _subtract_sky(
     if rms is not None:
         even_std = measure_sky(job, even, detected, tiles, "Sky", patches, search=False).std
         std = backend.standardize(backend.only(rms, job.valid), 0.0, even_std.with_values(1 / even_std.values))
-    share = 1 - sky.undetected / job.valid_in_tiles.sum()
+    share = 1 - sky.undetected / job.valid_pixels
     if share > CROWDED:
         job.log.fall_back(
             f"Sky: {share:.0%} of the image is detected: it has almost no sky, which the method assumes",

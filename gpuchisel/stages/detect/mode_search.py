@@ -32,16 +32,14 @@ def mirror_modes(
     `distance` takes `at_once` rows of one mirror position a tile, and returns how far each mirrored distribution
     strays. Those are the next that the search may need. It ends early once its mode lies below `least_quantile`.
     """
-    low, high = (np.rint(q * np.maximum(counts - 1, 0)).astype(np.int64) for q in (LOWEST_QUANTILE, HIGHEST_QUANTILE))
-    brackets = np.column_stack([low, high, low, np.full_like(low, UNKNOWN)])
+    brackets, last = np.empty((len(counts), 4), np.int64), np.maximum(counts - 1, 0)
+    brackets[:, 0], brackets[:, 1] = np.rint(LOWEST_QUANTILE * last), np.rint(HIGHEST_QUANTILE * last)
+    brackets[:, 2:] = UNKNOWN
     floors, futures = least_quantile * (counts - 1.0), np.empty((2 * at_once + 1, 3), np.int64)
-    distances = mirrors = np.full((at_once, len(counts)), FINISHED, np.int32)
-    while True:
-        tried, mirrors = mirrors, np.full_like(mirrors, FINISHED)
-        if not (rows := _advance(brackets, floors, tried, distances, futures, mirrors)):
-            return ((brackets[:, 0] + brackets[:, 1]) // 2).astype(np.int32)
-        distances = np.zeros_like(mirrors)
-        distances[:rows] = distance(mirrors[:rows])
+    mirrors, distances = np.empty((at_once, len(counts)), np.int32), np.empty((0, len(counts)), np.int32)
+    while rows := _advance(brackets, floors, distances, futures, mirrors):
+        distances = np.ascontiguousarray(distance(mirrors[:rows]), np.int32)
+    return ((brackets[:, 0] + brackets[:, 1]) // 2).astype(np.int32)
 
 
 @helper
@@ -73,19 +71,21 @@ def _is_like_the_last(brackets: np.ndarray, tile: int) -> bool:
 def _advance(
     brackets: np.ndarray,
     floors: np.ndarray,
-    tried: np.ndarray,
     distances: np.ndarray,
     futures: np.ndarray,
     mirrors: np.ndarray,
 ) -> int:
-    """Take each (low, high, best, its distance) as far as what was `tried` allows. Returns the rows to try next."""
+    """Take each (low, high, best, its distance) as far as the `distances` of the last `mirrors` allow.
+
+    Those are then replaced by the next to try, whose number of rows is returned.
+    """
     rows = 0
     for tile in range(len(brackets)):
         low, high, best, least = brackets[tile, 0], brackets[tile, 1], brackets[tile, 2], brackets[tile, 3]
         if least == UNKNOWN:
             best = _cut(high, low)
-        for row in range(len(tried)):  # each comes after those that lead to it
-            mirror, distance = tried[row, tile], distances[row, tile]
+        for row in range(len(distances)):  # each comes after those that lead to it
+            mirror, distance = mirrors[row, tile], distances[row, tile]
             if mirror == FINISHED:
                 break
             if least == UNKNOWN:
@@ -116,5 +116,7 @@ def _advance(
                 for better in (True, False):
                     futures[known, 0], futures[known, 1], futures[known, 2] = _narrowed(low, high, best, trial, better)
                     known += 1
+        for row in range(asked, len(mirrors)):
+            mirrors[row, tile] = FINISHED
         rows = max(rows, asked)
     return rows

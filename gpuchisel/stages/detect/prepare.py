@@ -55,7 +55,7 @@ def prepare(backend: Backend, params: Params, log: RunLog, exposure: Exposure) -
     if not params.keeppadding and (padding := find_padding(job, image, noise, quiet)) is not None:
         job = _blanked(job, padding, "pixels of constant padding were blanked", "; keeppadding turns this off")
     job = replace(job, units=Units(units.offset + exposure.pedestal, units.scale))
-    if not job.valid_in_tiles.any():
+    if not job.valid_pixels:
         raise ChiselError(f"{exposure.name} has nothing to detect: every pixel is blank, masked or padding.")
     if job.valid is not finite:
         image = backend.only(image, job.valid)
@@ -97,7 +97,7 @@ def _name_unfit_data(job: Job, image: Image, sample: SampleStatistics) -> None:
         value = float(
             np.float32(np.clip((sample.commonest - sample.level) / job.units.scale, -LARGEST_VALUE, LARGEST_VALUE))
         )
-        share = job.count(pixels_near(job, image, value, 0.0)) / job.valid_in_tiles.sum()
+        share = job.count(pixels_near(job, image, value, 0.0)) / job.valid_pixels
         if share > MOSTLY and not sample.smooth:
             job.log.fall_back(
                 f"Input: {share:.0%} of the pixels are exactly {sample.commonest:g} (mostly zero counts, or noise"

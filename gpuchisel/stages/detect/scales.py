@@ -8,7 +8,7 @@ from gpuchisel.backends.protocol import BELOW_EVERYTHING, Image, Labels, Mask
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.morphology import without
-from gpuchisel.stages.noise.wide import REACH, dark_side, smoothed_at
+from gpuchisel.stages.noise.wide import REACH, dark_side, is_too_wide, smoothed_at
 from gpuchisel.stages.state.job import Job
 
 MARGIN = 2  # pixels around what is accepted, which hold its first wings
@@ -25,6 +25,8 @@ def confirmed_at_scales(job: Job, standardized: Image, initial: Labels, accepted
     """
     backend = job.backend
     for fwhm in sorted(job.params.scales):
+        if is_too_wide(fwhm, job.shape):
+            break
         rest = job.valid - backend.dilate(accepted, MARGIN, 8)
         significant = _significant_at_scale(job, standardized, rest, fwhm, diffuse)
         if significant is None:

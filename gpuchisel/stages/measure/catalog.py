@@ -11,6 +11,7 @@ from gpuchisel.backends.protocol import ANNULI, Boxes, Labels, Mask, Moments
 from gpuchisel.common.compilation import compiled
 from gpuchisel.common.lazy import cached_property
 from gpuchisel.stages.measure.placements import empirical_errors
+from gpuchisel.stages.measure.shapes import shapes
 from gpuchisel.stages.noise.error_maps import for_footprints
 from gpuchisel.stages.noise.saturation import find_saturation
 from gpuchisel.stages.state.job import Job
@@ -132,7 +133,7 @@ def _measure(
         "ymin": boxes.top,
         "ymax": boxes.bottom,
         "flags": _flags(job, labels, boxes, flux),
-        **_shape(sums, boxes, per_count),
+        **shapes(sums, boxes, per_count),
     }
     columns["half_light_radius"] = _half_light_radius(*_annuli(job, subtracted, labels, columns))
     if saturated is not None:
@@ -159,32 +160,6 @@ def _flags(job: Job, labels: Labels, boxes: Boxes, flux: np.ndarray) -> np.ndarr
     edge = (boxes.top == 0) | (boxes.left == 0) | (boxes.bottom == job.shape[0] - 1) | (boxes.right == job.shape[1] - 1)
     blanks = job.has_blanks and job.backend.touching(labels, job.backend.dilate(~job.valid, 1, 8))
     return TOUCHES_EDGE * edge | TOUCHES_BLANKS * blanks | NON_POSITIVE_FLUX * ~(flux > 0)
-
-
-def _shape(sums: Moments, boxes: Boxes, per_count: float) -> Columns:
-    """Centres and axes, weighted by the positive pixels. Without any, the centre is that of the area."""
-    x, y = sums.wx / sums.w, sums.wy / sums.w
-    xx, yy, xy = sums.wxx / sums.w - x * x, sums.wyy / sums.w - y * y, sums.wxy / sums.w - x * y
-    split = np.hypot((xx - yy) / 2, xy)
-    major, minor = (np.sqrt(np.maximum((xx + yy) / 2 + side * split, 0)) for side in (1, -1))
-
-    def centre(weighted: np.ndarray, plain: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return low + np.where(sums.w > 0, weighted, np.where(sums.area > 0, plain / sums.area, (high - low) / 2))
-
-    def error(mean: np.ndarray, spread: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        variance = second - 2 * mean * first + mean * mean * sums.v + per_count * sums.w * spread
-        return np.sqrt(np.maximum(variance, 0)) / sums.w
-
-    return {
-        "x": centre(x, sums.x, boxes.left, boxes.right),
-        "y": centre(y, sums.y, boxes.top, boxes.bottom),
-        "x_err": error(x, xx, sums.vx, sums.vxx),
-        "y_err": error(y, yy, sums.vy, sums.vyy),
-        "semi_major": major,
-        "semi_minor": minor,
-        "axis_ratio": minor / major,
-        "position_angle": np.degrees(np.arctan2(2 * xy, xx - yy)) / 2,
-    }
 
 
 def _annuli(job: Job, subtracted: Subtracted, labels: Labels, columns: Columns) -> tuple[np.ndarray, np.ndarray]:

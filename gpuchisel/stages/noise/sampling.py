@@ -14,6 +14,7 @@ import numpy as np
 
 from gpuchisel.arrays.devices import on_host
 from gpuchisel.arrays.sections import AnyImage, Sections, strips
+from gpuchisel.common.compilation import compiled
 
 FEWEST = 150  # pixels in a sample, which give the noise to about a tenth
 MOST = 3000  # pixels in a first sample; more would only cost time
@@ -76,48 +77,67 @@ def _steps(pixels: AnyImage) -> Iterator[int]:
 
 def _triples(pixels: AnyImage, step: int) -> np.ndarray:
     """Samples three rows: the pixels at every `step`, and the two that follow each."""
-    taken: list[list[np.ndarray]] = [[], [], []]
+    shifts = [min(shift, pixels.size - 1) for shift in range(3)]
+    triples = np.empty((3, len(range(shifts[-1], pixels.size, step))), pixels.dtype)
     for top, strip in strips(pixels) if isinstance(pixels, Sections) else [(0, pixels)]:
-        for shift, row in enumerate(taken):
-            first = min(shift, pixels.size - 1) - top * pixels.shape[1]
-            row.append(np.array(on_host(strip.reshape(-1)[first if first >= 0 else first % step :: step])))
-    starts = [np.concatenate(row) for row in taken]
-    return np.array([start[: len(starts[-1])] for start in starts])
+        before, flat = top * pixels.shape[1], strip.reshape(-1)
+        for row, shift in enumerate(shifts):
+            done = len(range(shift, before, step))
+            taken = on_host(flat[shift + done * step - before :: step])[: max(triples.shape[1] - done, 0)]
+            triples[row, done : done + len(taken)] = taken
+    return triples
 
 
 def _summarise(values: np.ndarray, triples: np.ndarray) -> SampleStatistics:
     level, commonest, ordinary = _level_and_commonest(values)
-    with np.errstate(over="ignore"):
-        steps = np.diff(triples, axis=0)
-    sizes = np.sort(np.abs(steps[np.isfinite(steps) & (steps != 0)]))
-    if not len(sizes):
+    sizes, next_but_one = np.empty(2 * triples.shape[1]), np.empty(triples.shape[1])
+    count, moving, turning = _list_steps(triples, sizes, next_but_one)
+    if not count:
         return SampleStatistics(
             level, float(values[-1] / 2 - values[0] / 2) or 1.0, commonest, values[0] == values[-1], True
         )
-    noise = float(sizes[int(STEP_QUANTILE * (len(sizes) - 1))]) / STEP_IN_SIGMAS
+    sizes[:count].sort()
+    next_but_one[:moving].sort()
+    noise = float(sizes[int(STEP_QUANTILE * (count - 1))]) / STEP_IN_SIGMAS
     # An image with no noise shows it in one of three ways: its steps seldom turn back, they are no larger than
     # rounding, or the small ones are far smaller than the large.
-    turns = np.prod(np.sign(steps), axis=0)
-    moving = np.count_nonzero(np.isfinite(turns) & (steps != 0).any(axis=0))
-    steady = moving >= FEWEST / 10 and np.count_nonzero(turns < 0) < LEAST_TURNING * moving
+    steady = moving >= FEWEST / 10 and turning < LEAST_TURNING * moving
     rounding = noise < ROUNDING * (ordinary[int(0.995 * (len(ordinary) - 1))] - level)
-    no_floor = sizes[len(sizes) // 5] < LEAST_FLOOR * noise
-    quiet = min(float(sizes[int(SMALL_QUANTILE * (len(sizes) - 1))]) / SMALL_IN_SIGMAS, noise)
-    smooth = bool(steady or ((rounding or no_floor) and not _turns_like_noise(steps, quiet)))
+    no_floor = sizes[count // 5] < LEAST_FLOOR * noise
+    quiet = min(float(sizes[int(SMALL_QUANTILE * (count - 1))]) / SMALL_IN_SIGMAS, noise)
+    smooth = bool(steady or ((rounding or no_floor) and not _turns_like_noise(triples, quiet)))
     # Under a pattern of odd and even columns, the next pixel but one is far closer in value than the next.
-    next_but_one = np.abs(triples[2] / 2 - triples[0] / 2)[np.isfinite(turns) & (steps != 0).any(axis=0)]
     alternating = (
-        moving >= FEWEST / 2
-        and sizes[len(sizes) // 2] / (2 * ALTERNATION) > np.sort(next_but_one)[int(0.6 * (moving - 1))] > 0
+        moving >= FEWEST / 2 and sizes[count // 2] / (2 * ALTERNATION) > next_but_one[int(0.6 * (moving - 1))] > 0
     )
     return SampleStatistics(level, noise, commonest, False, smooth, quiet, bool(alternating))
 
 
-def _turns_like_noise(steps: np.ndarray, quiet: float) -> bool:
+@compiled
+def _list_steps(triples: np.ndarray, sizes: np.ndarray, next_but_one: np.ndarray) -> tuple[int, int, int]:
+    """Lists the sizes of the steps that are not 0, and half the step across each whole triple that has one.
+
+    Returns the number of each, and that of the triples which turn back.
+    """
+    count = moving = turning = 0
+    for n in range(triples.shape[1]):
+        first, second = triples[1, n] - triples[0, n], triples[2, n] - triples[1, n]
+        for step in first, second:
+            sizes[count] = abs(step)
+            count += 0 < abs(step) < np.inf
+        next_but_one[moving] = abs(triples[2, n] / 2 - triples[0, n] / 2)
+        moving += abs(first) + abs(second) > 0
+        turning += (first < 0 < second) or (second < 0 < first)
+    return count, moving, turning
+
+
+@np.errstate(over="ignore")
+def _turns_like_noise(triples: np.ndarray, quiet: float) -> bool:
     """Says whether the small steps between pixels look like noise.
 
     Noise turns back at two pixels in three, at one size; a model's wings do neither.
     """
+    steps = np.diff(triples, axis=0)
     small = (np.abs(steps) < 4 * quiet).all(axis=0) & (steps != 0).any(axis=0)
     sizes = np.abs(steps[:, small]).max(axis=0)
     if len(sizes) < FEWEST / 10 or np.quantile(sizes, 0.1) < quiet / 10:
@@ -170,7 +190,7 @@ def noise_scale(values: AnyImage, power: float, pixels: AnyImage, image_noise: f
 def _level_and_commonest(values: np.ndarray) -> tuple[float, float | None, np.ndarray]:
     """Gives the median without a value that recurs often; that value; and the others. `values` are in order."""
     often = int(OFTEN * len(values))
-    if not (values[often:] == values[: len(values) - often]).any():
+    if not np.count_nonzero(values[often:] == values[: len(values) - often]):
         return float(values[(len(values) - 1) // 2]), None, values
     distinct, counts = np.unique(values, return_counts=True)
     commonest = float(distinct[counts.argmax()]) if counts.max() > OFTEN * len(values) else None

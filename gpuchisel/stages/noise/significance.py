@@ -129,19 +129,20 @@ def calibrate(
     blank = sky_pixels > rule.least_sky * pixels
 
     def sample(meshes: np.ndarray) -> tuple[Labels, np.ndarray]:
-        return measure(without(backend.above(job.meshes.map(_spread_out(job, meshes, sky_pixels)), 0.5), diffuse))
+        chosen = _spread_out(job, meshes, sky_pixels)
+        everywhere = np.count_nonzero(chosen) == chosen.size
+        return measure(without(~job.nothing if everywhere else backend.above(job.meshes.map(chosen), 0.5), diffuse))
 
     labels, sn = sample(blank)
     if params.snpermesh and (threshold := _by_mesh(job, labels, sn, rule)):
         return threshold
-    found = np.count_nonzero(sn > 0)
+    ordered = _positive_in_order(sn)
+    found = len(ordered)
     if found >= params.minnumfalse and not params.snpermesh:
-        ordered = np.sort(sn[sn > 0]).astype(np.float32)
         return Threshold(rule.factor * quantile(ordered, rule.fraction), sample=ordered)
 
-    if not blank.all():
-        _, sn = sample(sky_pixels > 0)
-    ordered = np.sort(sn[sn > 0]).astype(np.float32)
+    if np.count_nonzero(blank) < blank.size:
+        ordered = _positive_in_order(sample(sky_pixels > 0)[1])
     value = quantile(ordered, rule.fraction) if len(ordered) else 0.0
     enough = len(ordered) >= params.minnumfalse
     if not enough:
@@ -158,13 +159,20 @@ def calibrate(
     return Threshold(value, sample=ordered)
 
 
+def _positive_in_order(sn: np.ndarray) -> np.ndarray:
+    positive = sn[sn > 0].astype(np.float32)
+    positive.sort()
+    return positive
+
+
 def _spread_out(job: Job, meshes: np.ndarray, sky_pixels: np.ndarray) -> np.ndarray:
     """Chooses as many of the meshes as `noisesample` asks for, scattered evenly over the image."""
-    if job.params.noisesample is None or job.params.snpermesh:
+    wanted = job.params.noisesample
+    if wanted is None or job.params.snpermesh or job.valid_pixels < wanted * 1e6:
         return meshes
     candidates = np.flatnonzero(meshes)
     candidates = candidates[np.argsort(np.arange(len(candidates)) * GOLDEN_RATIO % 1)]
-    needed = np.searchsorted(sky_pixels.take(candidates).cumsum(), job.params.noisesample * 1e6) + 1
+    needed = np.searchsorted(sky_pixels.take(candidates).cumsum(), wanted * 1e6) + 1
     chosen = np.zeros_like(meshes)
     chosen.flat[candidates[:needed]] = True
     return chosen

@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW, median_of
+from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import BELOW_EVERYTHING, Backend, Image, Mask
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
@@ -29,11 +30,25 @@ def smoothed_at(backend: Backend, standardized: Image, pixels: Mask, fwhm: float
 
     Only `pixels` count, and the noise stays even beside the rest. A wide kernel works on a shrunken image.
     """
-    factor = 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
+    factor = _shrinking(fwhm)
     kernel = Kernel.gaussian(fwhm / factor, REACH)
     image = standardized if factor == 1 else backend.shrink(standardized, pixels, factor, keep_noise=True)
     whole, keep = Grid.cut(image.shape, image.shape), pixels if factor == 1 else None
     return Smoothed(backend.convolve(image, kernel, whole, keep_noise=True, keep=keep), factor, kernel)
+
+
+def _shrinking(fwhm: float) -> int:
+    return 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
+
+
+def is_too_wide(fwhm: float, shape: Shape) -> bool:
+    """Says whether `dark_side` could not tell the noise at that width, even if the whole image were sky."""
+    factor = _shrinking(fwhm)
+    return math.ceil(shape[0] / factor) * math.ceil(shape[1] / factor) < _least_pixels(fwhm / factor)
+
+
+def _least_pixels(fwhm: float) -> float:
+    return LEAST_BEAMS * 2 * fwhm**2
 
 
 def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None = None) -> tuple[float, float] | None:
@@ -46,7 +61,7 @@ def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None
     known = backend.above(smoothed, BELOW_EVERYTHING) if known is None else known
     tiles = backend.sort_tiles(smoothed, known, Grid.cut(smoothed.shape, (side, side)), step)
     levels = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))
-    if tiles.counts.sum() * step**2 < LEAST_BEAMS * 2 * fwhm**2:
+    if tiles.counts.sum() * step**2 < _least_pixels(fwhm):
         return None
     if len(tiles.counts) == 1:
         return levels[1, 0], levels[1, 0] - levels[0, 0]

@@ -16,19 +16,20 @@ TILES_AT_ONCE = 256  # whose neighbours' values stay in the nearest cache
 def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:
     """Interpolate, then smooth, layers of per-tile values. A channel with no accepted tile borrows from the rest."""
     layers, accepted = np.array(layers, np.float32).reshape(-1, *grid.shape), accepted.reshape(grid.shape)
-    trend = np.zeros_like(layers)
+    trend = np.zeros(layers.shape, np.float32)
     channels = grid.channels(params.fullinterpolation)
-    if not all(accepted[channel].any() for channel in channels):
+    if bare := [channel for channel in channels if not np.count_nonzero(accepted[channel])]:
         layers = _interpolate(layers, accepted, params, ~accepted)
         accepted = accepted.copy()
-        for channel in channels:
-            accepted[channel] |= not accepted[channel].any()
+        for channel in bare:
+            accepted[channel] = True
     for rows, columns in channels:
         values, good = layers[:, rows, columns], accepted[rows, columns]
-        if params.smoothmaps:
-            trend[:, rows, columns] = _planes(values, good, grid.rows.centres[rows], grid.columns.centres[columns])
-        wanted = ~good if params.interponlyblank else np.ones_like(good)
-        layers[:, rows, columns] = _interpolate(values - trend[:, rows, columns], good, params, wanted)
+        if params.smoothmaps and np.count_nonzero(good) > LEAST_TILES_FOR_A_PLANE:
+            planes = _planes(values, good, grid.rows.centres[rows], grid.columns.centres[columns])
+            trend[:, rows, columns], values = planes, values - planes
+        wanted = ~good if params.interponlyblank else good | True
+        layers[:, rows, columns] = _interpolate(values, good, params, wanted)
     if params.fullsmooth and not params.fullinterpolation:  # each channel's plane must be smoothed too
         layers, trend = layers + trend, np.zeros_like(trend)
     for rows, columns in grid.channels(params.fullsmooth):
@@ -38,11 +39,11 @@ def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Par
 
 def _interpolate(layers: np.ndarray, accepted: np.ndarray, params: Params, wanted: np.ndarray) -> np.ndarray:
     layers, nearest = np.ascontiguousarray(layers, np.float32), nearest_accepted(accepted, wanted, params)
-    filled, medians = layers.copy(), np.empty(len(nearest), np.float32)
-    around = np.zeros((nearest.shape[1], TILES_AT_ONCE), np.float32)
-    for values, out in zip(layers, filled, strict=True):
-        _medians_of_neighbours(values.reshape(-1), nearest, around, medians)
-        out[wanted] = medians
+    filled, medians = layers.copy(), np.empty((len(layers), len(nearest)), np.float32)
+    around = np.zeros((nearest.shape[1], min(len(nearest), TILES_AT_ONCE)), np.float32)
+    for layer in range(len(layers)):
+        _medians_of_neighbours(layers[layer].ravel(), nearest, around, medians[layer])
+        filled[layer][wanted] = medians[layer]
     return filled
 
 

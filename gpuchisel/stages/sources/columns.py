@@ -17,18 +17,17 @@ from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.model import SourceModel
 from gpuchisel.stages.sources.photometer import LEVEL, Photometer
 from gpuchisel.stages.sources.photometry import Circle, Columns, artefact_flags, photometry
-from gpuchisel.stages.sources.psf_fit import PsfFit, fit_psf, fit_radius
-from gpuchisel.stages.sources.sharing import Shares, shares_of_the_rest
+from gpuchisel.stages.sources.psf_fit import PsfFit, fit_psf
+from gpuchisel.stages.sources.sharing import shares_of_the_rest
 from gpuchisel.stages.sources.sizes import growth_curves, kron_radius
 from gpuchisel.stages.sources.stars import as_rings
-from gpuchisel.stages.sources.state import Fit, FitContext
+from gpuchisel.stages.sources.state import Fit, FitContext, fit_radius
+from gpuchisel.stages.sources.totals import WHOLE_CORE, own_fluxes
 from gpuchisel.stages.sources.trails import find_trails
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
-APERTURE_NOISE = 1.15  # over a fixed aperture's, since a profile's own end follows the noise
 BLEND_DOUBT = 0.06  # of the light that two sources' apertures have in common: real pairs' fluxes scatter by so much
-HOST_SHARE = 0.1  # of a star's flux: a halo with more is no wing of the PSF but a galaxy around it, and counts
 NARROW = 0.8  # of a star's half-light radius: a sharp row that is no narrower is a real source that was hit
 MOST_CORRECTION = 4.0  # from a band's sum to its total; a larger one would rest on the noise of the reference's sum
 SHARES = (20, 50, 80, 90)  # percent of the light, for the columns radius_20 to radius_90
@@ -86,17 +85,17 @@ def measured_sources(
     meter = Photometer(job, subtracted, model, drawn)
 
     shares = shares_of_the_rest(context, drawn, fit, shapes.half_light, detections, in_detection, on_trails.stretches)
-    own_flux, variance = _own_fluxes(context, fit, as_stars, shapes, shares, meter.sky_error)
+    own_flux, variance = own_fluxes(context, fit, as_stars, shapes.aperture, shapes.half_light, shares, meter.sky_error)
     in_aperture = meter.sums(shapes.aperture, fit.profiles.ellipses[:, 2:], LEVEL)
     flux, (others, blend) = family.with_parts(own_flux), blending(in_aperture)
     sharing = shares.variance(family.with_parts(shares.fraction)) * ~fit.is_star
     variance = family.with_parts(variance) + family_variance + sharing
     variance += (BLEND_DOUBT * others * (1 - blend) * ~fit.is_star) ** 2
 
-    growth, stars = growth_curves(model, own_flux), np.flatnonzero(fit.is_star)
+    growth, stars = growth_curves(model, own_flux), fit.is_star.nonzero()[0]
     outlines = (fit.updated(stars, as_rings(context, fit.taken(stars))) if len(stars) else fit).profiles
-    model = replace(model, kron=kron_radius(meter, outlines), petrosian=growth.petrosian_radius())
-    model = replace(model, to_total=_to_total(model, flux, in_aperture, as_stars))
+    to_total = _to_total(model, flux, in_aperture, as_stars)
+    model = replace(model, kron=kron_radius(meter, outlines), petrosian=growth.petrosian_radius(), to_total=to_total)
     on_a_moving_one = (family.parent >= 0) & fit.moving[family.parent] & (blend > flags.BLENDED_SHARE)
     raised = artefact_flags(meter, context.saturation.pixels) | flags.combined(
         core_flags(fit.blank_share, blend)
@@ -131,7 +130,7 @@ def measured_sources(
         "blend_fraction": blend,
         "background": floor * scale,
         "fwhm": shapes.fwhm,
-        **{f"radius_{share}": growth.radius_holding(share / 100) for share in SHARES},
+        **dict(zip((f"radius_{share}" for share in SHARES), growth.radii_holding(np.array(SHARES) / 100), strict=True)),
         "kron_radius": model.kron,
         "petro_radius": model.petrosian,
     }
@@ -148,40 +147,13 @@ def _shapes(context: FitContext, fit: Fit, as_stars: PsfFit) -> Shapes:
     half_light, most_light = (profiles.radius_holding(share) for share in (0.5, 0.9))
     aperture = ring_radius(profiles.counts - 1.5, profiles.spacing)
     of_rings = Shapes(half_light, most_light / half_light, 2 * fit.half_width, fit.shear, aperture)
-    if not fit.is_star.any():
+    if not np.count_nonzero(fit.is_star):
         return of_rings
     size, shear = psf.forms_at(fit.centre)
-    size *= np.sqrt(1 + np.nan_to_num(as_stars.excess * (as_stars.lost < 0.1)).clip(-0.5, 1))
-    concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(context, fit)
+    size *= np.sqrt(1 + np.nan_to_num(as_stars.excess * (as_stars.lost < WHOLE_CORE)).clip(-0.5, 1))
+    concentration, aperture = psf.radius_holding(0.9) / psf.half_light, fit_radius(fit, context.figures)
     of_stars = Shapes(size * psf.half_light, np.full(len(fit), concentration), size * psf.fwhm, shear, aperture)
     return Shapes(*(np.where(fit.is_star, star, rings) for star, rings in zip(of_stars, of_rings, strict=True)))
-
-
-def _own_fluxes(
-    context: FitContext, fit: Fit, as_stars: PsfFit, shapes: Shapes, shares: Shares, sky_error: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Gives each row's total flux without its parts, and its variance."""
-    area = np.maximum(np.pi * shapes.aperture**2, shares.area)
-    radius = np.sqrt(area / np.pi)
-    enclosed = context.psf.enclosed(radius, shapes.half_light)
-    of_rings = (fit.ring_flux + shares.light) / enclosed
-    ring_variance = area * (APERTURE_NOISE * fit.noise * context.correlation.within(radius)) ** 2
-    ring_variance += context.per_count * np.maximum(of_rings, 0) + (area * sky_error) ** 2
-    ring_variance += (fit.flux_step * (1 - fit.pace) / 2) ** 2  # of a profile that could end at either of two radii
-
-    host = fit.ring_flux * (fit.ring_flux > HOST_SHARE * fit.star_flux)
-    # A faint row that passes for a star may be a small galaxy, of which the PSF's flux misses half its excess.
-    unresolved = as_stars.flux * np.minimum(np.fmax(as_stars.excess, 0), 1) / 2
-    chance = (as_stars.lost < 0.1) / (1 + np.exp(context.star_odds))
-    star_variance = as_stars.flux_error**2 + chance * unresolved**2 + (host / 2) ** 2
-    # Much light around a star, that no other source can claim, may be its own after all.
-    star_variance += (
-        shares.light**2 * (shares.fraction * shares.counted > 0.7) * (shares.light > HOST_SHARE * fit.star_flux)
-    )
-    return (
-        np.where(fit.is_star, as_stars.flux + host, of_rings),
-        np.where(fit.is_star, star_variance, ring_variance / enclosed**2),
-    )
 
 
 def _to_total(model: SourceModel, flux: np.ndarray, sums: ApertureSums, as_stars: PsfFit) -> np.ndarray:

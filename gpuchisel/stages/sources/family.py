@@ -8,13 +8,17 @@ galaxy's nucleus, or as one of more knots on a disc than chance allows.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.arrays.indexing import rank_within, starts_of
+from gpuchisel.arrays.records import Field, Records, Row
+from gpuchisel.arrays.scalars import at_least, at_most, known_and_at_least, length
 from gpuchisel.backends.protocol import Image
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.profiles import Profiles, ellipses_of
 from gpuchisel.geometry.rings import rings_to
@@ -61,7 +65,9 @@ class Family:
     @cached_property
     def wholes_and_parts(self) -> tuple[np.ndarray, np.ndarray]:
         """Each source beside each of its parts, and of theirs. A parent is brighter, so there are no circles."""
-        parts = [np.flatnonzero(self.is_part)]
+        parts = [self.is_part.nonzero()[0]]
+        if not len(parts[0]):
+            return parts[0], parts[0]
         wholes = [self.parent[parts[0]]]
         while len(parts[-1]):
             further = self.is_part[wholes[-1]]
@@ -90,63 +96,130 @@ class JudgedFamily(NamedTuple):
     """Of each flux, from the rows that might as well have been its parts, or have been left out."""
 
 
+class _Ties(Records):
+    """What joins each row to others. Indices are -1 where there is none."""
+
+    flux = Field()
+    """Its own; minus infinity if it belongs to no family."""
+    size = Field()
+    """Its half-light radius, over a star's."""
+    concentration = Field()
+    object = Field(int)
+    under = Field(int)
+    """The brighter row that lights its centre most."""
+    support = Field()
+    """That light."""
+    host = Field(int)
+    """The brighter galaxy that it is best joined to."""
+    saddle = Field()
+    """The lowest light on the way there, over that at the lower end."""
+
+    # What those suggest.
+    parent = Field(int)
+    is_suspect = Field(bool)
+    """Of being a part, if its parent has more like it than chance would put there."""
+    needs_no_others = Field(bool)
+    is_concentric = Field(bool)
+    """With the row under it."""
+    variance = Field()
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def find_family(context: FitContext, model: Image, fit: Fit, own: OwnLight, apart: np.ndarray) -> JudgedFamily:
     """Gives each row its parent, and says whether it is a part of it. The rows `apart` belong to no family."""
-    size, peak = own.half_light / context.psf.half_light, fit.peak
-    flux, resolved = np.where(apart, -np.inf, own.flux), ~fit.is_star & (size > RESOLVED)
+    flux, size = np.where(apart, -np.inf, own.flux), own.half_light / context.psf.half_light
     under, support = fit.profiles.brightest_other(flux)
-    host, saddle = _highest_saddle(context, model, fit, own, flux)
-
-    # The paper's objects have already told apart what only a faint river joins.
-    needed = np.interp(np.log(np.minimum(size, size[host])), np.log([RESOLVED, LARGE]), [SMALL_DIP, LARGE_DIP])
-    needed = np.where(resolved & resolved[host] & (own.object == own.object[host]), needed, NO_DIP)
-    judged = (host >= 0) & (flux > 0) & (resolved | (support > MISFIT_SHARE * peak))
-    pieces = judged & (saddle > needed)
-    on_a_disc = (under >= 0) & resolved[under] & (own.concentration[under] < DISC_CONCENTRATION) & (flux > 0)
-    knots = on_a_disc & (support > np.maximum(KNOT_SHARE * peak, KNOT_SIGMAS * fit.sky_noise))
-    knots &= flux < KNOT_FLUX * flux[under]
-
-    parent, is_part = np.where(pieces, host, under), pieces | knots
-    if is_part.any():
-        alike, by_chance = _alike_on_parent(fit, own, parent, is_part)
-        needs_no_others = (pieces | resolved | (support > peak))[is_part]
-        is_part[is_part] = (alike > CROWDING * by_chance) & (needs_no_others | (alike >= LEAST_KNOTS))
-    concentric = np.abs(fit.centre - fit.centre[under]) < NUCLEUS * np.fmax(own.half_light, own.half_light[under])
-    concentric &= (under >= 0) & ~apart & (resolved | resolved[under]) & (saddle > NO_DIP)
-    is_part[concentric], parent[concentric] = True, under[concentric]
-    for marks, stars in spikes(context, fit, flux, size, support), bleed_trails(context, fit, flux, own.detection):
-        is_part[marks], parent[marks] = ~apart[marks], stars
-
-    chance = judged * (1 + np.tanh((saddle - np.nan_to_num(needed)) / DIP_DOUBT)) / 2
-    variance = np.bincount(host + 1, chance * (1 - chance) * own.flux**2, len(fit) + 1)[1:]
-    return JudgedFamily(
-        Family(np.where(is_part | (support > LEAST_SUPPORT * fit.sky_noise), parent, -1), is_part), variance
+    ties = _Ties(len(fit)).changed(
+        flux=flux, size=size, concentration=own.concentration, object=own.object, under=under, support=support, host=-1
     )
+    _find_saddles(context, model, fit, own.half_light, ties)
+    _judge_ties(fit.rows, own.half_light, ties.rows)
+    parent, is_part = ties.parent.copy(), ties.is_suspect.copy()
+    if np.count_nonzero(is_part):
+        alike, by_chance = _alike_on_parent(fit, own, parent, is_part)
+        is_part[is_part] = (alike > CROWDING * by_chance) & (ties.needs_no_others[is_part] | (alike >= LEAST_KNOTS))
+    if np.count_nonzero(concentric := ties.is_concentric & ~apart):
+        is_part[concentric], parent[concentric] = True, under[concentric]
+    for marks, stars in spikes(context, fit, flux, size, support), bleed_trails(context, fit, flux, own.detection):
+        if len(marks):
+            is_part[marks], parent[marks] = ~apart[marks], stars
+    parent[~(is_part | (support > LEAST_SUPPORT * fit.sky_noise))] = -1
+    return JudgedFamily(Family(parent, is_part), ties.variance)
 
 
-def _highest_saddle(
-    context: FitContext, model: Image, fit: Fit, own: OwnLight, flux: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Finds the brighter galaxy that each row is best joined to, or -1; and the saddle between them.
+@compiled
+def _judge_ties(sources: np.ndarray, half_light: np.ndarray, all_ties: np.ndarray) -> None:
+    """Says what each row's ties suggest: that it is a piece of its host, a knot on a disc, or a nucleus."""
+    for n in range(len(sources)):
+        source, ties = sources[n], all_ties[n]
+        resolved, is_piece, is_knot = _is_resolved(source, ties), False, False
+        if ties.host >= 0 and ties.flux > 0 and (resolved or ties.support > MISFIT_SHARE * source.peak):
+            host, needed = all_ties[ties.host], NO_DIP
+            # The paper's objects have already told apart what only a faint river joins.
+            if resolved and _is_resolved(sources[ties.host], host) and ties.object == host.object:
+                largeness = math.log(at_most(ties.size, host.size) / RESOLVED) / math.log(LARGE / RESOLVED)
+                needed = SMALL_DIP + (LARGE_DIP - SMALL_DIP) * at_most(largeness, 1.0)
+            is_piece, chance = ties.saddle > needed, (1 + math.tanh((ties.saddle - needed) / DIP_DOUBT)) / 2
+            host.variance += chance * (1 - chance) * ties.flux**2
+        if ties.under >= 0:
+            below = all_ties[ties.under]
+            on_a_galaxy = _is_resolved(sources[ties.under], below)
+            on_a_disc = on_a_galaxy and below.concentration < DISC_CONCENTRATION
+            is_embedded = ties.support > at_least(KNOT_SHARE * source.peak, KNOT_SIGMAS * source.sky_noise)
+            is_knot = on_a_disc and is_embedded and 0 < ties.flux < KNOT_FLUX * below.flux
+            larger = known_and_at_least(half_light[n], known_and_at_least(half_light[ties.under], 0.0))
+            is_central = length(source.centre - sources[ties.under].centre) < NUCLEUS * larger
+            ties.is_concentric = is_central and (resolved or on_a_galaxy) and ties.saddle > NO_DIP
+        ties.parent, ties.is_suspect = ties.host if is_piece else ties.under, is_piece or is_knot
+        ties.needs_no_others = is_piece or resolved or ties.support > source.peak
 
-    The saddle is the lowest light on the way, over that at the lower end. The model stands for the image without noise.
-    """
-    reach = NEIGHBOURLY * np.fmax(own.half_light, 0) * ~fit.is_star
-    spacing = fit.profiles.spacing
+
+@helper
+def _is_resolved(source: Row, ties: Row) -> bool:
+    return not source.is_star and ties.size > RESOLVED
+
+
+def _find_saddles(context: FitContext, model: Image, fit: Fit, half_light: np.ndarray, ties: _Ties) -> None:
+    """Sets each row's host, and the saddle between them. The model stands for the image without noise."""
+    reach, spacing = NEIGHBOURLY * np.fmax(half_light, 0) * ~fit.is_star, fit.profiles.spacing
     discs = Profiles.empty(fit.profiles.shape, spacing, ellipses_of(fit.centre, fit.shear), rings_to(reach, spacing))
-    inside, around, _ = discs.with_values(np.ones(len(discs.values))).overlaps
-    row, other = np.append(inside, around), np.append(around, inside)
-    row, other = (each[(flux[other] > flux[row]) & ~fit.is_star[other]] for each in (row, other))
-    host, saddle = np.full(len(fit), -1), np.zeros(len(fit))
-    if not len(row):
-        return host, saddle
-    way = fit.centre[row, None] + (fit.centre[other] - fit.centre[row])[:, None] * np.linspace(0, 1, WAY_SAMPLES)
-    light = context.backend.values_at(model, way.real.ravel(), way.imag.ravel()).reshape(way.shape)
-    ratio = np.nan_to_num(light.min(axis=1, initial=np.inf) / np.minimum(light[:, 0], light[:, -1]), posinf=0)
-    order = np.lexsort((flux[other], ratio))
-    host[row[order]], saddle[row[order]] = other[order], ratio[order]
-    return host, saddle
+    inside, around, _ = discs.with_values(discs.values + 1).overlaps
+    pairs, places = np.empty((len(inside), 2), np.int64), np.empty((2, len(inside), WAY_SAMPLES))
+    if count := _list_ways(fit.rows, ties.rows, inside, around, pairs, places):
+        light = context.backend.values_at(model, places[0, :count].ravel(), places[1, :count].ravel())
+        _keep_highest_saddles(pairs, light.reshape(count, WAY_SAMPLES), ties.rows)
+
+
+@compiled
+def _list_ways(
+    sources: np.ndarray, ties: np.ndarray, inside: np.ndarray, around: np.ndarray, pairs: np.ndarray, places: np.ndarray
+) -> int:
+    """Lists and counts the pairs of a row and a brighter galaxy, with the x and y of places on the way between."""
+    count = 0
+    for pair in range(len(inside)):
+        first, second = inside[pair], around[pair]
+        row, other = (first, second) if ties[second].flux > ties[first].flux else (second, first)
+        if ties[other].flux > ties[row].flux and not sources[other].is_star:
+            pairs[count, 0], pairs[count, 1] = row, other
+            for step in range(WAY_SAMPLES):
+                place = sources[row].centre + (sources[other].centre - sources[row].centre) * (step / (WAY_SAMPLES - 1))
+                places[0, count, step], places[1, count, step] = place.real, place.imag
+            count += 1
+    return count
+
+
+@compiled
+def _keep_highest_saddles(pairs: np.ndarray, light: np.ndarray, all_ties: np.ndarray) -> None:
+    """Of two hosts with equal saddles, the brighter is kept."""
+    for pair in range(len(light)):
+        ties, other, lowest = all_ties[pairs[pair, 0]], pairs[pair, 1], light[pair, 0]
+        for value in light[pair]:
+            lowest = at_most(lowest, value)
+        saddle = lowest / at_most(light[pair, 0], light[pair, -1])
+        saddle = saddle if saddle < np.inf else 0.0
+        is_better = saddle > ties.saddle or (saddle == ties.saddle and all_ties[other].flux >= all_ties[ties.host].flux)
+        if ties.host < 0 or is_better:
+            ties.host, ties.saddle = other, saddle
 
 
 def _alike_on_parent(

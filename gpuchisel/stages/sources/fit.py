@@ -15,13 +15,14 @@ import numpy as np
 from gpuchisel.arrays.records import Row
 from gpuchisel.arrays.scalars import TINY, at_least, at_most, length
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.geometry.boxes import share_a_cell
+from gpuchisel.geometry.boxes import set_box, share_a_cell
+from gpuchisel.geometry.profiles import BOX_MARGIN
 from gpuchisel.geometry.rings import ring_radius
-from gpuchisel.stages.sources.psf_fit import PsfFit, fit_psf, fit_radius
+from gpuchisel.stages.sources.psf_fit import PsfFit, fit_psf
 from gpuchisel.stages.sources.ring_step import BOUNDS, LEAST, ROOM, WIDEST, ring_step, rings_to_probe
 from gpuchisel.stages.sources.seeds import WINDOW_RADIUS
-from gpuchisel.stages.sources.stars import are_stars, as_rings, has_halo, star_step
-from gpuchisel.stages.sources.state import Fit, FitContext
+from gpuchisel.stages.sources.stars import are_stars, as_rings, star_step
+from gpuchisel.stages.sources.state import Figures, Fit, FitContext, fit_radius, has_halo
 
 CLIP = 4.0  # sigmas at which residuals are clipped, once the model is close: a knot must not lift its whole ring
 SETTLED_ERRORS = 0.5  # a smaller step adds an eighth to a measurement's scatter at most
@@ -43,20 +44,17 @@ def refit(context: FitContext, fit: Fit, clip: float = CLIP, least_reach: np.nda
     which = fit.moving.nonzero()[0]
     if not len(which):
         return fit
-    before = now = fit.taken(which)
-    bounds = _bounds(context, fit)[which]
-    bounds[:, LEAST] = _least_reach(context, before, 0.0 if least_reach is None else least_reach[which])
-    model = context.backend.draw_profiles(fit.profiles, _looked_at(context, before, bounds[:, LEAST]))
-    ringed = np.arange(len(which))
-    if context.psf.draws_stars or before.is_star.any():
+    before, (bounds, looked_at) = fit.taken(which), _plan(context, fit, which, least_reach)
+    _confine(context, fit, bounds)
+    bounds, model = bounds.take(which, 0), context.backend.draw_profiles(fit.profiles, looked_at)
+    if context.psf.draws_stars or np.count_nonzero(before.is_star):
         now = with_stars(context, before, fit_psf(context, model, before))
-        ringed = np.flatnonzero((now.is_star == before.is_star) & (~now.is_star | has_halo(context, before)))
-
-    now = now.updated(ringed, ring_step(context, model, now.taken(ringed), clip, bounds[ringed]))
-    now = now.changed() if now is before else now
-    _judge(before.rows, now.rows)
+        ringed = np.flatnonzero((now.is_star == before.is_star) & (~now.is_star | has_halo(before, context.figures)))
+        now = now.updated(ringed, ring_step(context, model, now.taken(ringed), clip, bounds[ringed]))
+    else:
+        now = ring_step(context, model, before, clip, bounds)
     change = np.zeros(len(fit))
-    change[which] = now.flux - before.flux
+    _judge(before.rows, now.rows, which, change)
     fit = fit.updated(which, now)
     wake_neighbours(fit, change)
     return fit
@@ -67,8 +65,8 @@ def around_the_moving(context: FitContext, fit: Fit) -> np.ndarray:
     which = fit.moving.nonzero()[0]
     if 2 * len(which) > len(fit):
         return np.arange(len(fit))
-    moving, boxes = fit.taken(which), fit.profiles.boxes
-    changing = np.concatenate([_looked_at(context, moving, _least_reach(context, moving, 0.0)), boxes[which]])
+    boxes = fit.profiles.boxes
+    changing = np.concatenate([_plan(context, fit, which, None)[1], boxes.take(which, 0)])
     return (fit.moving | share_a_cell(boxes, changing, fit.profiles.shape)).nonzero()[0]
 
 
@@ -84,50 +82,63 @@ def with_stars(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
 def with_lost_cores(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
     """Notes how much of each source's core is blank or saturated, so that its next fit reaches further out."""
     lost_core = np.where(found.lost > LOST_CORE, np.interp(found.lost, *context.psf.growth[::-1]), 0)
-    return fit.changed(lost_core=np.minimum(lost_core, fit_radius(context, fit)))
+    return fit.changed(lost_core=np.minimum(lost_core, fit_radius(fit, context.figures)))
 
 
 def wake_neighbours(fit: Fit, change: np.ndarray) -> None:
     """Sets moving, in place, each source that would feel these changes in its neighbours' fluxes."""
-    _wake(fit.rows, *fit.profiles.overlaps, change, np.zeros(len(fit)))
+    _wake(fit.rows, *fit.profiles.overlaps, change, np.zeros(len(change)))
 
 
-def _least_reach(context: FitContext, fit: Fit, of_galaxies: np.ndarray | float) -> np.ndarray:
-    """Gives the radius before which no profile ends. A star's halo goes on at least as far as the PSF."""
-    return np.where(has_halo(context, fit), context.psf.reach, of_galaxies)
-
-
-def _looked_at(context: FitContext, fit: Fit, least: np.ndarray) -> np.ndarray:
-    """Gives boxes that hold every pixel which a round reads for these sources, even after a star has stepped."""
-    profiles, radii = fit.profiles, fit_radius(context, fit)
-    _widen_to_the_rings(fit.rows, profiles.counts, np.array(least), float(profiles.spacing), radii)
-    return profiles.boxes_of_circles(radii + context.psf.fwhm)
+def _plan(
+    context: FitContext, fit: Fit, which: np.ndarray, least_reach: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gives a row of bounds a source, set only for `which`; and boxes that hold all that a round reads for those."""
+    profiles, least = fit.profiles, np.zeros(len(fit)) if least_reach is None else np.array(least_reach, float)
+    bounds, boxes = np.empty((len(fit), BOUNDS)), np.empty((len(which), 4), np.int32)
+    rings = profiles.ellipses, profiles.starts, float(profiles.spacing)
+    _fill_plan(fit.rows, *rings, which, least, context.figures, bounds, boxes)
+    return bounds, boxes
 
 
 @compiled
-def _widen_to_the_rings(
-    sources: np.ndarray, counts: np.ndarray, least: np.ndarray, spacing: float, radii: np.ndarray
+def _fill_plan(
+    sources: np.ndarray,
+    ellipses: np.ndarray,
+    starts: np.ndarray,
+    spacing: float,
+    which: np.ndarray,
+    least_reach: np.ndarray,
+    figures: Figures,
+    bounds: np.ndarray,
+    boxes: np.ndarray,
 ) -> None:
-    for n in range(len(sources)):
-        last = rings_to_probe(sources[n], counts[n], least[n], spacing) - 1
-        radii[n] = at_least(radii[n], ring_radius(last, spacing) * math.exp(length(sources[n].shear)))
+    for place, n in enumerate(which):
+        source = sources[n]
+        # A star's halo goes on at least as far as the PSF.
+        bounds[n, LEAST] = figures.psf_reach if has_halo(source, figures) else least_reach[n]
+        bounds[n, ROOM] = bounds[n, WIDEST] = np.inf
+        last = rings_to_probe(source, starts[n + 1] - starts[n], bounds[n, LEAST], spacing) - 1
+        radius = at_least(fit_radius(source, figures), ring_radius(last, spacing) * math.exp(length(source.shear)))
+        radius = radius + figures.seeing + BOX_MARGIN  # a star may step before its rings are read
+        set_box(boxes[place], ellipses[n], radius, radius, (figures.height, figures.width))
 
 
-def _bounds(context: FitContext, fit: Fit) -> np.ndarray:
-    """Gives each source's `ROOM` and its `WIDEST` window.
+def _confine(context: FitContext, fit: Fit, bounds: np.ndarray) -> None:
+    """Narrows each source's `ROOM` and its `WIDEST` window, in place.
 
     A source ends before the centre of a far brighter one that outshines it at their distance, or it would take that
     one's halo. If it is deep in another's light it stays small, or it would spread along a spiral arm.
     """
-    (lit, lighting, light), bounds = fit.profiles.overlaps, np.full((len(fit), BOUNDS), np.inf)
+    lit, lighting, light = fit.profiles.overlaps
     if len(lit):
-        light_back = fit.profiles.light_of(lit, fit.centre.real[lighting], fit.centre.imag[lighting])
-        _confine(fit.rows, lit, lighting, light, light_back, EMBEDDED_WINDOW * context.point_window, bounds)
-    return bounds
+        centre = fit.centre[lighting]
+        light_back = fit.profiles.light_of(lit, centre.real, centre.imag)
+        _narrow_bounds(fit.rows, lit, lighting, light, light_back, EMBEDDED_WINDOW * context.point_window, bounds)
 
 
 @compiled
-def _confine(
+def _narrow_bounds(
     sources: np.ndarray,
     lit: np.ndarray,
     lighting: np.ndarray,
@@ -154,10 +165,11 @@ def _flux_tolerance(source: Row) -> float:
 
 
 @compiled
-def _judge(earlier: np.ndarray, sources: np.ndarray) -> None:
-    """Says which sources are still moving, and slows those that have turned back."""
+def _judge(earlier: np.ndarray, sources: np.ndarray, which: np.ndarray, change: np.ndarray) -> None:
+    """Says which sources are still moving, slows those that have turned back, and notes each flux's `change`."""
     for n in range(len(sources)):
         before, now = earlier[n], sources[n]
+        change[which[n]] = now.flux - before.flux
         place_tolerance = SETTLED_ERRORS * math.sqrt(2 * now.place_variance) + SETTLED_SHIFT * now.window
         flux_moves = before.pace * abs(now.flux_step) > _flux_tolerance(now)
         place_moves = length(now.centre - before.centre) > place_tolerance

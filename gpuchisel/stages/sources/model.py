@@ -53,20 +53,20 @@ class SourceModel:
     def family(self) -> Family:
         return Family(self.parent, self.is_part)
 
-    @property
+    @cached_property
     def is_star(self) -> np.ndarray:
         """Whether it is drawn with the PSF."""
         return self.profiles.stars[:, REACH] > 0
 
-    @property
+    @cached_property
     def x(self) -> np.ndarray:
         return self.profiles.ellipses[:, 0].astype(np.float64)
 
-    @property
+    @cached_property
     def y(self) -> np.ndarray:
         return self.profiles.ellipses[:, 1].astype(np.float64)
 
-    @property
+    @cached_property
     def local_background(self) -> np.ndarray:
         """On open sky a floor is the source's own wings, or noise. On another source it mends that one's model."""
         return np.where(self.parent >= 0, self.floor, 0.0)

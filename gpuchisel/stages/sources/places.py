@@ -20,8 +20,8 @@ from gpuchisel.stages.sources.fit import with_lost_cores
 from gpuchisel.stages.sources.flags import Flags
 from gpuchisel.stages.sources.photometer import Flux, Photometer
 from gpuchisel.stages.sources.photometry import Circle, Columns, flux_columns
-from gpuchisel.stages.sources.psf_fit import fit_psf, fit_radius
-from gpuchisel.stages.sources.state import Fit, FitContext, with_psf
+from gpuchisel.stages.sources.psf_fit import fit_psf
+from gpuchisel.stages.sources.state import Fit, FitContext, fit_radius, with_psf
 
 SAME_PLACE = 0.75  # FWHMs: a source that is nearer would make one peak with a star at the place
 SAME_GALAXY = 0.3  # half-light radii, for a source so large that its centre is no better defined
@@ -70,7 +70,7 @@ def _on_the_image(meter: Photometer, context: FitContext, places: np.ndarray, ci
     raised = flags.combined(
         core_flags(found.blank, blend)
         | {
-            Flags.EDGE: cross_the_edge(dark.ellipses, fit_radius(context, fit), meter.job.shape),
+            Flags.EDGE: cross_the_edge(dark.ellipses, fit_radius(fit, context.figures), meter.job.shape),
             Flags.NOT_POSITIVE: found.flux <= 0,
             Flags.SATURATED: found.lost > found.blank,
             Flags.OFF_CENTRE: separation > allowed,

@@ -22,13 +22,14 @@ MEMBERS, THEIR_FLUX, BRIGHTEST = range(3)
 """What is gathered of the sources that lie on each row."""
 
 
-def needless(context: FitContext, fit: Fit) -> np.ndarray:
-    """Marks the rows whose light others account for."""
-    marked, (lit, lighting, light) = fit.peak < starlight_on(context, fit)[1], fit.profiles.overlaps
-    if len(lit):
-        seeing = float(context.psf.fwhm if context.psf.has_one_peak else context.psf.fwhm / 2)  # edges tell such apart
-        own = fit.profiles.light_of(lit, (fit.centre.real + fit.window / 2)[lit], fit.centre.imag[lit])
-        _mark(fit.rows, lit, lighting, light, own, seeing, np.zeros((len(fit), 3)), marked)
+def needless(context: FitContext, fit: Fit, least_sn: float) -> np.ndarray:
+    """Marks the rows that are too faint, or whose light others account for. A pinned row is always needed."""
+    (lit, lighting, light), marked = fit.profiles.overlaps, np.zeros(len(fit), bool)
+    places = (fit.centre + fit.window / 2)[lit]
+    own = fit.profiles.light_of(lit, places.real, places.imag) if len(lit) else light
+    seeing = float(context.psf.fwhm if context.psf.has_one_peak else context.psf.fwhm / 2)  # edges tell such apart
+    limits = starlight_on(context, fit)[1], float(least_sn), seeing
+    _mark(fit.rows, lit, lighting, light, own, *limits, np.zeros((len(fit), 3)), marked)
     return marked
 
 
@@ -39,6 +40,8 @@ def _mark(
     lighting: np.ndarray,
     light: np.ndarray,
     own: np.ndarray,
+    starlight_doubt: np.ndarray,
+    least_sn: float,
     seeing: float,
     crowds: np.ndarray,
     marked: np.ndarray,
@@ -59,7 +62,9 @@ def _mark(
             crowds[under, BRIGHTEST] = at_least(crowds[under, BRIGHTEST], source.flux)
     for n in range(len(sources)):
         others = crowds[n, THEIR_FLUX] - crowds[n, BRIGHTEST]  # one bright star may lie on any dwarf
-        marked[n] |= crowds[n, MEMBERS] >= LEAST_CROWD and others > sources[n].flux
+        source, is_wings = sources[n], crowds[n, MEMBERS] >= LEAST_CROWD and others > sources[n].flux
+        too_faint = not source.sn > least_sn or source.peak < starlight_doubt[n]
+        marked[n] = (marked[n] or is_wings or too_faint) and not source.pinned
 
 
 @helper
@@ -78,7 +83,7 @@ def _in_one_place(source: Row, other: Row, seeing: float) -> bool:
 
 def starlight_on(context: FitContext, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Gives the light of brighter stars at each source's centre, and by how much more it may be."""
-    if not fit.is_star.any():
+    if not np.count_nonzero(fit.is_star):
         return np.zeros(len(fit)), np.zeros(len(fit))
     (lit, lighting, light), peak = fit.profiles.overlaps, fit.peak
     lit, lighting, light = (
@@ -86,4 +91,4 @@ def starlight_on(context: FitContext, fit: Fit) -> tuple[np.ndarray, np.ndarray]
     )
     raised = replace(fit.profiles, psf=context.psf.raised_tables)
     most = (1 + MODEL_DOUBT) * raised.light_of(lighting, fit.centre.real[lit], fit.centre.imag[lit])
-    return np.bincount(lit, light, len(fit)), np.bincount(lit, most - light, len(fit))
+    return np.bincount(lit, light, len(fit)), np.bincount(lit, most - light, len(fit)).astype(float)

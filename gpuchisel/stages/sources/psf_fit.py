@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.least_squares import solve_for
 from gpuchisel.arrays.records import Field, Records, Row
 from gpuchisel.arrays.scalars import at_least, between, known_or, length
 from gpuchisel.backends.protocol import STAR_TERMS, Image, StarProbes
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.stars import ALONG_X, ALONG_Y, LIGHT, PATTERNS, WIDENING
-from gpuchisel.stages.sources.state import Figures, Fit, FitContext, noise_under
+from gpuchisel.stages.sources.state import Figures, Fit, FitContext, fit_radius, noise_under
 
 CONSTANT, DATA = range(PATTERNS, PATTERNS + 2)
 """The terms of `StarSums.products` that follow the PSF's patterns."""
@@ -81,7 +82,7 @@ class _Star(NamedTuple):
 
 def fit_psf(context: FitContext, model: Image | None, fit: Fit, places: np.ndarray | None = None) -> PsfFit:
     """Fits the PSF to what the model's other sources leave at each source, or at a complex place near each."""
-    psf, radius = context.psf, fit_radius(context, fit)
+    psf, radius = context.psf, fit_radius(fit, context.figures)
     # The PSF's error is taken to grow as photon noise does. A bright star's flux is then a plain sum of its pixels.
     peak, ceilings = np.maximum(fit.peak, 0), context.saturation.ceilings(fit.centre.real, fit.centre.imag)
     per_star = peak / psf.peak * (context.per_count + psf.error**2 * np.minimum(peak, ceilings))
@@ -97,11 +98,6 @@ def fit_psf(context: FitContext, model: Image | None, fit: Fit, places: np.ndarr
     products = np.ascontiguousarray(sums.products.transpose(2, 0, 1))
     _solve(fit.rows, products, np.array(sums.others), radius, star, context.figures, found.rows)
     return found
-
-
-def fit_radius(context: FitContext, fit: Fit) -> np.ndarray:
-    """Gives the radius within which the PSF is fitted: further out if the core is lost, to see as much again."""
-    return context.psf.fit_radius + 1.5 * fit.lost_core
 
 
 @compiled
@@ -120,7 +116,7 @@ def _solve(
         found.others, found.noise = others, noise_under(others, source, figures)
         information = matrix[LIGHT, LIGHT]
         for term in range(LIGHT + 1 if source.pinned else ALONG_Y + 1):
-            _solve_for(matrix, term)
+            solve_for(matrix, term)
         # A free constant would let a galaxy's core pass for a star, so it is held to what there is reason to expect.
         pedestal = at_least(abs(source.floor) - OWN_WINGS * source.sky_noise, 0.0)
         floor_variance = _take_floor(matrix, figures.unevenness * found.noise + FLOOR_SHARE * others + pedestal, found)
@@ -138,23 +134,6 @@ def _solve(
         pixels = np.pi * (radii[n] / star.correlation) ** 2
         beyond_noise = matrix[DATA, DATA] - pixels - MISFIT_SIGMAS * math.sqrt(2 * pixels) * star.correlation
         found.misfit = math.sqrt(at_least(beyond_noise / information, 0.0)) * per_flux
-
-
-@helper
-def _solve_for(matrix: np.ndarray, term: int) -> None:
-    """Adds one term to a least-squares fit, in place, by the sweep operator (Goodnight 1979).
-
-    Among the terms solved for, the matrix then holds minus the covariance, and their rows hold their coefficients.
-    The rest of it holds the products of what they leave of the other terms.
-    """
-    pivot = matrix[term, term]
-    for row in range(STAR_TERMS):
-        for column in range(STAR_TERMS):
-            if row != term and column != term:
-                matrix[row, column] -= matrix[term, row] * (matrix[term, column] / pivot)
-    for other in range(STAR_TERMS):
-        matrix[term, other] = matrix[other, term] = matrix[term, other] / pivot
-    matrix[term, term] = -1 / pivot
 
 
 @helper

@@ -69,13 +69,12 @@ def ring_step(context: FitContext, model: Image, fit: Fit, clip: float, bounds: 
     Residuals are clipped at `clip` sigma. A star's rings are only its halo, so it keeps its centre, its shape and its
     errors.
     """
-    counts = fit.profiles.counts.copy()
-    _widen_to_probe(fit.rows, bounds, float(fit.profiles.spacing), counts)
+    counts, probes = np.empty(len(fit), np.int64), np.empty((len(Probes._fields), len(fit)))
+    most_rings = _choose_probes(fit.rows, fit.profiles.starts, bounds, float(fit.profiles.spacing), counts, probes)
     probed = fit.profiles.resized(counts)
-    probes = Probes(fit.sky_noise, fit.floor * ~fit.is_star, WINDOW_RADIUS * fit.window)
-    ring_sums, sums = context.backend.compare_profiles(context.image, model, probed, probes, clip)
+    ring_sums, sums = context.backend.compare_profiles(context.image, model, probed, Probes(*probes), clip)
 
-    most_rings = RINGS_AT_ONCE * (int(probed.counts.max(initial=0)) // RINGS_AT_ONCE + 1)
+    most_rings = RINGS_AT_ONCE * (most_rings // RINGS_AT_ONCE + 1)
     windows = _windows(context.point_window, context.correlation, float(probed.spacing), most_rings)
     stepped, values, counts = fit.changed(), probed.values.copy(), fit.profiles.counts.copy()
     found = RingSums(*map(np.ascontiguousarray, ring_sums)), rows_of(sums)
@@ -92,9 +91,17 @@ def _windows(point_window: float, correlation: Correlation, spacing: float, ring
 
 
 @compiled
-def _widen_to_probe(sources: np.ndarray, bounds: np.ndarray, spacing: float, counts: np.ndarray) -> None:
+def _choose_probes(
+    sources: np.ndarray, starts: np.ndarray, bounds: np.ndarray, spacing: float, counts: np.ndarray, probes: np.ndarray
+) -> int:
+    """Sets the number of rings to look at for each source, and its column of `Probes`. Returns the most rings."""
+    most = 0
     for n in range(len(sources)):
-        counts[n] = rings_to_probe(sources[n], counts[n], bounds[n, LEAST], spacing)
+        source = sources[n]
+        counts[n] = rings_to_probe(source, starts[n + 1] - starts[n], bounds[n, LEAST], spacing)
+        probes[0, n], probes[1, n] = source.sky_noise, 0.0 if source.is_star else source.floor
+        probes[2, n], most = WINDOW_RADIUS * source.window, at_least(most, counts[n])
+    return most
 
 
 @helper

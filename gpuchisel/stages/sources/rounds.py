@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.common.compilation import compiled
 from gpuchisel.stages.sources.fit import CLIP, around_the_moving, refit, wake_neighbours
 from gpuchisel.stages.sources.pruning import needless
 from gpuchisel.stages.sources.state import Fit, FitContext
@@ -14,16 +15,25 @@ LAST_ROUNDS = 7  # at most, after the last search: under 1% of a deep field's ro
 
 def refined(context: FitContext, fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
     """Does one round where sources are moving, and drops the rows there that are too faint or not needed."""
-    if (too_faint := ~((fit.sn > least_sn) | fit.moving | fit.pinned)).any():
-        fit = fit.changed(moving=fit.moving | too_faint)
-    if not fit.moving.any():
+    if not (restless := _count_restless(fit.rows, float(least_sn))):
         return fit
+    if restless > np.count_nonzero(fit.moving):
+        fit = fit.changed(moving=fit.moving | ~((fit.sn > least_sn) | fit.pinned))
     around = around_the_moving(context, fit)
     local = refit(context, fit.taken(around), clip)
-    dropped = (~(local.sn > least_sn) | needless(context, local)) & ~local.pinned
-    if not dropped.any():
+    dropped = needless(context, local, least_sn)
+    if not np.count_nonzero(dropped):
         return fit.updated(around, local)
     kept = np.ones(len(fit), bool)
     kept[around[dropped]] = False
     wake_neighbours(local, local.flux * dropped)
     return fit.updated(around, local).kept(kept)
+
+
+@compiled
+def _count_restless(sources: np.ndarray, least_sn: float) -> int:
+    """Counts the sources that are moving, or so faint that they are to be fitted again before they are dropped."""
+    count = 0
+    for n in range(len(sources)):
+        count += sources[n].moving or not (sources[n].sn > least_sn or sources[n].pinned)
+    return count

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuchisel.backends.protocol import Image, Labels
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.stages.noise.wide import Smoothed, dark_side, smoothed_at
+from gpuchisel.stages.noise.wide import Smoothed, dark_side, is_too_wide, smoothed_at
 from gpuchisel.stages.sources.seeds import Seeds, peaks_of
 from gpuchisel.stages.sources.state import Fit, FitContext
 from gpuchisel.stages.state.job import Job
@@ -34,6 +34,8 @@ def calibrated(job: Job, subtracted: Subtracted, context: FitContext, detections
     backend, correlation = job.backend, context.correlation
     left, sky = backend.standardize(subtracted.image, 0.0, subtracted.std), job.valid - backend.select(detections)
     for width in (each * context.point_window for each in (1, *WIDE_FILTERS)):
+        if is_too_wide(FWHM_IN_SIGMAS * width, job.shape):
+            continue
         smoothed = smoothed_at(backend, left, sky, FWHM_IN_SIGMAS * width)
         if (noise := dark_side(backend, smoothed.image, FWHM_IN_SIGMAS * width / smoothed.factor)) is not None:
             factor = float(min(max(noise[1] / _white_noise(smoothed), 1), MOST_CORRELATION))

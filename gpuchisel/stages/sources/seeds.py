@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuchisel.arrays.indexing import numbering
+from gpuchisel.arrays.records import rows_of
+from gpuchisel.arrays.scalars import at_least
 from gpuchisel.backends.protocol import Image, Labels
+from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
 SMOOTHING_FWHM = 1.5  # pixels: steadies a peak's height, and blurs an undersampled star but little
 WINDOW_RADIUS = 3.2  # of the backends' window, in sigmas of the Gaussian that it resembles
+PIXEL_VARIANCE = 1 / 12  # square pixels: of light that is spread evenly over one pixel
 BRIGHT_HEIGHT = 6.0  # sigma at the smoothed peak: a fainter source's size is known to no better than 5%
 HEART_OFFSET = 0.25  # of a detection's RMS radius: its heart lies no further from the middle of its light
 HEART_FLOOR = 3.0  # sigma a pixel: a heart stands on a body at least so bright
@@ -37,7 +42,7 @@ class Seeds(NamedTuple):
     def lone(cls, x: np.ndarray, y: np.ndarray, height: np.ndarray, half_width: np.ndarray, noise: np.ndarray) -> Seeds:
         """Makes seeds that stand on the sky, leaving out any that blanks have spoilt."""
         seeds = cls(x, y, height, half_width, 3 * half_width, np.zeros(len(x)), noise, np.zeros(len(x), bool))
-        return seeds.taken(np.flatnonzero(np.isfinite(seeds).all(axis=0)))
+        return seeds.taken(np.isfinite(seeds).all(axis=0))
 
     @classmethod
     def none(cls) -> Seeds:
@@ -48,7 +53,10 @@ class Seeds(NamedTuple):
         return Seeds(*map(np.concatenate, zip(self, other, strict=True)))
 
     def taken(self, chosen: np.ndarray) -> Seeds:
-        return Seeds(*(each[chosen] for each in self))
+        """Gives the seeds at those indices, or for which `chosen` is true."""
+        if chosen.dtype == bool and np.count_nonzero(chosen) == len(chosen):
+            return self
+        return Seeds(*[each[chosen] for each in self])
 
 
 def clump_seeds(job: Job, subtracted: Subtracted, detections: Labels, clumps: Labels) -> tuple[Seeds, Seeds]:
@@ -84,6 +92,9 @@ def _unsmoothed(seeds: Seeds) -> Seeds:
 @np.errstate(divide="ignore", invalid="ignore")
 def _with_hearts(job: Job, subtracted: Subtracted, detections: Labels, seeds: Seeds) -> Seeds:
     """Marks the hearts. A heart is the strongest seed near the middle of its detection's light."""
+    on_a_body = seeds.floor > HEART_FLOOR * seeds.noise
+    if not np.count_nonzero(on_a_body):
+        return seeds
     with job.backend.together():
         boxes = job.backend.boxes(detections)
         sums = job.backend.moments(detections, subtracted.image, subtracted.std, boxes)
@@ -95,7 +106,7 @@ def _with_hearts(job: Job, subtracted: Subtracted, detections: Labels, seeds: Se
     crowded = np.bincount(host + 1)[host + 1] >= LEAST_KNOTS
     strength, strongest = (seeds.height + seeds.floor) * seeds.half_width**2, np.zeros(detections.count + 1)
     np.maximum.at(strongest, host + 1, strength)
-    on_a_body = (host >= 0) & (seeds.floor > HEART_FLOOR * seeds.noise)
+    on_a_body &= host >= 0
     candidates = np.flatnonzero(near & crowded & on_a_body & (strength > HEART_STRENGTH * strongest[host + 1]))
     candidates = candidates[np.argsort(-strength[candidates], kind="stable")]
     hearts = candidates[np.unique(host[candidates], return_index=True)[1]]
@@ -104,7 +115,6 @@ def _with_hearts(job: Job, subtracted: Subtracted, detections: Labels, seeds: Se
     return seeds._replace(central=central, reach=reach)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seeds:
     """Makes a seed of each region's pixels above half its height, whose middle holds even for a saturated core."""
     backend = job.backend
@@ -116,7 +126,6 @@ def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seed
     return _seeds_of_tops(job, regions, tops, image, height, floor)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def _seeds_of_tops(
     job: Job, regions: Labels, tops: Labels, image: Image, height: np.ndarray, floor: np.ndarray
 ) -> Seeds:
@@ -124,10 +133,22 @@ def _seeds_of_tops(
     with backend.together():
         boxes, areas = backend.boxes(tops), backend.areas(regions)
         sums = backend.moments(tops, image, image, boxes)
-    x, y = sums.wx / sums.w, sums.wy / sums.w
-    xx, yy, xy = sums.wxx / sums.w - x * x + 1 / 12, sums.wyy / sums.w - y * y + 1 / 12, sums.wxy / sums.w - x * y
-    # The larger of the two is the true size where the core is blank.
-    half_width = np.maximum(np.sqrt(sums.area / np.pi), np.sqrt(2) * np.maximum(xx * yy - xy * xy, 0) ** 0.25)
-    reach = np.sqrt(areas / np.pi)
-    noise, central = np.ones(len(x)), np.zeros(len(x), bool)
-    return Seeds(x + boxes.left, y + boxes.top, height, half_width, reach, floor.astype(float), noise, central)
+    x, y, half_width = np.empty(len(areas)), np.empty(len(areas)), np.empty(len(areas))
+    _find_centres_and_widths(rows_of(sums), boxes.left, boxes.top, x, y, half_width)
+    reach, noise, central = np.sqrt(areas / np.pi), np.ones(len(x)), np.zeros(len(x), bool)
+    return Seeds(x, y, height, half_width, reach, floor.astype(float), noise, central)
+
+
+@compiled
+def _find_centres_and_widths(
+    moments: np.ndarray, left: np.ndarray, top: np.ndarray, x: np.ndarray, y: np.ndarray, half_width: np.ndarray
+) -> None:
+    for n in range(len(moments)):
+        sums = moments[n]
+        dx, dy = sums.wx / sums.w, sums.wy / sums.w
+        xx, yy = sums.wxx / sums.w - dx * dx + PIXEL_VARIANCE, sums.wyy / sums.w - dy * dy + PIXEL_VARIANCE
+        xy = sums.wxy / sums.w - dx * dy
+        x[n], y[n] = dx + left[n], dy + top[n]
+        # The larger of the two is the true size where the core is blank.
+        of_the_spread = math.sqrt(2) * at_least(xx * yy - xy * xy, 0.0) ** 0.25
+        half_width[n] = at_least(of_the_spread, math.sqrt(sums.area / np.pi))

@@ -30,10 +30,10 @@ class Growth(NamedTuple):
     light: np.ndarray
     """The share of its total, with its parts, within each of RADII times its size."""
 
-    def radius_holding(self, share: float) -> np.ndarray:
-        """Finds where the light first rises through that share; NaN if it never does."""
-        steps = np.empty(len(self.sizes))
-        _find_crossings(self.light, share, steps)
+    def radii_holding(self, shares: np.ndarray) -> np.ndarray:
+        """Gives a row for each share, of where each source's light first rises through it; NaN if it never does."""
+        steps = np.empty((len(shares), len(self.sizes)))
+        _find_crossings(self.light, shares, steps)
         return self._radius_at(steps)
 
     def petrosian_radius(self) -> np.ndarray:
@@ -55,8 +55,8 @@ def growth_curves(model: SourceModel, own_flux: np.ndarray) -> Growth:
     sizes, weight = np.maximum(model.half_light, 1e-3), np.fmax(own_flux, 1e-30)
     light, scales = model.profiles.share_within(sizes, RADII), model.psf.scale_of(model.half_light)
     _correct_for_wings(sizes, model.aperture, scales, weight, np.array(model.psf.growth), light)
-    stars = model.is_star
-    light[stars] = np.interp(model.psf.half_light * RADII, *model.psf.growth) * weight[stars, None]
+    if np.count_nonzero(stars := model.is_star):
+        light[stars] = np.interp(model.psf.half_light * RADII, *model.psf.growth) * weight[stars, None]
 
     wholes, parts = model.family.wholes_and_parts
     if len(parts):
@@ -111,14 +111,15 @@ def _ring_moments(
 
 
 @compiled
-def _find_crossings(values: np.ndarray, level: float, steps: np.ndarray) -> None:
-    for row in range(len(values)):
-        steps[row] = np.nan
-        for step in range(values.shape[1] - 1):
-            before, after = values[row, step], values[row, step + 1]
-            if before < level <= after:
-                steps[row] = step + (level - before) / (after - before)
-                break
+def _find_crossings(light: np.ndarray, shares: np.ndarray, steps: np.ndarray) -> None:
+    for n in range(len(light)):
+        for row, share in enumerate(shares):
+            steps[row, n] = np.nan
+            for step in range(light.shape[1] - 1):
+                before, after = light[n, step], light[n, step + 1]
+                if before < share <= after:
+                    steps[row, n] = step + (share - before) / (after - before)
+                    break
 
 
 @compiled

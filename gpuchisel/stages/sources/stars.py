@@ -13,7 +13,7 @@ from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.rings import rings_to
 from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.psf_fit import BORDER, RESOLVED_SIGMAS, PsfFit
-from gpuchisel.stages.sources.state import Figures, Fit, FitContext, move, with_psf
+from gpuchisel.stages.sources.state import Figures, Fit, FitContext, has_halo, move, with_psf
 
 FAINT_ERROR = 0.08  # in excess: with less, the odds hardly move the border
 ODDS_ROUNDS = 20  # of expectation and maximisation, which is slow where the two kinds overlap
@@ -26,8 +26,6 @@ SHARPEST = 0.4  # in excess below a star's: what is narrower still is a hit or a
 MOST_MISFIT = 0.25  # the RMS misfit of a star's core over its RMS light, with saturated ones in mind
 FAINTEST_LIGHT = 0.03  # sigma a pixel: a star is not drawn where it is fainter than the sky is well known
 LONGEST_STEP = 1 / 3  # FWHMs: the PSF's slopes predict no longer a move
-HALO_SHARE = 0.7  # of the PSF's reach, beyond which it is forced towards 0
-HALO_LIGHT = 0.5  # sigma a pixel: a star that is so bright there has wings beyond the PSF, and gets a halo too
 
 
 def odds_of_a_star(found: PsfFit) -> float:
@@ -68,7 +66,7 @@ def are_stars(context: FitContext, fit: Fit, found: PsfFit) -> np.ndarray:
 
 def star_step(context: FitContext, fit: Fit, found: PsfFit) -> Fit:
     """Makes these sources stars, and steps their fluxes and places at their pace. A new star takes the whole step."""
-    psf, keeps_halo = context.psf, fit.is_star & has_halo(context, fit)
+    psf, keeps_halo = context.psf, fit.is_star & has_halo(fit, context.figures)
     stepped = fit.changed(ring_flux=fit.ring_flux * keeps_halo)
     _step_stars(stepped.rows, found.rows, context.figures)
     rings = fit.profiles.resized(np.where(keeps_halo, fit.profiles.counts, 2))
@@ -93,11 +91,6 @@ def _step_stars(sources: np.ndarray, results: np.ndarray, figures: Figures) -> N
 def star_reach(psf: Psf, flux: np.ndarray, sky_noise: np.ndarray) -> np.ndarray:
     """Gives the radius out to which each star's light matters."""
     return psf.reach_above(FAINTEST_LIGHT * sky_noise / np.maximum(np.abs(flux), 1e-30))
-
-
-def has_halo(context: FitContext, fit: Fit) -> np.ndarray:
-    """Says which stars are so bright that their light may go on beyond the PSF's end."""
-    return fit.star_flux * context.psf.at(HALO_SHARE * context.psf.reach) > HALO_LIGHT * fit.sky_noise
 
 
 def as_rings(context: FitContext, fit: Fit) -> Fit:

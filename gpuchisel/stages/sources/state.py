@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from gpuchisel.arrays.records import Field, Records, Row
 from gpuchisel.arrays.scalars import between, limited
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Backend, Image
-from gpuchisel.common.compilation import compiled, helper
+from gpuchisel.common.compilation import compiled, formula, helper
 from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import Profiles, ellipses_of, shear_of
+from gpuchisel.geometry.profiles import ELLIPSE_COLUMNS, Profiles, ellipses_of, set_ellipse, shear_of
 from gpuchisel.geometry.rings import half_width, ring_radius, rings_to
 from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX, REACH
 from gpuchisel.stages.noise.saturation import Saturation
@@ -28,6 +28,9 @@ RING_SPACING = 0.2  # FWHMs between the innermost rings: straight lines then fol
 LEAST_RING_SPACING = 0.45  # pixels: closer rings would hold no pixel
 FIRST_BETA = 2.5  # of the Moffat profile that a fit starts from: between a star's wings and a galaxy's
 POINT_WINDOW = 1.15  # in sigmas of the PSF, since most faint sources are a little wider than stars
+HALO_RADIUS = 0.7  # of the PSF's reach, beyond which it is forced towards 0
+HALO_LIGHT = 0.5  # sigma a pixel: a star that is so bright there has wings beyond the PSF, and gets a halo too
+LOST_CORE_RADII = 1.5  # by which the PSF's fit reaches further if a core is lost, to see as much again
 LEAST_SEEING = 1.6  # pixels: a narrower window would weigh one pixel alone
 
 
@@ -43,6 +46,9 @@ class Figures(NamedTuple):
     seeing: float
     """The PSF's FWHM."""
     fit_radius: float
+    psf_reach: float
+    halo_share: float
+    """The share of a star's flux on a pixel at HALO_RADIUS."""
     width: int
     height: int
 
@@ -65,7 +71,7 @@ class FitContext:
     crowding: float = 0.0
     """From 0 for a sparse image to 1 for one in which blends are common."""
 
-    @property
+    @cached_property
     def point_window(self) -> float:
         """The sigma of the Gaussian that best finds the faintest sources."""
         return POINT_WINDOW * max(self.psf.fwhm, LEAST_SEEING) / FWHM_IN_SIGMAS
@@ -81,6 +87,8 @@ class FitContext:
             point_window=float(self.point_window),
             seeing=float(self.psf.fwhm),
             fit_radius=float(self.psf.fit_radius),
+            psf_reach=float(self.psf.reach),
+            halo_share=float(self.psf.at(HALO_RADIUS * self.psf.reach)),
             width=int(self.image.shape[1]),
             height=int(self.image.shape[0]),
         )
@@ -155,19 +163,9 @@ class Fit(Records):
     ) -> Fit:
         """Makes a fit that starts from those profiles, and has measured nothing yet."""
         fit = cls(len(profiles)).changed(
-            shear=shear_of(profiles.ellipses),
-            origin=profiles.ellipses[:, 0] + 1j * profiles.ellipses[:, 1],
-            sky_noise=sky_noise,
-            central=central,
-            floor=floor,
-            window=window,
-            search=STEP**2 * ring_radius(profiles.counts - 1.5, profiles.spacing),
-            ring_flux=profiles.ring_totals(),
-            noise=sky_noise,
-            sn=np.inf,
-            moving=True,
-            pace=1.0,
+            sky_noise=sky_noise, central=central, floor=floor, window=window, ring_flux=profiles.ring_totals()
         )
+        _start(fit.rows, profiles.ellipses, profiles.starts, float(profiles.spacing))
         return fit.with_profiles(profiles, psf)
 
     def with_profiles(self, profiles: Profiles, psf: Psf) -> Fit:
@@ -178,7 +176,9 @@ class Fit(Records):
 
     def placed(self, profiles: Profiles) -> Profiles:
         """Moves those profiles to the centres and the shears that a step has left in the rows."""
-        return profiles.with_ellipses(ellipses_of(self.centre, self.shear))
+        ellipses = np.empty((len(self), ELLIPSE_COLUMNS), np.float32)
+        _place(self.rows, ellipses)
+        return profiles.with_ellipses(ellipses)
 
     def widths(self, psf: Psf) -> np.ndarray:
         """Gives each source's FWHM."""
@@ -210,6 +210,21 @@ class Fit(Records):
 
 
 @compiled
+def _start(sources: np.ndarray, ellipses: np.ndarray, starts: np.ndarray, spacing: float) -> None:
+    for n in range(len(sources)):
+        source = sources[n]
+        source.shear, source.origin = shear_of(ellipses[n]), complex(ellipses[n, 0], ellipses[n, 1])
+        source.search = STEP**2 * ring_radius(starts[n + 1] - starts[n] - 1.5, spacing)
+        source.noise, source.sn, source.moving, source.pace = source.sky_noise, np.inf, True, 1.0
+
+
+@compiled
+def _place(sources: np.ndarray, ellipses: np.ndarray) -> None:
+    for n in range(len(sources)):
+        set_ellipse(ellipses[n], sources[n].centre, sources[n].shear)
+
+
+@compiled
 def _describe(
     sources: np.ndarray,
     ellipses: np.ndarray,
@@ -226,6 +241,18 @@ def _describe(
         source.flux = source.ring_flux + source.star_flux
         source.peak = values[starts[n] + 1] + psf_peak * source.star_flux
         source.half_width = half_width(values[starts[n] : starts[n + 1]], spacing)
+
+
+@formula
+def has_halo(source: Row, figures: Figures) -> Any:
+    """Says whether a star is so bright that its light may go on beyond the PSF's end."""
+    return source.star_flux * figures.halo_share > HALO_LIGHT * source.sky_noise
+
+
+@formula
+def fit_radius(source: Row, figures: Figures) -> Any:
+    """Gives the radius within which the PSF is fitted."""
+    return figures.fit_radius + LOST_CORE_RADII * source.lost_core
 
 
 @helper
@@ -268,7 +295,6 @@ def with_psf(profiles: Profiles, psf: Psf, flux: np.ndarray | float = 0.0, reach
     """Gives each profile the PSF of its place, and a star of that flux and reach."""
     stars = np.empty((len(profiles), FIRST_WEIGHT + len(psf.core)), np.float32)
     stars[:, FLUX], stars[:, REACH] = flux, reach
-    stars[:, FIRST_WEIGHT:] = psf.variation.weights(
-        profiles.ellipses[:, 0].astype(float) + 1j * profiles.ellipses[:, 1]
-    )
+    places = profiles.ellipses[:, :2].astype(float, order="C").view(complex)[:, 0]
+    stars[:, FIRST_WEIGHT:] = psf.variation.weights(places)
     return profiles.with_stars(psf.tables, stars)

@@ -69,8 +69,12 @@ class Job:
         return self.backend.count_tiles(self.valid, self.tiles)
 
     @cached_property
+    def valid_pixels(self) -> int:
+        return int(self.valid_in_tiles.sum())
+
+    @cached_property
     def has_blanks(self) -> bool:
-        return bool(self.valid_in_tiles.sum() < self.shape[0] * self.shape[1])
+        return self.valid_pixels < self.shape[0] * self.shape[1]
 
     @cached_property
     def well_filled_tiles(self) -> np.ndarray:
@@ -81,9 +85,14 @@ class Job:
     def short_channels(self, accepted: np.ndarray) -> tuple[list[tuple[slice, slice]], str]:
         """Returns the channels with too few accepted tiles to interpolate from, and the first one's count in words."""
         channels = self.tiles.channels(self.params.fullinterpolation)
-        short = [p for p in channels if accepted[p].sum() < self.params.numnearest and self.valid_in_tiles[p].any()]
+        short = [
+            channel
+            for channel in channels
+            if np.count_nonzero(accepted[channel]) < self.params.numnearest
+            and np.count_nonzero(self.valid_in_tiles[channel])
+        ]
         first = accepted[(short or channels)[0]]
-        return short, f"{first.sum()} of {first.size} tiles{' in a channel' if len(channels) > 1 else ''}"
+        return short, f"{np.count_nonzero(first)} of {first.size} tiles{' in a channel' if len(channels) > 1 else ''}"
 
     def off_blanks(self, mask: Mask) -> Mask:
         return mask & self.valid if self.has_blanks else mask

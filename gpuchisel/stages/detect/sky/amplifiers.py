@@ -7,13 +7,17 @@ channels, each with a sky of its own. Any other is named in a warning.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_of, medians_of_known, robust_deviation
+from gpuchisel.arrays.scalars import at_least
+from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_in_place, median_of, medians_of_known, robust_deviation
 from gpuchisel.backends.protocol import Image
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Axis
 from gpuchisel.stages.state.job import Job
 
@@ -82,9 +86,10 @@ def _steps(job: Job, image: Image, medians: np.ndarray, along_x: bool) -> list[S
     if min(medians.shape) < LEAST_TILES:
         return []
     steps: list[Step] = []
-    for band in np.array_split(np.arange(len(along)), min(BANDS, len(along) // LEAST_TILES)):
-        if len(suspects := _suspect_tiles(medians[band])):
-            lines = np.unique(np.linspace(along.edges[band[0]], along.edges[band[-1] + 1] - 1, LINES).astype(int))
+    bands = min(BANDS, len(along) // LEAST_TILES)
+    for first, end in pairwise(math.ceil(len(along) * band / bands) for band in range(bands + 1)):
+        if len(suspects := _suspect_tiles(medians[first:end])):
+            lines = np.unique(np.linspace(along.edges[first], along.edges[end] - 1, LINES).astype(int))
             places = _pixels_around(across, suspects)
             x, y = np.broadcast_arrays(places[:, None, :], lines[:, None])
             pixels = job.backend.values_at(image, *((x.ravel(), y.ravel()) if along_x else (y.ravel(), x.ravel())))
@@ -94,20 +99,55 @@ def _steps(job: Job, image: Image, medians: np.ndarray, along_x: bool) -> list[S
 
 def _suspect_tiles(medians: np.ndarray) -> np.ndarray:
     """Lists the columns of tiles across which the sky rises or falls by more than its slope and its noise allow."""
-    columns = np.arange(medians.shape[1])
-    before, after = np.maximum(columns - 1, 0), np.minimum(columns + 1, columns[-1])
-    rises = medians[:, after] - medians[:, before]  # over two tiles, since a step may lie within one
-    rise = medians_of_known(rises)
-    nearby = np.abs(columns + np.arange(-SLOPE_TILES, SLOPE_TILES + 1)[:, None])  # reflected at each end
-    excess = np.abs(rise - medians_of_known(rise[columns[-1] - np.abs(columns[-1] - nearby)]))
-    # Along a step the rises agree, and along a galaxy's edge they do not, so each column's own scatter counts too.
-    scatter = rises - rise
-    usual, own = robust_deviation(scatter[np.isfinite(scatter)]), medians_of_known(np.abs(scatter)) * SIGMAS_A_MAD
-    error = np.sqrt(np.pi / 2 / len(rises)) * np.maximum(usual, own)
-    highest = (excess > SUSPECT_SIGMAS * error) & (
-        excess >= np.maximum(excess[columns - 1], excess[columns + 1 - len(columns)])
-    )
-    return np.argsort(-excess * highest, kind="stable")[: min(np.count_nonzero(highest), MOST_SUSPECTS)]
+    work, excess = np.empty((2, medians.size + 2 * SLOPE_TILES + 1)), np.empty(medians.shape[1])
+    count = _find_suspects(np.ascontiguousarray(medians, np.float32), *work, np.empty((3, len(excess))), excess)
+    return (-excess).argsort(kind="stable")[: min(count, MOST_SUSPECTS)]
+
+
+@compiled
+def _find_suspects(
+    medians: np.ndarray, work: np.ndarray, spare: np.ndarray, by_column: np.ndarray, found: np.ndarray
+) -> int:
+    """Counts the suspect columns. Each gets its excess in `found`, and the others get 0."""
+    rise, scatter, excess, last = by_column[0], by_column[1], by_column[2], medians.shape[1] - 1
+    count = 0  # of the tiles' departures from their columns' rises, which gather in `work`
+    for column in range(last + 1):
+        own = work[count : count + _list_rises(medians, column, work[count:])]
+        rise[column] = median_in_place(own)
+        for n in range(len(own)):
+            own[n] -= rise[column]
+        scatter[column], count = _deviation_about(0.0, own, spare), count + len(own)
+    usual = _deviation_about(median_in_place(work[:count]), work[:count], spare) if count else np.nan
+    for column in range(last + 1):
+        for n in range(2 * SLOPE_TILES + 1):
+            work[n] = rise[last - abs(last - abs(column + n - SLOPE_TILES))]  # reflected at each end
+        excess[column] = abs(rise[column] - median_in_place(work[: 2 * SLOPE_TILES + 1]))
+    suspects = 0
+    for column in range(last + 1):
+        # Along a step the rises agree, and along a galaxy's edge they do not, so each column's own scatter counts too.
+        error = math.sqrt(np.pi / 2 / len(medians)) * at_least(usual, scatter[column])
+        is_highest = excess[column] >= at_least(excess[column - 1], excess[column - last])
+        found[column] = excess[column] if is_highest and excess[column] > SUSPECT_SIGMAS * error else 0.0
+        suspects += found[column] > 0
+    return suspects
+
+
+@helper
+def _list_rises(medians: np.ndarray, column: int, rises: np.ndarray) -> int:
+    """Lists and counts the known rises across a column. They are over two tiles, since a step may lie within one."""
+    before, after, count = column - (column > 0), column + (column + 1 < medians.shape[1]), 0
+    for row in range(len(medians)):
+        rises[count] = medians[row, after] - medians[row, before]
+        count += math.isfinite(rises[count])
+    return count
+
+
+@helper
+def _deviation_about(centre: float, values: np.ndarray, distances: np.ndarray) -> float:
+    """Estimates the standard deviation from the median distance to the centre."""
+    for n in range(len(values)):
+        distances[n] = abs(values[n] - centre)
+    return median_in_place(distances[: len(values)]) * SIGMAS_A_MAD
 
 
 def _pixels_around(axis: Axis, tiles: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ WIDE_SPAN = 5.0  # sigma a pixel: a trend that spans more could hide a galaxy th
 
 def diffuse_light(job: Job, patches: Patches | None) -> Mask | None:
     """Returns the bright patches that are beyond doubt, with smooth outlines."""
-    if patches is None:
+    if patches is None or np.count_nonzero(patches.bright) < LEAST_TILES:
         return None
     labels, count = label_tiles(patches.bright)
     sure = (highest_in(labels, count, patches.significance) > SURE_SIGMAS) & (
@@ -36,7 +36,8 @@ def name_doubts(job: Job, trend: Trend, std: float) -> None:
     present, patches = job.valid_in_tiles > 0, trend.patches
     channels = [channel for channel in job.tiles.channels(job.params.fullinterpolation) if present[channel].any()]
     span = max(float(np.ptp(trend.level[channel][present[channel]])) for channel in channels) / std
-    wiggles, share = float(trend.wiggles[present].std()) / std, float(patches.bright[present].mean())
+    wiggles = float(trend.wiggles[present].std()) / std if np.count_nonzero(trend.wiggles) else 0.0
+    share = np.count_nonzero(patches.bright & present) / np.count_nonzero(present)
     advice = "use a larger image, or give skyscale if you know how fast the sky varies"
     if share > MOSTLY_CUT:
         job.log.fall_back(

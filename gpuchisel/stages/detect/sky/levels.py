@@ -69,7 +69,7 @@ def measure_sky(
 
     job.show_tiles("sky_tiles", accepted)
     measured = np.sort(np.maximum(std[accepted], LEAST_STD))
-    std_range = StdRange(*(quantile(measured, fraction) for fraction in (0, 0.5, 1)))
+    std_range = StdRange(float(measured[0]), quantile(measured, 0.5), float(measured[-1]))
     std_map = job.tile_map(np.maximum(filled_std, std_range.least)).without_overshoot()
     return Sky(job.tile_map(level), std_map, std_range, undetected, trend)
 
@@ -84,7 +84,7 @@ def _sky_tiles(
     usable = (counts >= np.minimum(LEAST_SKY_PIXELS, job.tiles.areas)) & (std > 0)
     accepted = usable & (fraction > params.minbfrac) & job.well_filled_tiles & eligible
 
-    if not usable.any():
+    if not np.count_nonzero(usable):
         job.log.fall_back(
             f"{step}: no tile has undetected, noisy pixels: the image has no sky, which the method assumes",
             "the sky was measured under the signal and fluxes are too low",
@@ -95,7 +95,7 @@ def _sky_tiles(
         usable = std > 0 if (std > 0).any() else counts > 0
         accepted = usable & (level <= median_of(level[usable]))
     else:
-        _top_up(job, accepted, np.where(usable, fraction, 0), step)
+        _top_up(job, accepted, fraction * usable, step)
     return Clipped(level, std, counts), accepted, pixels
 
 

@@ -8,12 +8,15 @@ cut out with a margin, the surface is fitted again, and the two steps repeat unt
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW, median_of
+from gpuchisel.arrays.scalars import at_least, at_most
+from gpuchisel.arrays.statistics import ONE_SIGMA_BELOW, median_in_place, median_of, ranked_in_place
+from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.detect.sky.surface import Samples, Stage, Stiffness, fit_surface
 from gpuchisel.stages.detect.sky.tile_regions import highest_in, label_tiles, spread, with_holes_filled
@@ -35,6 +38,7 @@ GAP_REACH = 4.0  # tiles into a gap, from which on the whole of that doubt appli
 UNEVENNESS_WIDTH = 2.0  # tiles, as a Gaussian's sigma: that of the finest layer, at which unevenness is measured
 MARGIN_TILES = 1.0  # around every patch, for the tiles that it only partly covers
 MARGIN_RADII = 0.5  # of its radius as well, for the wings that are too faint to find
+DEAD_REACH = 2  # tiles: those so near one are its surroundings, of which a strip of one or two is under half
 LEAST_ISLAND = 6  # tiles: a hole in a patch that has no more sky than this is noise
 BAND_DEPTH = 3  # tiles from a side of the image, in which a band along it is looked for
 BAND_LENGTH = 0.8  # of that side: few sources lie along so much of it
@@ -52,7 +56,8 @@ class Patches(NamedTuple):
     """Both, with margins for the wings that are too faint to find."""
     significance: np.ndarray
     """Of the bright patch that each tile is in."""
-    unevenness: float = 0.0
+    unevenness: Callable[[], float] = lambda: 0.0
+    """Of the sky. It is measured on request, since a small image seldom has a patch that needs it."""
 
     @classmethod
     def none(cls, shape: tuple[int, int]) -> Patches:
@@ -69,14 +74,17 @@ def surface_under_patches(
     """
     patches = known._replace(cut=_with_margins(known.bright | known.dark, samples, known.unevenness))
     stages = fit_surface(grid, samples.without(patches.cut), stiffness)
-    dead = _thin_and_dark(samples, stages[-1])
+    dead = np.zeros(grid.shape, bool)
 
     def fitted(cut: np.ndarray) -> list[Stage]:
         alive = samples.without(cut | dead)
         return fit_surface(grid, alive if alive.weights.any() else samples.without(cut), stiffness)
 
-    if (dead & ~patches.cut).any():
+    if _mark_thin_and_dark(*samples, stages[-1].level, np.empty(dead.size), dead) and (dead & ~patches.cut).any():
         stages = fitted(patches.cut)
+    is_small = not _has_room(np.count_nonzero(samples.weights), NARROWEST)
+    if rounds and is_small and not np.count_nonzero(known.bright | known.dark):
+        return stages, patches._replace(unevenness=partial(_unevenness, samples, stages[0]))
     for _ in range(rounds):
         before, patches = patches.cut, _find_patches(samples, stages, known, patches.cut, min(widest, WIDEST))
         known = known._replace(bright=patches.bright)
@@ -85,12 +93,16 @@ def surface_under_patches(
             stages = fitted(patches.cut)
         if changed <= SETTLED * np.count_nonzero(patches.cut):
             break
-    bands = _bands_along_a_side(patches.bright, samples, stages[-1])
-    if bands.any():
+    if np.count_nonzero(patches.bright) and (bands := _bands_along_a_side(patches.bright, samples, stages[-1])).any():
         bright = patches.bright & ~bands
         cut = _with_margins(bright | patches.dark, samples, patches.unevenness)
         return fitted(cut), patches._replace(bright=bright, cut=cut, significance=patches.significance * bright)
     return stages, patches
+
+
+def _has_room(tiles: int, width: float) -> bool:
+    """Says whether so many tiles of sky can show the noise under a filter of that width."""
+    return tiles >= LEAST_INDEPENDENT * 4 * math.pi * width**2
 
 
 def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np.ndarray, widest: float) -> Patches:
@@ -106,7 +118,7 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
     depth = np.clip(spread(np.where(cut, GAP_REACH, 0)) / GAP_REACH, 0, 1) if unevenness and cut.any() else 0.0
     gap_variance = (GAP_CAUTION * unevenness * depth) ** 2
     width, noises = NARROWEST, {0.0: samples.noise}
-    while width <= widest and np.count_nonzero(sky) >= LEAST_INDEPENDENT * 4 * math.pi * width**2:
+    while width <= widest and _has_room(np.count_nonzero(sky), width):
         reference = [stage for stage in stages if stage.width >= SKY_OVER_PATCH * width][-1]
         misfit = _misfit(reference, stages[0], samples.noise)
         sigmas, noises[width] = _in_sigmas(searched, reference, gap_variance + misfit**2, width, sky)
@@ -116,8 +128,8 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
         width *= 2
     bright = _filled(bright, samples)
     dark = _filled(_enclosed(dark & ~bright, samples.values - stages[0].level, samples.weights > 0), samples)
-    cut = _with_margins(bright | dark, samples, unevenness)
-    return Patches(bright, dark, cut, _significance(bright, samples, stages, noises), unevenness)
+    cut = _with_margins(bright | dark, samples, lambda: unevenness)
+    return Patches(bright, dark, cut, _significance(bright, samples, stages, noises), lambda: unevenness)
 
 
 def _misfit(surface: Stage, trend: Stage, noise: float) -> np.ndarray | float:
@@ -161,17 +173,39 @@ def _unevenness(samples: Samples, trend: Stage) -> float:
     return math.sqrt(beyond_noise / median_of(weight[used]))
 
 
-def _thin_and_dark(samples: Samples, surface: Stage) -> np.ndarray:
-    """Marks the tiles far below the median of those around them, as on an overscan strip or a bad column."""
-    left = np.where(samples.weights > 0, samples.values - surface.level, np.nan)
-    limit = -PEAK_SIGMAS * samples.noise / np.sqrt(np.maximum(samples.weights, 1e-6))
-    dead = left - median_of(left[samples.weights > 0]) < limit
-    if not dead.any():
-        return dead
-    around = np.sort(sliding_window_view(np.pad(left, 2, constant_values=np.nan), (5, 5))[dead].reshape(-1, 25))
-    medians = around[np.arange(len(around)), np.count_nonzero(~np.isnan(around), axis=1) // 2]
-    dead[dead] = left[dead] - medians < limit[dead]
-    return dead
+@compiled
+def _mark_thin_and_dark(
+    values: np.ndarray, weights: np.ndarray, noise: float, surface: np.ndarray, work: np.ndarray, dead: np.ndarray
+) -> bool:
+    """Marks the tiles far below the median of those around them, as on an overscan strip or a bad column.
+
+    Returns whether there are any.
+    """
+    (height, width), found = dead.shape, False
+    usual = median_in_place(work[: _list_residuals(values, weights, surface, (0, height, 0, width), work)])
+    for y in range(height):
+        for x in range(width):
+            left, limit = values[y, x] - surface[y, x], -PEAK_SIGMAS * noise / math.sqrt(at_least(weights[y, x], 1e-6))
+            if weights[y, x] > 0 and left - usual < limit:
+                rows = at_least(y - DEAD_REACH, 0), at_most(y + DEAD_REACH + 1, height)
+                columns = at_least(x - DEAD_REACH, 0), at_most(x + DEAD_REACH + 1, width)
+                around = work[: _list_residuals(values, weights, surface, rows + columns, work)]
+                dead[y, x] = left - ranked_in_place(around, len(around) // 2) < limit
+                found |= dead[y, x]
+    return found
+
+
+@helper
+def _list_residuals(
+    values: np.ndarray, weights: np.ndarray, surface: np.ndarray, box: tuple[int, ...], residuals: np.ndarray
+) -> int:
+    """Lists what the surface leaves of the tiles in a box that have a weight, and counts them."""
+    count = 0
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            residuals[count] = values[y, x] - surface[y, x]
+            count += weights[y, x] > 0
+    return count
 
 
 def _filled(found: np.ndarray, samples: Samples) -> np.ndarray:
@@ -233,8 +267,6 @@ def _enclosed(dark: np.ndarray, depth: np.ndarray, used: np.ndarray) -> np.ndarr
 def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) -> np.ndarray:
     """Marks the patches that are evenly bright along a whole side of the image. They are the sky, turning upwards."""
     bands, used = np.zeros_like(bright), samples.weights > 0
-    if not bright.any():
-        return bands
     rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
     first, last = slice(BAND_DEPTH), slice(-BAND_DEPTH, None)
     for axis, lines in (0, rows[first]), (0, rows[last]), (1, columns[first]), (1, columns[last]):
@@ -251,16 +283,16 @@ def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) ->
     return bands
 
 
-def _with_margins(found: np.ndarray, samples: Samples, unevenness: float) -> np.ndarray:
+def _with_margins(found: np.ndarray, samples: Samples, unevenness: Callable[[], float]) -> np.ndarray:
     """Returns the tiles to cut out: the patches and their margins, less the lowest if too little sky would be left.
 
     Margins are narrow on an uneven sky, where a wide gap costs more than the wings do.
     """
-    if not found.any():
+    if not np.count_nonzero(found):
         return found
     labels, _ = label_tiles(found)
     radii = np.sqrt(np.bincount(labels.ravel()) / math.pi)
-    margins = MARGIN_TILES + radii[labels] * MARGIN_RADII / (1 + (unevenness / samples.noise) ** 2)
+    margins = MARGIN_TILES + radii[labels] * MARGIN_RADII / (1 + (unevenness() / samples.noise) ** 2)
     within = spread(np.where(found, margins, -np.inf))
     cut, used = within >= 0, samples.weights > 0
     least = math.ceil(LEAST_SKY * np.count_nonzero(used))

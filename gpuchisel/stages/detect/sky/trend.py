@@ -74,15 +74,18 @@ def with_large_detections(job: Job, patches: Patches | None, undetected: np.ndar
     A detection that covers many tiles has wings beyond them, whether or not they can be measured.
     """
     patches = patches or Patches.none(job.tiles.shape)
-    labels, _ = label_tiles(undetected < COVERED * job.valid_in_tiles)
+    if np.count_nonzero(covered := undetected < COVERED * job.valid_in_tiles) < LARGE_DETECTION:
+        return patches
+    labels, _ = label_tiles(covered)
     large = (np.bincount(labels.ravel()) >= LARGE_DETECTION)[labels] & (labels > 0)
     return patches._replace(bright=patches.bright | large, dark=patches.dark & ~large)
 
 
 def is_steep(job: Job, level: TileMap, std: float) -> bool:
     """Says whether the level changes so much within tiles that their statistics must be taken about it."""
-    channels = job.tiles.channels(job.params.fullinterpolation)
-    steps = (
-        np.abs(np.diff(level.values[channel], axis=axis)).max(initial=0) for channel in channels for axis in (0, 1)
-    )
-    return bool(max(steps) > STEEP * std)
+    for channel in job.tiles.channels(job.params.fullinterpolation):
+        values = level.values[channel]
+        for steps in values[1:] - values[:-1], values[:, 1:] - values[:, :-1]:
+            if np.count_nonzero(np.abs(steps) > STEEP * std):
+                return True
+    return False
