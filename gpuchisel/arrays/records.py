@@ -76,7 +76,8 @@ class Records:
 
 def rows_of(columns: Sequence[np.ndarray]) -> np.ndarray:
     """Turns a named tuple of float columns into rows with the same names."""
-    return np.frombuffer(np.array(columns, np.float64).T.copy(), _row_type(type(columns)))
+    side_by_side = np.concatenate(columns, dtype=np.float64).reshape(len(columns), len(columns[0]))
+    return np.frombuffer(side_by_side.T.copy(), _row_type(type(columns)))
 
 
 @cache

@@ -17,7 +17,14 @@ from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.boxes import by_cell, centres_in_boxes, half_sides, set_box
-from gpuchisel.geometry.rings import add_up_rings, copy_rings, find_radii_holding, ring_radius, turn_into_shares
+from gpuchisel.geometry.rings import (
+    add_up_rings,
+    copy_rings,
+    find_radii_holding,
+    ring_radius,
+    rings_to,
+    turn_into_shares,
+)
 from gpuchisel.geometry.stars import FIRST_WEIGHT, NO_PSF, REACH, PsfArrays, PsfTables, star_light
 
 ROUND = (1.0, 0.0, 1.0)
@@ -59,9 +66,22 @@ class Profiles:
 
     @classmethod
     def empty(cls, shape: Shape, spacing: float, ellipses: np.ndarray, counts: np.ndarray) -> Profiles:
-        starts = starts_of(counts)
+        return cls._dark(shape, spacing, np.ascontiguousarray(ellipses, np.float32), starts_of(counts))
+
+    @classmethod
+    def reaching(
+        cls, shape: Shape, spacing: float, centre: np.ndarray, shear: np.ndarray | complex, radii: np.ndarray
+    ) -> Profiles:
+        """Makes dark profiles at those complex centres, with enough rings to reach those radii."""
+        shears, ellipses = np.empty(len(centre), complex), np.empty((len(centre), ELLIPSE_COLUMNS), np.float32)
+        shears[:], starts = shear, np.zeros(len(centre) + 1, np.int64)
+        _lay_out(np.array(centre, complex), shears, np.array(radii, float), float(spacing), ellipses, starts)
+        return cls._dark(shape, spacing, ellipses, starts)
+
+    @classmethod
+    def _dark(cls, shape: Shape, spacing: float, ellipses: np.ndarray, starts: np.ndarray) -> Profiles:
         values, stars = np.zeros(starts[-1], np.float32), np.zeros((len(ellipses), FIRST_WEIGHT + 1), np.float32)
-        return cls(shape, spacing, np.ascontiguousarray(ellipses, np.float32), starts, values, NO_PSF, stars)
+        return cls(shape, spacing, ellipses, starts, values, NO_PSF, stars)
 
     def __len__(self) -> int:
         return len(self.ellipses)
@@ -303,6 +323,15 @@ def light_from(ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float3
 def _fill_ellipses(centre: np.ndarray, shear: np.ndarray, ellipses: np.ndarray) -> None:
     for n in range(len(ellipses)):
         set_ellipse(ellipses[n], centre[n], shear[n])
+
+
+@compiled
+def _lay_out(
+    centre: np.ndarray, shear: np.ndarray, radii: np.ndarray, spacing: float, ellipses: np.ndarray, starts: np.ndarray
+) -> None:
+    for n in range(len(ellipses)):
+        set_ellipse(ellipses[n], centre[n], shear[n])
+        starts[n + 1] = starts[n] + rings_to(radii[n], spacing)
 
 
 @helper

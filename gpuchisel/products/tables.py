@@ -46,9 +46,8 @@ def make_table(
     columns["sn"], columns["mag_err"] = flux / error, magnitude_error(flux, error)
     if "surface_brightness" in described:
         columns["surface_brightness"] = magnitude(flux / (measured["area"] * pixel_area), calibration)
-    for name, of in {f"mag{name[4:]}": name for name in measured if name.startswith("flux")}.items():
-        if name in described and name != "mag_err":
-            columns[name] = magnitude(measured[of], calibration)
+    fluxes = _fluxes_with_magnitudes(tuple(measured), tuple(described))
+    columns.update(zip(fluxes, magnitude(np.array([measured[of] for of in fluxes.values()]), calibration), strict=True))
     if "upper_limit" in measured:
         columns["upper_limit_mag"] = magnitude(measured["upper_limit"], calibration)
     if "object_id" in measured and "id_in_object" in described:
@@ -64,6 +63,13 @@ def make_table(
         **({"RADESYS": frame} if frame else {}),
     }
     return described_table(columns, described, calibration, meta)
+
+
+@lru_cache(maxsize=16)
+def _fluxes_with_magnitudes(measured: tuple[str, ...], described: tuple[str, ...]) -> dict[str, str]:
+    """Names the flux behind each magnitude that the table has."""
+    fluxes = {f"mag{name.removeprefix('flux')}": name for name in measured if name.startswith("flux")}
+    return {name: flux for name, flux in fluxes.items() if name in described and name != "mag_err"}
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -124,7 +130,9 @@ def table_of(
     parent, add = weakref.ref(table), partial(OrderedDict.__setitem__, table.columns)
     for name, values in columns.items():
         column = np.ndarray.__new__(Column, values.shape, values.dtype, np.ascontiguousarray(values))
-        vars(column).update(_empty_column(name, *labels.get(name, ())), indices=[], _parent_table=parent)
+        state = _empty_column(name, *labels.get(name, ())).copy()
+        state["indices"], state["_parent_table"] = [], parent
+        object.__setattr__(column, "__dict__", state)
         add(name, column)
     return table
 
@@ -133,4 +141,4 @@ def table_of(
 def _empty_column(name: str, unit: Any = None, description: str | None = None) -> dict[str, Any]:
     column = np.empty(0).view(Column)  # the constructor would give it a `meta`, which its copies must not share
     column.name, column.unit, column.description = name, unit, description
-    return vars(column)
+    return {**vars(column)}

@@ -97,7 +97,7 @@ def _summits(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, de
         with backend.together():
             areas, hosts = backend.areas(detections), backend.hosts(tops, detections)
         factors = _factors_for_purity(job, areas, hosts)
-        if (factors > 1).any():
+        if np.count_nonzero(factors > 1):
             doubtful = backend.select(detections, factors > 1)
             summits = summits - doubtful | clearing(_raised(job, subtracted, detections, factors, doubtful), doubtful)
             tops = backend.label(summits, 8)
@@ -122,6 +122,8 @@ def _factors_for_purity(job: Job, areas: np.ndarray, hosts: np.ndarray) -> np.nd
     chance = 1 - job.params.segquant
     false, beside_the_first = chance * areas / WHITE_NOISE_AREA, np.bincount(hosts, minlength=len(areas) + 1)[1:] - 1
     impure = (beside_the_first > 0) & (false > (1 - job.params.clumppurity) * beside_the_first)
+    if not np.count_nonzero(impure):
+        return np.ones(len(areas))
     return np.sqrt(1 - impure * np.log(np.maximum(false / FALSE_CLUMPS_LEFT, 1)) / np.log(chance))
 
 

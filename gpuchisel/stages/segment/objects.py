@@ -21,6 +21,8 @@ def grown_clumps(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask
 def joined_clumps(job: Job, subtracted: Subtracted, clumps: Labels, grown: Labels, noise: NoiseModel) -> Labels:
     params = job.params
     rivers = job.backend.borders(grown, subtracted.image)
+    if not len(rivers.low):
+        return grown
     sn = noise.around(clumps).at(rivers.low - 1).over_sky(1.0, rivers.mean)
     low, high, length = (each[sn > params.objbordersn] for each in (rivers.low, rivers.high, rivers.length))
     joining = params.riverbanks * length > params.minriverlength

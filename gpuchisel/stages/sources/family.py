@@ -20,8 +20,7 @@ from gpuchisel.arrays.scalars import at_least, at_most, known_and_at_least, leng
 from gpuchisel.backends.protocol import Image
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.common.lazy import cached_property
-from gpuchisel.geometry.profiles import Profiles, ellipses_of
-from gpuchisel.geometry.rings import rings_to
+from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.stages.sources.state import Fit, FitContext
 from gpuchisel.stages.sources.streaks import bleed_trails, spikes
 
@@ -181,8 +180,8 @@ def _is_resolved(source: Row, ties: Row) -> bool:
 
 def _find_saddles(context: FitContext, model: Image, fit: Fit, half_light: np.ndarray, ties: _Ties) -> None:
     """Sets each row's host, and the saddle between them. The model stands for the image without noise."""
-    reach, spacing = NEIGHBOURLY * np.fmax(half_light, 0) * ~fit.is_star, fit.profiles.spacing
-    discs = Profiles.empty(fit.profiles.shape, spacing, ellipses_of(fit.centre, fit.shear), rings_to(reach, spacing))
+    reach = NEIGHBOURLY * np.fmax(half_light, 0) * ~fit.is_star
+    discs = Profiles.reaching(fit.profiles.shape, fit.profiles.spacing, fit.centre, fit.shear, reach)
     inside, around, _ = discs.with_values(discs.values + 1).overlaps
     pairs, places = np.empty((len(inside), 2), np.int64), np.empty((2, len(inside), WAY_SAMPLES))
     if count := _list_ways(fit.rows, ties.rows, inside, around, pairs, places):

@@ -15,8 +15,8 @@ from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Backend, Image
 from gpuchisel.common.compilation import compiled, formula, helper
 from gpuchisel.common.lazy import cached_property
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import ELLIPSE_COLUMNS, Profiles, ellipses_of, set_ellipse, shear_of
-from gpuchisel.geometry.rings import half_width, ring_radius, rings_to
+from gpuchisel.geometry.profiles import ELLIPSE_COLUMNS, Profiles, set_ellipse, shear_of
+from gpuchisel.geometry.rings import half_width, ring_radius
 from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX, REACH
 from gpuchisel.stages.noise.saturation import Saturation
 from gpuchisel.stages.sources.noise import Correlation
@@ -283,7 +283,7 @@ def first_fit(seeds: Seeds, shape: Shape, context: FitContext) -> Fit:
     spacing = ring_spacing(psf)
     widths = np.maximum(seeds.half_width, 0.4 * psf.fwhm)
     reach = np.maximum(seeds.reach, 3 * widths)
-    profiles = Profiles.empty(shape, spacing, ellipses_of(centre, 0 * centre), rings_to(reach, spacing))
+    profiles = Profiles.reaching(shape, spacing, centre, 0j, reach)
     of = profiles.owners
     light = moffat_light(profiles.radii, widths[of], FIRST_BETA) - moffat_light(reach, widths, FIRST_BETA)[of]
     profiles = profiles.with_values(seeds.height[of] * np.maximum(light, 0))

@@ -34,7 +34,7 @@ def spikes(
     """
     peak = fit.peak
     spiky = (size < SPIKY_SIZE) & (peak > SPIKY_PEAK * fit.sky_noise)
-    if not spiky.any():
+    if not np.count_nonzero(spiky):
         return NONE, NONE
     embedded = support > np.maximum(fit.sky_noise, peak / 4)
     rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * context.psf.fwhm, fit.profiles.spacing)), 2)
@@ -55,7 +55,8 @@ def bleed_trails(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the sources that a line as bright as they joins to their detection's brightest; and those stars."""
     peak = fit.peak
-    if not (bright := peak > TRAIL_PEAK * fit.sky_noise).any():
+    bright = peak > TRAIL_PEAK * fit.sky_noise
+    if not np.count_nonzero(bright) or not np.count_nonzero(np.bincount(detections)[detections[bright]] > 1):
         return NONE, NONE
     star = _brightest_in_group(detections, flux)
     far = np.abs(fit.centre - fit.centre[star]) > TRAIL_LENGTH * context.psf.fwhm

@@ -17,8 +17,7 @@ from gpuchisel.arrays.statistics import median_of, robust_deviation
 from gpuchisel.backends.protocol import Probes, SourceSums
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
-from gpuchisel.geometry.profiles import Profiles, ellipses_of
-from gpuchisel.geometry.rings import rings_to
+from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.stages.sources.artefacts import sharpness
 from gpuchisel.stages.sources.psf.resampling import phases
 from gpuchisel.stages.sources.psf.variation import Variation
@@ -84,7 +83,7 @@ def measure_candidates(job: Job, subtracted: Subtracted, blobs: Seeds, ceilings:
     centre, window = blobs.x + 1j * blobs.y, np.maximum(2 * blobs.half_width / FWHM_IN_SIGMAS, LEAST_WINDOW)
     for _ in range(3):
         centre, variance, stretch, sums = _under_windows(job, subtracted, centre, window)
-        window = np.clip(np.sqrt(variance), LEAST_WINDOW, 1.5 * window)
+        window = np.minimum(np.maximum(np.sqrt(variance), LEAST_WINDOW), 1.5 * window)
     pull = _under_windows(job, subtracted, centre, np.maximum(window, LAST_WINDOW))[0] - centre
     if len(pull):  # what they all share is a lopsided PSF's, whose centre is to stay at its peak
         centre = centre + pull - complex(median_of(pull.real), median_of(pull.imag))
@@ -114,7 +113,7 @@ def _under_windows(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, SourceSums]:
     """Gives the centre, mean variance and complex stretch of the Gaussian that would look so under each window."""
     radius, count = WINDOW_RADIUS * window, len(centre)
-    dark = Profiles.empty(job.shape, 1.0, ellipses_of(centre, 0 * centre), rings_to(radius, 1.0))
+    dark = Profiles.reaching(job.shape, 1.0, centre, 0j, radius)
     probes = Probes(np.ones(count), np.zeros(count), radius)
     sums = job.backend.compare_profiles(subtracted.image, None, dark, probes, np.inf)[1]
     centre, variance, stretch = centre.copy(), np.empty(count), np.empty(count, complex)
