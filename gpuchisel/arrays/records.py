@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -59,9 +57,13 @@ class Records:
 
     def updated(self, which: np.ndarray, other: Self) -> Self:
         """Puts the other's rows in place of those at the indices `which`."""
-        rows = self._bytes.copy()
-        rows.put(which, other._bytes)
-        return self._holding(rows)
+        new = self.changed()
+        Records.update(new, which, other)
+        return new
+
+    def update(self, which: np.ndarray, other: Self) -> None:
+        """Does as `updated`, in place."""
+        self._bytes.put(which, other._bytes)
 
     @property
     def _bytes(self) -> np.ndarray:
@@ -74,12 +76,22 @@ class Records:
         return new
 
 
-def rows_of(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """Turns a named tuple of float columns into rows with the same names."""
-    side_by_side = np.concatenate(columns, dtype=np.float64).reshape(len(columns), len(columns[0]))
-    return np.frombuffer(side_by_side.T.copy(), _row_type(type(columns)))
+class Sums(Records):
+    """A table whose columns are all float64, so that it is a plain matrix too, with a row for each item."""
 
+    WIDTH: ClassVar[int]
 
-@cache
-def _row_type(named: Any) -> np.dtype:
-    return np.dtype([(name, np.float64) for name in named._fields])
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.WIDTH = len(cls.dtype.names or ())
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> Self:
+        """Names the columns of a contiguous matrix, without copying it."""
+        new = object.__new__(cls)
+        new.rows = np.frombuffer(matrix, cls.dtype)
+        return new
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return np.ndarray((len(self.rows), self.WIDTH), np.float64, self.rows)

@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from gpuchisel.arrays.records import Field, Sums
 from gpuchisel.arrays.types import Shape
 from gpuchisel.geometry.apertures import Apertures, ApertureSums
 from gpuchisel.geometry.boxes import boxes_around
@@ -83,28 +84,28 @@ class Borders(NamedTuple):
     mean: np.ndarray
 
 
-class Moments(NamedTuple):
+class Moments(Sums):
     """Sums over each label's pixels that are not blank. x and y count from `left` and `top`.
 
     `w` is the pixel's value where that is positive, and `v` its variance there; both are 0 elsewhere.
     """
 
-    area: np.ndarray
-    flux: np.ndarray
-    variance: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-    w: np.ndarray
-    wx: np.ndarray
-    wy: np.ndarray
-    wxx: np.ndarray
-    wyy: np.ndarray
-    wxy: np.ndarray
-    v: np.ndarray
-    vx: np.ndarray
-    vy: np.ndarray
-    vxx: np.ndarray
-    vyy: np.ndarray
+    area = Field()
+    flux = Field()
+    variance = Field()
+    x = Field()
+    y = Field()
+    w = Field()
+    wx = Field()
+    wy = Field()
+    wxx = Field()
+    wyy = Field()
+    wxy = Field()
+    v = Field()
+    vx = Field()
+    vy = Field()
+    vxx = Field()
+    vyy = Field()
 
 
 class Boxes(NamedTuple):
@@ -127,32 +128,32 @@ class Probes(NamedTuple):
     """The radius of its round window."""
 
 
-class RingSums(NamedTuple):
+class RingSums(Sums):
     """For each ring of each profile. A pixel is shared in proportion between the rings on either side of it."""
 
-    area: np.ndarray
+    area = Field()
     """Blanks included."""
-    weight: np.ndarray
-    misfit: np.ndarray
+    weight = Field()
+    misfit = Field()
     """Times the weight."""
 
 
-class SourceSums(NamedTuple):
+class SourceSums(Sums):
     """For each profile. The first nine are weighted by its window, and the light is its own plus the misfit."""
 
-    window: np.ndarray
+    window = Field()
     """Over the pixels that are not blank."""
-    others: np.ndarray
-    light: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-    xx: np.ndarray
-    yy: np.ndarray
-    xy: np.ndarray
-    blank: np.ndarray
-    stretch_cos: np.ndarray
-    stretch_sin: np.ndarray
-    stretch_weight: np.ndarray
+    others = Field()
+    light = Field()
+    x = Field()
+    y = Field()
+    xx = Field()
+    yy = Field()
+    xy = Field()
+    blank = Field()
+    stretch_cos = Field()
+    stretch_sin = Field()
+    stretch_weight = Field()
 
 
 class StarProbes(NamedTuple):

@@ -104,7 +104,7 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
 
     def compared() -> np.ndarray:
         rings, sums = b.compare_profiles(image, b.draw_profiles(profiles), profiles, probes, 2.0)
-        return np.concatenate([*rings, *sums])
+        return np.append(rings.matrix, sums.matrix)
 
     def compared_with_stars() -> np.ndarray:
         shifts = probes.floor, probes.noise - 1
@@ -114,7 +114,7 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     def in_apertures(taper: np.ndarray) -> np.ndarray:
         rows = np.column_stack([profiles.ellipses, probes.window, probes.floor]).astype(np.float32)
         apertures = Apertures(np.arange(len(rows)), rows, profiles.boxes, taper)
-        return np.concatenate(b.aperture_sums(image, b.draw_profiles(profiles), profiles, apertures))
+        return b.aperture_sums(image, b.draw_profiles(profiles), profiles, apertures).matrix
 
     yield "import_image", lambda: of_image(b.import_image(pixels.astype(np.float64), 1.0, 2.0))
     yield "convolve", lambda: of_image(b.convolve(image, kernel, whole, keep=b.above(smoothed, -0.5)))
@@ -153,7 +153,7 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     )
     yield "reduce_rim", lambda: [b.reduce_rim(clumps, image, "mean"), b.reduce_rim(clumps, image, "max")]
     yield "borders", lambda: b.borders(grown, image)
-    yield "moments", lambda: b.moments(clumps, image, level, boxes)
+    yield "moments", lambda: b.moments(clumps, image, level, boxes).matrix
     yield "annuli", lambda: b.annuli(clumps, image, circles)
     yield "shifted_sums", lambda: b.shifted_sums(clumps, smoothed, to_corner.astype(np.int32))
     yield "values_at, labels_at", lambda: [b.values_at(image, *places), b.labels_at(grown, *places)]

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.records import Field, Sums
+
 SHARP = np.zeros(0, np.float32)
 
 
@@ -23,23 +25,23 @@ class Apertures(NamedTuple):
     """
 
 
-class ApertureSums(NamedTuple):
+class ApertureSums(Sums):
     """Of each pixel's weight, times what is named. `own` is the aperture's profile, and `model` all of them."""
 
-    known: np.ndarray
+    known = Field()
     """1, where it is not blank."""
-    blank: np.ndarray
-    squared: np.ndarray
+    blank = Field()
+    squared = Field()
     """The weight again, where it is not blank."""
-    residual: np.ndarray
+    residual = Field()
     """image - model - floor, where it is not blank."""
-    own: np.ndarray
+    own = Field()
     """Where it is not blank."""
-    hidden: np.ndarray
+    hidden = Field()
     """own, where it is blank."""
-    own_squared: np.ndarray
+    own_squared = Field()
     """own times the weight, where it is not blank."""
-    others: np.ndarray
+    others = Field()
     """model - own, where it is not blank."""
 
     @property

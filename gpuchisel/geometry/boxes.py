@@ -86,10 +86,10 @@ def pieces_of(boxes: np.ndarray) -> np.ndarray:
 
 
 def added_by_box(pieces: np.ndarray, sums: np.ndarray, count: int) -> np.ndarray:
-    """Turns a row of sums a piece into a column a box. They are added in their order, so no schedule changes them."""
+    """Turns a row of sums a piece into a row a box. They are added in their order, so no schedule changes them."""
     totals = np.zeros((count, sums.shape[1]))
     _add_by_box(pieces, np.ascontiguousarray(sums, np.float64), totals)
-    return totals.T
+    return totals
 
 
 @compiled
@@ -111,8 +111,9 @@ def _cut(boxes: np.ndarray, pieces: np.ndarray) -> int:
 @compiled
 def _add_by_box(pieces: np.ndarray, sums: np.ndarray, totals: np.ndarray) -> None:
     for piece in range(len(pieces)):
-        for column in range(sums.shape[1]):
-            totals[pieces[piece, 0], column] += sums[piece, column]
+        total, share = totals[pieces[piece, 0]], sums[piece]
+        for column in range(len(total)):
+            total[column] += share[column]
 
 
 @helper

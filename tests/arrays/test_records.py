@@ -1,8 +1,9 @@
+import pickle
+
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from gpuchisel.arrays.records import Field, Records, rows_of
-from gpuchisel.backends.protocol import Probes
+from gpuchisel.arrays.records import Field, Records, Sums
 
 
 class Stars(Records):
@@ -18,5 +19,15 @@ def test_each_change_leaves_the_original_alone():
     assert len(stars.taken(np.zeros(0, int)).changed(place=1)) == 0
 
 
-def test_columns_become_rows():
-    assert rows_of(Probes(*np.arange(6).reshape(3, 2)))[1]["floor"] == 3
+class Moments(Sums):
+    area = Field()
+    flux = Field()
+
+
+def test_sums_are_a_matrix_and_a_table_at_once():
+    matrix = np.arange(6.0).reshape(3, 2)
+    sums = Moments.of(matrix)
+    matrix[2, 1] = 9
+    assert_array_equal(sums.flux, [1, 3, 9])
+    assert_array_equal(pickle.loads(pickle.dumps(sums)).matrix, matrix)
+    assert Moments(0).matrix.shape == Moments.of(matrix[:0]).matrix.shape == (0, 2)

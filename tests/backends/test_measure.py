@@ -65,7 +65,7 @@ def test_moments(backend, scenes):
     for case, labels, _, each, image in scenes:
         std = np.abs(case.random_image())
         found = backend.moments(labels, case.image(image), case.image(std), backend.boxes(labels))
-        assert_allclose(np.transpose(found), [reference.moments(inside, image, std) for inside in each], rtol=1e-9)
+        assert_allclose(found.matrix, [reference.moments(inside, image, std) for inside in each], rtol=1e-9)
 
 
 def test_annuli(backend, scenes):

@@ -65,8 +65,8 @@ def test_comparing_gives_the_sums_that_the_protocol_defines(backend, cases, alon
         rings, sums = backend.compare_profiles(case.image(image), given, profiles, probes, clip)
         for n, probe in enumerate(zip(*probes, strict=True)):
             expected_rings, expected = reference.compare(image, None if alone else model, profiles, n, *probe, clip)
-            np.testing.assert_allclose(np.array(rings)[:, profiles.owners == n], expected_rings, 1e-4, 2e-3)
-            np.testing.assert_allclose(np.array(sums)[:, n], expected, 1e-3, 1e-5 * np.abs(expected).max() + 1e-6)
+            np.testing.assert_allclose(rings.matrix.T[:, profiles.owners == n], expected_rings, 1e-4, 2e-3)
+            np.testing.assert_allclose(sums.matrix[n], expected, 1e-3, 1e-5 * np.abs(expected).max() + 1e-6)
 
 
 def flat_profile(shape):
@@ -81,7 +81,9 @@ def test_comparing_a_profile_whose_pieces_span_many_rings(backend):
     profiles, image = flat_profile(case.shape), case.random_image()
     rings, _ = backend.compare_profiles(case.image(image), None, profiles, probes, np.inf)
     assert np.count_nonzero(rings.area) > 40
-    np.testing.assert_allclose(rings, reference.compare(image, None, profiles, 0, 1, 1, 1, np.inf)[0], 1e-4, 2e-3)
+    np.testing.assert_allclose(
+        rings.matrix.T, reference.compare(image, None, profiles, 0, 1, 1, 1, np.inf)[0], 1e-4, 2e-3
+    )
 
 
 def test_tapered_apertures_end_at_their_last_weight(backend):
@@ -120,7 +122,7 @@ def test_apertures_give_the_sums_that_the_protocol_defines(backend, cases, taper
         rows = np.column_stack([ellipses, radii, case.rng.uniform(-1, 1, len(radii))]).astype(np.float32)
         boxes = boxes_around(ellipses, radii, case.shape, 0.5)
         apertures = Apertures(case.rng.permutation(len(radii)), rows, boxes, taper)
-        sums = np.array(backend.aperture_sums(case.image(image), case.image(model), profiles, apertures))
+        sums = backend.aperture_sums(case.image(image), case.image(model), profiles, apertures).matrix.T
         for n in range(len(radii)):
             expected = reference.aperture_sums(image, model, profiles, apertures, n)
             np.testing.assert_allclose(sums[:, n], expected, 1e-4, 2e-3)

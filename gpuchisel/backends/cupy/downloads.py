@@ -26,12 +26,24 @@ class _Errands(threading.local):
 
     def __init__(self) -> None:
         self.together = self.brief = False
+        self._block: tuple[np.ndarray, int] | None = None
         self.forget()
 
     def forget(self) -> None:
         self.first: list[WeakMethod[Callable[[], object]]] = []
         self.copies: list[tuple[Array, Callable[[np.ndarray], object]]] = []
         self.kept: list[object] = []
+
+    def staging(self, size: int) -> tuple[np.ndarray, int]:
+        """Gives pinned memory and its address. Each wait empties it, so it is kept for the next until `finishing`."""
+        if self._block is None or self._block[0].size < size:
+            block = pinned((size,), np.uint8)
+            self._block = block, block.ctypes.data
+        return self._block
+
+    def finish(self) -> None:
+        self.forget()
+        self._block = None
 
 
 _ERRANDS = _Errands()
@@ -79,8 +91,7 @@ def wait() -> None:
 def _on_their_way(arrays: list[Array], stream: Any) -> list[np.ndarray]:
     """Starts to copy contiguous arrays into one pinned block. `get` would spend longer on its checks than on that."""
     *starts, end = accumulate((-(-each.nbytes // ALIGNMENT) * ALIGNMENT for each in arrays), initial=0)
-    block = pinned((end,), np.uint8)
-    address = block.ctypes.data
+    block, address = _ERRANDS.staging(end)
     for start, each in zip(starts, arrays, strict=True):
         assert each.flags.c_contiguous
         each.data.copy_to_host_async(address + start, each.nbytes, stream)
@@ -149,4 +160,4 @@ def finishing() -> Iterator[None]:
         yield
         wait()
     finally:
-        _ERRANDS.forget()
+        _ERRANDS.finish()

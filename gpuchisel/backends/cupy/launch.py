@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from operator import call
 from typing import Any
 
@@ -14,6 +14,7 @@ from gpuchisel.backends.cuda_source import OPTIONS, Parameter, signatures, sourc
 
 BLOCK = 256  # threads: eight warps, which fill every card that is supported
 WARP = 32  # threads, as on every NVIDIA card
+KEPT_NUMBERS = 32  # for each parameter, since sizes recur and converting one is slow: more than one image gives it
 NULL = np.uint64(0)
 WHOLE_NUMBERS, FRACTIONS = (int, np.integer, np.bool_), (float, np.floating)
 
@@ -46,6 +47,7 @@ def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
     It raises a TypeError for what does not suit, and an OverflowError for what does not fit.
     """
     dtype, scalar, array = parameter.dtype, parameter.dtype.type, cupy.ndarray
+    recent = lru_cache(KEPT_NUMBERS)(scalar)
 
     def misfit(wanted: str, value: Any) -> TypeError:
         found = f"{type(value).__module__}.{type(value).__name__} of {getattr(value, 'dtype', 'no dtype')}"
@@ -60,7 +62,7 @@ def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
 
     def number(value: Any) -> Any:
         if type(value) is int:  # nearly all are
-            return scalar(value)
+            return recent(value)
         if isinstance(value, WHOLE_NUMBERS):
             return scalar(int(value))
         if dtype.kind == "f" and isinstance(value, FRACTIONS):

@@ -29,28 +29,25 @@ class ProfileOperations:
     def compare_profiles(
         self, image: Array, model: Array | None, profiles: Profiles, probes: Probes, clip: float
     ) -> tuple[RingSums, SourceSums]:
-        pieces, split = pieces_of(profiles.ring_boxes), len(profiles.values) * len(RingSums._fields)
-        sums = zeros(split + len(profiles) * len(SourceSums._fields), "f8")  # one array, so one wait
+        pieces, split = pieces_of(profiles.ring_boxes), len(profiles.values) * RingSums.WIDTH
+        sums = zeros(split + len(profiles) * SourceSums.WIDTH, "f8")  # one array, so one wait
         pixels = image, model, model is None, image.shape[1]
         *shapes, looks, cuts = _uploaded(profiles, (np.column_stack(probes), "f4"), (pieces, "i4"))
         threads, work = len(pieces) * WARP, (*shapes, looks, clip, cuts, len(pieces))
         launch("profiles.compare_profiles", threads, *pixels, *work, sums[:split], sums[split:])
         found = download(sums)
-        rings, sources = found[:split], found[split:]
-        return RingSums(*rings.reshape(-1, len(RingSums._fields)).T), SourceSums(
-            *sources.reshape(-1, len(SourceSums._fields)).T
-        )
+        return RingSums.of(found[:split]), SourceSums.of(found[split:])
 
     def compare_stars(self, image: Array, model: Array | None, profiles: Profiles, probes: StarProbes) -> StarSums:
         pieces = pieces_of(probes.boxes(profiles))
         sums, pixels = empty((len(pieces), StarSums.WIDTH), "f8"), (image, model, model is None, image.shape[1])
         tables = self._with_stars(profiles, (np.column_stack(probes), "f4"), (pieces, "i4"))
         launch("stars.compare_stars", len(pieces) * WARP, *pixels, *tables, len(pieces), sums)
-        return StarSums.of_rows(added_by_box(pieces, download(sums), len(profiles)).T)
+        return StarSums.of_rows(added_by_box(pieces, download(sums), len(profiles)))
 
     def aperture_sums(self, image: Array, model: Array, profiles: Profiles, apertures: Apertures) -> ApertureSums:
         pieces = pieces_of(apertures.boxes)
-        sums = empty((len(pieces), len(ApertureSums._fields)), "f8")
+        sums = empty((len(pieces), ApertureSums.WIDTH), "f8")
         looks = (apertures.sources, "i4"), (apertures.rows, "f4"), (apertures.taper, "f4")
         *tables, cuts = self._with_stars(profiles, *looks, (pieces, "i4"))
         pixels = image, model, image.shape[1]
@@ -64,7 +61,7 @@ class ProfileOperations:
             len(pieces),
             sums,
         )
-        return ApertureSums(*added_by_box(pieces, download(sums), len(apertures.rows)))
+        return ApertureSums.of(added_by_box(pieces, download(sums), len(apertures.rows)))
 
     def _with_stars(self, profiles: Profiles, *more: Table) -> tuple[Any, ...]:
         """Uploads the arguments that make a `Profile`, then those that make a `Star` in psf.cuh, and then the rest."""

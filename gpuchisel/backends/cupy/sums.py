@@ -89,14 +89,14 @@ class SumOperations:
         return Borders(low, high, length, mean.view(np.float32))
 
     def moments(self, labels: DeviceLabels, image: Array, std: Any, boxes: Boxes) -> Moments:
-        known, out = labels.known_boxes, zeros((labels.count, len(Moments._fields)), "f8")
+        known, out = labels.known_boxes, zeros((labels.count, Moments.WIDTH), "f8")
         if known and known[0] is boxes:
             corners = known[1]
         else:
             corners = upload(MOST_INT - np.array([boxes.top, boxes.left], np.int64), "u4").view("i4")
         pixels = labels.pixels, image, *self._map_or_image(std), *labels.shape
         launch("sums.moments", padded(labels.shape), *pixels, corners, labels.count, out)
-        return Moments(*fetched(out).T)
+        return Moments.of(fetched(out))
 
     def annuli(self, labels: DeviceLabels, image: Array, circles: np.ndarray) -> np.ndarray:
         out = zeros((labels.count, ANNULI), "f8")

@@ -54,7 +54,7 @@ def aperture_sums(
     threads: Threads, image: np.ndarray, model: np.ndarray, profiles: Profiles, apertures: Apertures
 ) -> ApertureSums:
     pieces = pieces_of(apertures.boxes)
-    sums = np.empty((len(pieces), len(ApertureSums._fields)))
+    sums = np.empty((len(pieces), ApertureSums.WIDTH))
     costs = starts_of((pieces[:, 2] - pieces[:, 1]) * (pieces[:, 4] - pieces[:, 3]))
     tables = np.ascontiguousarray(apertures.sources, np.int32), apertures.rows, apertures.taper, pieces
 
@@ -64,7 +64,7 @@ def aperture_sums(
         _sums(first, last, image, model, *sources, *tables, *work, sums)
 
     threads.split_by_cost(some, costs, COST_A_PIXEL)
-    return ApertureSums(*added_by_box(pieces, sums, len(apertures.rows)))
+    return ApertureSums.of(added_by_box(pieces, sums, len(apertures.rows)))
 
 
 @compiled

@@ -42,7 +42,7 @@ from gpuchisel.backends.protocol import Probes, RingSums, SourceSums
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.profiles import Profiles
 
-SOURCE_SUMS = len(SourceSums._fields)
+SOURCE_SUMS = SourceSums.WIDTH
 BATCH = 400  # pixels, which stay in the nearest cache
 DX, DY, SEEN, DRAWN, PLACE, INSIDE, OWN, SLOPE, MISFIT, WEIGHT, FIELDS = range(11)
 OWNER, TOP, BOTTOM, LEFT, RIGHT, FIRST_RING, COST_BEFORE, TASK_COLUMNS = range(8)
@@ -61,7 +61,7 @@ def compare(
     tasks = np.empty((_list_tasks(boxes, profiles.starts, NO_TASKS), TASK_COLUMNS), np.int64)
     _list_tasks(boxes, profiles.starts, tasks)
     starts, costs = tasks[:, FIRST_RING], tasks[:, COST_BEFORE]
-    rings, sums = np.empty((len(RingSums._fields), starts[-1])), np.zeros((len(tasks), SOURCE_SUMS))
+    rings, sums = np.empty((starts[-1], RingSums.WIDTH)), np.zeros((len(tasks), SOURCE_SUMS))
     drawn, arrays, looks = image if model is None else model, arrays_of(profiles), np.array(probes, F).T.copy()
 
     def some(start: int, stop: int) -> None:
@@ -71,9 +71,9 @@ def compare(
 
     threads.split_by_cost(some, costs, COST_A_PIXEL)
     for task, owner in enumerate(tasks[count:-1, OWNER].tolist(), count):
-        rings[:, starts[owner] : starts[owner + 1]] += rings[:, starts[task] : starts[task + 1]]
+        rings[starts[owner] : starts[owner + 1]] += rings[starts[task] : starts[task + 1]]
         sums[owner] += sums[task]
-    return RingSums(*rings[:, : starts[count]]), SourceSums(*sums[:count].T)
+    return RingSums.of(rings[: starts[count]]), SourceSums.of(sums[:count])
 
 
 @compiled
@@ -134,11 +134,11 @@ def _compare(
             _add_windowed(batch, size, probe[2], sums[task])
             _add_stretch(batch, size, ellipse, probe[0], sums[task])
         for ring in range(len(values)):
-            for row in range(len(rings)):
+            for column in range(rings.shape[1]):
                 found = 0.0
                 for copy in range(COPIES):
-                    found += bins[ring, copy, row] + (bins[ring - 1, copy, FEW // 2 + row] if ring else 0.0)
-                rings[row, tasks[task, FIRST_RING] + ring] = found
+                    found += bins[ring, copy, column] + (bins[ring - 1, copy, FEW // 2 + column] if ring else 0.0)
+                rings[tasks[task, FIRST_RING] + ring, column] = found
 
 
 @helper

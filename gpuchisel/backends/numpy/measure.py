@@ -97,10 +97,10 @@ def _look_ahead(runs: np.ndarray, r: int, image: np.ndarray) -> None:
 
 
 def moments(threads: Threads, labels: Runs, image: np.ndarray, std: TileMap | np.ndarray, boxes: Boxes) -> Moments:
-    out = np.empty((len(Moments._fields), labels.count))
+    out = np.empty((labels.count, Moments.WIDTH))
     noise = surface(threads, std, labels.shape)
     labels.split_by_label(threads, 8, _moments, labels.groups, image, noise, boxes.top, boxes.left, out)
-    return Moments(*out)
+    return Moments.of(out)
 
 
 @compiled
@@ -134,7 +134,7 @@ def _moments(
                 vxx, vyy = vxx + spread * x * x, vyy + spread * y * y
         sums = area, flux, variance, xs, ys, w, wx, wy, wxx, wyy, wxy, v, vx, vy, vxx, vyy
         for field in range(len(sums)):
-            out[field, n] = total(sums[field])
+            out[n, field] = total(sums[field])
 
 
 def annuli(threads: Threads, labels: Runs, image: np.ndarray, circles: np.ndarray) -> np.ndarray:

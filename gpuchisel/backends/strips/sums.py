@@ -102,10 +102,10 @@ class SumOperations(FloodOperations):
             own = Boxes(*(each[index] for each in boxes))._replace(top=boxes.top[index] - np.int32(span[0]))
             return operation("moments", labels.runs(*span), image.rows(*span), rows_of(std)(*span), own)
 
-        sums = np.zeros((len(Moments._fields), labels.count))
+        sums = Moments(labels.count)
         for _, index, found in self._shares(labels, strip):
-            sums[:, index] += found
-        return Moments(*sums)
+            sums.matrix[index] += found.matrix
+        return sums
 
     def annuli(self, labels: StripLabels, image: StripImage, circles: np.ndarray) -> np.ndarray:
         def strip(span: Span, index: np.ndarray) -> Call:
@@ -155,17 +155,14 @@ class SumOperations(FloodOperations):
             sums = operation("compare_profiles", image.rows(*span), rows_of(model)(*span), own, looks, clip)
             return call(plain, _with, chosen, sums)
 
-        rings, sums = (
-            np.zeros((len(RingSums._fields), len(profiles.values))),
-            np.zeros((len(SourceSums._fields), len(profiles))),
-        )
+        rings, sums = RingSums(len(profiles.values)), SourceSums(len(profiles))
         spans = [span for span in self.runner.spans(image.shape) if len(_reaching_into(profiles.boxes, *span))]
         for chosen, (own_rings, own_sums) in self.runner.each(spans, strip):
             counts = profiles.counts[chosen]
             places = np.repeat(profiles.starts[chosen] - counts.cumsum() + counts, counts) + np.arange(counts.sum())
-            rings[:, places] += own_rings
-            sums[:, chosen] += own_sums
-        return RingSums(*rings), SourceSums(*sums)
+            rings.matrix[places] += own_rings.matrix
+            sums.matrix[chosen] += own_sums.matrix
+        return rings, sums
 
     def compare_stars(
         self, image: StripImage, model: StripImage | None, profiles: Profiles, probes: StarProbes
@@ -198,10 +195,10 @@ class SumOperations(FloodOperations):
             return operation("aperture_sums", image.rows(top, bottom), model.rows(top, bottom), *own)
 
         spans = [span for span in self.runner.spans(image.shape) if len(within(*span))]
-        sums = np.zeros((len(ApertureSums._fields), len(apertures.rows)))
+        sums = ApertureSums(len(apertures.rows))
         for span, found in zip(spans, self.runner.each(spans, strip), strict=True):
-            sums[:, within(*span)] += found
-        return ApertureSums(*sums)
+            sums.matrix[within(*span)] += found.matrix
+        return sums
 
     def _shares(
         self, labels: StripLabels, make: Callable[[Span, np.ndarray], Call], margin: int = 0

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gpuchisel.arrays.records import Field, Records, Row, rows_of
+from gpuchisel.arrays.records import Field, Records, Row
 from gpuchisel.arrays.scalars import at_least
 from gpuchisel.backends.protocol import Boxes, Moments
 from gpuchisel.common.compilation import compiled, helper
@@ -25,23 +25,23 @@ class _Shapes(Records):
 
 def shapes(sums: Moments, boxes: Boxes, per_count: float) -> dict[str, np.ndarray]:
     """Gives the columns of each label's place and shape. Without a positive pixel, the centre is that of its area."""
-    found = _Shapes(len(sums.area))
-    _fill(rows_of(sums), rows_of(boxes), float(per_count), found.rows)
+    found = _Shapes(len(sums))
+    _fill(sums.rows, boxes, float(per_count), found.rows)
     return {name: found.rows[name] for name in found.dtype.names or ()}
 
 
 @compiled
-def _fill(moments: np.ndarray, boxes: np.ndarray, per_count: float, found: np.ndarray) -> None:
+def _fill(moments: np.ndarray, boxes: Boxes, per_count: float, found: np.ndarray) -> None:
     for n in range(len(found)):
-        sums, box, shape = moments[n], boxes[n], found[n]
+        sums, shape, left, top = moments[n], found[n], boxes.left[n], boxes.top[n]
         x, y = sums.wx / sums.w, sums.wy / sums.w
         xx, yy, xy = sums.wxx / sums.w - x * x, sums.wyy / sums.w - y * y, sums.wxy / sums.w - x * y
         if sums.w > 0:
-            shape.x, shape.y = box.left + x, box.top + y
+            shape.x, shape.y = left + x, top + y
         elif sums.area > 0:
-            shape.x, shape.y = box.left + sums.x / sums.area, box.top + sums.y / sums.area
+            shape.x, shape.y = left + sums.x / sums.area, top + sums.y / sums.area
         else:
-            shape.x, shape.y = (box.left + box.right) / 2, (box.top + box.bottom) / 2
+            shape.x, shape.y = (left + boxes.right[n]) / 2, (top + boxes.bottom[n]) / 2
         shape.x_err = _centre_error(sums, x, xx, sums.vx, sums.vxx, per_count)
         shape.y_err = _centre_error(sums, y, yy, sums.vy, sums.vyy, per_count)
         mean, split = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)

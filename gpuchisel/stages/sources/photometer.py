@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.records import rows_of
 from gpuchisel.arrays.scalars import at_least, known_and_at_least
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Image
@@ -76,7 +75,7 @@ class Photometer:
     ) -> Flux:
         """Blanks take the light of the source's profile, which was fitted to the rest."""
         (apertures, radii), model = self._laid(radius, shape, taper, which), self.model
-        sums, found = rows_of(self._summed(apertures)), Flux(*np.empty((2, len(radii))), np.empty(len(radii), np.int64))
+        sums, found = self._summed(apertures).rows, Flux(*np.empty((2, len(radii))), np.empty(len(radii), np.int64))
         sky_error, noise = np.array(self.sky_error, float), np.array(model.noise, float)
         noises = noise, sky_error, model.correlation.table, float(self.job.variance_a_count), float(model.psf.fwhm)
         _fill_fluxes(sums, apertures.sources, apertures.rows, radii, self._image_shape, *noises, *found)
@@ -116,14 +115,11 @@ class Photometer:
         shared = model.profiles.boxes[parts].clip(boxes[places][:, [0, 0, 2, 2]], boxes[places][:, [1, 1, 3, 3]])
         laid = np.append(which, parts), np.vstack([rows, rows[places]]), np.vstack([boxes, shared])
         found = summed(Apertures(*laid, taper))
-        sums = ApertureSums(*(each[: len(which)] for each in found))
-        kin = ApertureSums(*(np.bincount(places, each[len(which) :], len(which)) for each in found))
-        return sums._replace(
-            own=sums.own + kin.own,
-            hidden=sums.hidden + kin.hidden,
-            own_squared=sums.own_squared + kin.own_squared,
-            others=sums.others - kin.own,
-        )
+        sums, of_parts = ApertureSums.of(found.matrix[: len(which)]), ApertureSums.of(found.matrix[len(which) :])
+        for name in "own", "hidden", "own_squared":
+            np.add.at(sums.rows[name], places, of_parts.rows[name])
+        np.subtract.at(sums.others, places, of_parts.own)
+        return sums
 
 
 @compiled

@@ -38,7 +38,7 @@ def radial_profile(meter: Photometer, source: int) -> Columns:
 def _rings(meter: Photometer, source: int, edges: np.ndarray) -> Columns:
     model, scale, which = meter.model, meter.job.units.scale, np.full(len(edges) - 1, source)
     within = meter.sums(edges[1:], model.profiles.ellipses[:, 2:], which=which)
-    sums = ApertureSums(*(np.diff(each, prepend=0) for each in within))
+    sums = ApertureSums.of(np.diff(within.matrix, axis=0, prepend=0))
     inner, outer, area = edges[:-1], edges[1:], np.where(sums.known > 1e-3, sums.known, np.nan)
     radius = 2 / 3 * (outer**3 - inner**3) / (outer**2 - inner**2)
 

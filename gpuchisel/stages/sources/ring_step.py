@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.records import Row, rows_of
+from gpuchisel.arrays.records import Row
 from gpuchisel.arrays.scalars import TINY, at_least, at_most, between, length, limited
-from gpuchisel.backends.protocol import Image, Probes, RingSums
+from gpuchisel.backends.protocol import Image, Probes
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.kernel import FWHM_IN_SIGMAS
 from gpuchisel.geometry.rings import half_width, ring_radius, rings_to
@@ -77,9 +77,10 @@ def ring_step(context: FitContext, model: Image, fit: Fit, clip: float, bounds: 
     most_rings = RINGS_AT_ONCE * (most_rings // RINGS_AT_ONCE + 1)
     windows = _windows(context.point_window, context.correlation, float(probed.spacing), most_rings)
     stepped, values, counts = fit.changed(), probed.values.copy(), fit.profiles.counts.copy()
-    found = RingSums(*map(np.ascontiguousarray, ring_sums)), rows_of(sums)
     work = np.empty((most_rings, RING_COLUMNS)), np.empty(WINDOW_STEPS)
-    _step(stepped.rows, probed.starts, values, counts, *found, bounds, windows, context.figures, *work)
+    _step(
+        stepped.rows, probed.starts, values, counts, ring_sums.rows, sums.rows, bounds, windows, context.figures, *work
+    )
     return stepped.with_profiles(stepped.placed(probed.with_values(values).resized(counts)), context.psf)
 
 
@@ -122,7 +123,7 @@ def _step(
     starts: np.ndarray,
     values: np.ndarray,
     counts: np.ndarray,
-    ring_sums: RingSums,
+    ring_sums: np.ndarray,
     source_sums: np.ndarray,
     bounds: np.ndarray,
     windows: Windows,
@@ -137,10 +138,9 @@ def _step(
         rings, is_star = table[: len(profile)], source.is_star
         core = HALO_START * (figures.fit_radius + source.lost_core) if is_star else 0.0
         for ring in range(len(rings)):
-            place, counted = np.uint64(starts[n] + ring), windows.radii[ring] >= core
-            rings[ring, AREA] = ring_sums[AREA][place]
-            rings[ring, WEIGHT] = ring_sums[WEIGHT][place] * counted
-            rings[ring, MISFIT] = ring_sums[MISFIT][place] * counted
+            found, counted = ring_sums[np.uint64(starts[n] + ring)], windows.radii[ring] >= core
+            rings[ring, AREA] = found.area
+            rings[ring, WEIGHT], rings[ring, MISFIT] = found.weight * counted, found.misfit * counted
 
         others = 0.0 if is_star else at_least(sums.others, 0.0) / at_least(sums.window + sums.blank, TINY)
         noise, plateau = noise_under(others, source, figures), PLATEAU * source.sky_noise if source.central else np.inf

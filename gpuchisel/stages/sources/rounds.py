@@ -14,26 +14,29 @@ LAST_ROUNDS = 7  # at most, after the last search: under 1% of a deep field's ro
 
 
 def refined(context: FitContext, fit: Fit, least_sn: float, clip: float = CLIP) -> Fit:
-    """Does one round where sources are moving, and drops the rows there that are too faint or not needed."""
-    if not (restless := _count_restless(fit.rows, float(least_sn))):
+    """Does one round where sources are moving, and drops the rows there that are too faint or not needed.
+
+    The fit that is given is used up, unless nothing moves and it is returned: few rows change, and copying all the
+    others would cost more than fitting those.
+    """
+    if not _wake_the_faint(fit.rows, float(least_sn)):
         return fit
-    if restless > np.count_nonzero(fit.moving):
-        fit = fit.changed(moving=fit.moving | ~((fit.sn > least_sn) | fit.pinned))
     around = around_the_moving(context, fit)
     local = refit(context, fit.taken(around), clip)
     dropped = needless(context, local, least_sn)
     if not np.count_nonzero(dropped):
-        return fit.updated(around, local)
+        return fit.overwritten(around, local)
     kept = np.ones(len(fit), bool)
     kept[around[dropped]] = False
     wake_neighbours(local, local.flux * dropped)
-    return fit.updated(around, local).kept(kept)
+    return fit.overwritten(around, local).kept(kept)
 
 
 @compiled
-def _count_restless(sources: np.ndarray, least_sn: float) -> int:
-    """Counts the sources that are moving, or so faint that they are to be fitted again before they are dropped."""
-    count = 0
+def _wake_the_faint(sources: np.ndarray, least_sn: float) -> bool:
+    """Sets moving the sources that are too faint, which get one more round first. Returns whether any source moves."""
+    any_moves = False
     for n in range(len(sources)):
-        count += sources[n].moving or not (sources[n].sn > least_sn or sources[n].pinned)
-    return count
+        sources[n].moving |= not (sources[n].sn > least_sn or sources[n].pinned)
+        any_moves |= sources[n].moving
+    return any_moves

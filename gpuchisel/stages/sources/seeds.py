@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.indexing import numbering
-from gpuchisel.arrays.records import rows_of
 from gpuchisel.arrays.scalars import at_least
 from gpuchisel.backends.protocol import Image, Labels
 from gpuchisel.common.compilation import compiled
@@ -134,7 +133,7 @@ def _seeds_of_tops(
         boxes, areas = backend.boxes(tops), backend.areas(regions)
         sums = backend.moments(tops, image, image, boxes)
     x, y, half_width = np.empty(len(areas)), np.empty(len(areas)), np.empty(len(areas))
-    _find_centres_and_widths(rows_of(sums), boxes.left, boxes.top, x, y, half_width)
+    _find_centres_and_widths(sums.rows, boxes.left, boxes.top, x, y, half_width)
     reach, noise, central = np.sqrt(areas / np.pi), np.ones(len(x)), np.zeros(len(x), bool)
     return Seeds(x, y, height, half_width, reach, floor.astype(float), noise, central)
 

@@ -204,6 +204,13 @@ class Fit(Records):
             return other if len(which) else self
         return super().updated(which, other)._drawn_as(self.profiles.updated(which, other.profiles))
 
+    def overwritten(self, which: np.ndarray, other: Fit) -> Fit:
+        """Does as `updated`, but takes over this fit's rows, so that this fit is not to be used again."""
+        if len(which) == len(self):
+            return other
+        self.update(which, other)
+        return self._holding(self._bytes)._drawn_as(self.profiles.updated(which, other.profiles))
+
     def _drawn_as(self, profiles: Profiles) -> Fit:
         self.profiles = profiles
         return self

@@ -82,7 +82,7 @@ def fitting_stars(case):
 def comparing(case):
     profiles, image = random_profiles(case), case.image(case.random_image(0.1))
     sums = case.backend.compare_profiles(image, None, profiles, Probes(*np.full((3, len(profiles)), 9.0)), 3.0)
-    return np.concatenate([each / (1 + np.abs(each).max()) for group in sums for each in group]) / 100
+    return np.concatenate([each / (1 + np.abs(each).max()) for group in sums for each in group.matrix.T]) / 100
 
 
 def in_apertures(case):
@@ -90,7 +90,7 @@ def in_apertures(case):
     rows = np.column_stack([profiles.ellipses, case.rng.uniform(2, 20, (len(profiles), 2))]).astype(np.float32)
     apertures = Apertures(np.arange(len(rows)), rows, boxes_around(rows[:, :5], rows[:, 5], case.shape, 0.5))
     sums = case.backend.aperture_sums(image, case.backend.draw_profiles(profiles), profiles, apertures)
-    return np.concatenate([each / (1 + np.abs(each).max()) for each in sums]) / 100
+    return np.concatenate([each / (1 + np.abs(each).max()) for each in sums.matrix.T]) / 100
 
 
 def cancelling(case):

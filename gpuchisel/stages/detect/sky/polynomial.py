@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.least_squares import solve_for
-from gpuchisel.arrays.scalars import at_least
+from gpuchisel.arrays.scalars import at_least, at_most
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid
 
@@ -132,15 +132,20 @@ def _add_channel(
             sums[first, second] = 0.0
     for y in range(box[0], box[1]):
         for x in range(box[2], box[3]):
-            for first in range(TERMS + 1):
-                weighted = weights[y, x] * (shapes[y, x, first] if first < TERMS else values[y, x] - mean)
-                for second in range(TERMS):
+            if not weights[y, x]:
+                continue
+            for first in range(TERMS):
+                weighted = shapes[y, x, first] * weights[y, x]
+                sums[TERMS, first] += weighted * (values[y, x] - mean)
+                for second in range(first + 1):
                     sums[first, second] += weighted * shapes[y, x, second]
     for first in range(TERMS):
         row = _row_of(first, channel, len(equations))
         equations[row, DATA] = equations[DATA, row] = equations[row, DATA] + sums[TERMS, first]
         for second in range(TERMS):
-            equations[row, _row_of(second, channel, len(equations))] += sums[first, second]
+            equations[row, _row_of(second, channel, len(equations))] += sums[
+                at_least(first, second), at_most(first, second)
+            ]
 
 
 @helper

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.arrays.records import rows_of
 from gpuchisel.arrays.scalars import TINY, at_least, between, length, limited
 from gpuchisel.arrays.statistics import median_of, robust_deviation
 from gpuchisel.backends.protocol import Probes, SourceSums
@@ -117,7 +116,7 @@ def _under_windows(
     probes = Probes(np.ones(count), np.zeros(count), radius)
     sums = job.backend.compare_profiles(subtracted.image, None, dark, probes, np.inf)[1]
     centre, variance, stretch = centre.copy(), np.empty(count), np.empty(count, complex)
-    _take_windows_out(rows_of(sums), np.array(window, float), centre, variance, stretch)
+    _take_windows_out(sums.rows, np.array(window, float), centre, variance, stretch)
     return centre, variance, stretch, sums
 
 
@@ -169,9 +168,8 @@ def _narrowest_crowd(candidates: Candidates) -> np.ndarray | None:
     forms = candidates.forms
     if len(forms) < LEAST_STARS:
         return None
-    squared = np.sum(forms**2, axis=1)
-    alike = squared + squared[:, None] - 2 * forms @ forms.T < ALIKE**2
-    counts, sizes = alike.sum(axis=1), forms[:, 0]
+    alike, counts, sizes = np.empty((len(forms), len(forms)), bool), np.zeros(len(forms), np.int64), forms[:, 0]
+    _find_alike(*forms.T.copy(), alike, counts)
     if counts.max() < LEAST_STARS:
         return None
     as_narrow = np.searchsorted(np.sort(sizes), sizes + ALIKE / 2)
@@ -187,6 +185,18 @@ def _narrowest_crowd(candidates: Candidates) -> np.ndarray | None:
             break
         members = near
     return members
+
+
+@compiled
+def _find_alike(size: np.ndarray, plus: np.ndarray, cross: np.ndarray, alike: np.ndarray, counts: np.ndarray) -> None:
+    """Marks each two forms that are alike, from their sizes and their shears' components; and counts them by row."""
+    for n in range(len(alike)):
+        row, count = alike[n], 0
+        for other in range(len(row)):
+            apart = (size[other] - size[n]) ** 2 + (plus[other] - plus[n]) ** 2 + (cross[other] - cross[n]) ** 2
+            row[other] = apart < ALIKE**2
+            count += row[other]
+        counts[n] = count
 
 
 def _apart_from_crowd(candidates: Candidates, members: np.ndarray) -> np.ndarray:
