@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import logging
 import os
-import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -21,16 +20,16 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from llvmlite import binding, ir
-from numba.core import caching, compiler, config, serialize
+from numba.core import caching, config
 
 from gpuchisel.common.atomic import make_folder, replacing
 from gpuchisel.common.errors import ChiselError
+from gpuchisel.common.machine_code import restored, saved
 from gpuchisel.common.text import printable
 from gpuchisel.common.version import __version__
 
 PACKAGE = Path(__file__).parents[1]
-IMPORT = re.compile(rb"^ *from gpuchisel\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+IMPORT = re.compile(rb"from gpuchisel\.([\w.]+) import (\([^)]*\)|.*)")
 SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT")
 CHECKSUM_BYTES = 32  # of SHA-256
 
@@ -65,12 +64,12 @@ class CodeCache(caching.NullCache):
                     for prepare in (lambda: None), context.refresh:
                         with suppress(Exception):  # whatever is wrong with it, compiling again is safe
                             prepare()
-                            return compiler.CompileResult._rebuild(context, *pickle.loads(data[CHECKSUM_BYTES:]))
+                            return restored(data[CHECKSUM_BYTES:], context)
         _say("Compiling the loops that this run needs, which takes under a minute; `gpuchisel compile` does them all.")
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        name, data = self._file(signature, result.codegen), serialize.dumps(_without_bitcode(result._reduce()))
+        name, data = self._file(signature, result.codegen), saved(result)
         for folder in folders():
             with suppress(ChiselError, OSError):
                 make_folder(folder)
@@ -114,28 +113,24 @@ def source_digest(module: str) -> str:
 @cache
 def _read(module: str) -> tuple[str, list[str]]:
     """Returns a module's hash, and the modules that it imports."""
-    path = PACKAGE.joinpath(*module.split("."))
     try:
-        text = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+        with open(_file_of(module), "rb") as file:
+            text = file.read()
     except OSError:  # installed with no source, so the version must do
         return "", []
     imported = []
     for home, names in IMPORT.findall(text):
-        folder = PACKAGE.joinpath(*home.decode().split("."))
-        for name in re.findall(r"(\w+)(?: as \w+)?", names.decode().partition("#")[0]) if folder.is_dir() else [""]:
-            imported.append(f"{home.decode()}.{name}" if name and (folder / f"{name}.py").exists() else home.decode())
+        package = home.decode()
+        is_package = _file_of(package).endswith("__init__.py")
+        for name in re.findall(r"(\w+)(?: as \w+)?", names.decode().partition("#")[0]) if is_package else [""]:
+            imported.append(f"{package}.{name}" if name and os.path.exists(_file_of(f"{package}.{name}")) else package)
     return hashlib.sha256(text).hexdigest(), imported
 
 
-def _without_bitcode(saved: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Reading it is most of a loop's loading, and only compiled callers need it. Python needs just the entry's name."""
-    match saved:
-        case ((name, "object", (machine_code, bytes())), description, *rest):
-            stub = ir.Module()
-            entry = ir.Function(stub, ir.FunctionType(ir.VoidType(), []), description.llvm_cpython_wrapper_name)
-            ir.IRBuilder(entry.append_basic_block()).unreachable()
-            return (name, "object", (machine_code, binding.parse_assembly(str(stub)).as_bitcode())), description, *rest
-    return saved
+@cache
+def _file_of(module: str) -> str:
+    path = os.path.join(PACKAGE, *module.split("."))
+    return os.path.join(path, "__init__.py") if os.path.isdir(path) else f"{path}.py"
 
 
 def _checksum(name: str, data: bytes) -> bytes:

@@ -11,6 +11,7 @@ import numba
 from numba.extending import register_jitable
 
 from gpuchisel.common.code_cache import CodeCache
+from gpuchisel.common.lazy import cached_property
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,7 +29,22 @@ def compiled(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compiles a function that only compiled loops call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, _Helper(function))
+
+
+class _Helper:
+    """Shows itself to Numba only when a loop that calls it is compiled, which a run from the cache never does."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.py_func = function
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(self.py_func)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self._dispatcher)
 
 
 def formula(function: Function) -> Function:
