@@ -12,6 +12,7 @@ from numba.extending import register_jitable
 
 from gpuchisel.common.code_cache import CodeCache
 from gpuchisel.common.lazy import cached_property
+from gpuchisel.common.lean_compiler import HelperCompiler, LoopCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,7 +22,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_
 
 def compiled(function: Function) -> Function:
     """Compiles a loop that only Python calls. Callers pass arrays of one type and layout, so it compiles once."""
-    loop = numba.njit(nogil=True, **_OPTIONS)(function)
+    loop = numba.njit(nogil=True, pipeline_class=LoopCompiler, **_OPTIONS)(function)
     loop._cache = CodeCache(function)
     loop.compile = _uncollected()(loop.compile)
     return cast(Function, loop)
@@ -40,7 +41,9 @@ class _Helper:
 
     @cached_property
     def _dispatcher(self) -> Any:
-        return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(self.py_func)
+        return numba.njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=HelperCompiler, **_OPTIONS)(
+            self.py_func
+        )
 
     @property
     def _numba_type_(self) -> Any:
