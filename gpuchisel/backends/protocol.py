@@ -240,7 +240,10 @@ class Operations(Protocol[I, M, L, S]):
         return nullcontext()
 
     def exporting_briefly(self) -> AbstractContextManager[object]:
-        """Says that the arrays which this block exports are used once and dropped, so their memory may be scarce."""
+        """Says that what this block exports is only read and then dropped.
+
+        It may therefore lie in scarce memory, or come as `Sections` that are made as they are read.
+        """
         return nullcontext()
 
     def describe(self) -> str:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import platform
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numba
@@ -11,12 +13,14 @@ import numpy as np
 
 from gpuchisel.arrays.devices import on_host
 from gpuchisel.arrays.indexing import nearest_indices, numbering
+from gpuchisel.arrays.sections import AnyImage, Sections
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy import (
     bits,
     buffers,
     clipping,
     convolve,
+    exports,
     flood,
     grow,
     label,
@@ -57,6 +61,7 @@ from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.tiles import Grid, TileMap
 
 Array = np.ndarray
+_EXPORTING_BRIEFLY: ContextVar[NumpyBackend | None] = ContextVar("exporting briefly", default=None)
 
 
 class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
@@ -84,11 +89,22 @@ class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
         values = np.require(on_host(array), np.int32, ["C", "W"])
         return runs.from_pixels(self.threads, values, count, runs.whole_rows(array.shape))
 
-    def export_image(self, level: TileMap | Array, offset: float, scale: float, to_host: bool) -> Array:
-        return pixels.export_image(self.threads, level, offset, scale)
+    @contextmanager
+    def exporting_briefly(self) -> Iterator[None]:
+        token = _EXPORTING_BRIEFLY.set(self)
+        try:
+            yield
+        finally:
+            _EXPORTING_BRIEFLY.reset(token)
 
-    def export_labels(self, labels: Runs, to_host: bool) -> Array:
-        return runs.to_pixels(self.threads, labels)
+    def export_image(self, level: TileMap | Array, offset: float, scale: float, to_host: bool) -> AnyImage:
+        return self._exported(exports.image(self.threads, level, offset, scale))
+
+    def export_labels(self, labels: Runs, to_host: bool) -> AnyImage:
+        return self._exported(exports.labels(self.threads, labels))
+
+    def _exported(self, sections: Sections) -> AnyImage:
+        return sections if _EXPORTING_BRIEFLY.get() is self else exports.whole(sections)
 
     def standardize(
         self,

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ALL, EVERYWHERE, ONE, BitMask
+from gpuchisel.backends.numpy.bits import ALL, EVERYWHERE, ONE, BitMask, prefetch_word
 from gpuchisel.backends.numpy.lanes import (
     ALL_AROUND,
     WORD,
@@ -15,11 +15,9 @@ from gpuchisel.backends.numpy.lanes import (
     load,
     lowest_bit,
     magnitude,
-    narrowed,
     repeated,
     store,
     where,
-    widened,
 )
 from gpuchisel.backends.numpy.surfaces import Level, Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
@@ -58,20 +56,6 @@ def _tame(value: float) -> float:
     size = abs(value)
     capped = math.copysign(LARGEST_VALUE, value) if size > LARGEST_VALUE else value
     return (0.0 if size < SMALLEST_VALUE else capped) if size < np.inf else np.nan
-
-
-def export_image(threads: Threads, level: TileMap | np.ndarray, offset: float, scale: float) -> np.ndarray:
-    array = buffers.empty(level.shape)
-    values = surface(threads, level, array.shape)
-    threads.split(_export, len(array), array.size, values, float(offset), float(scale), array)
-    return array
-
-
-@compiled
-def _export(top: int, bottom: int, level: Surface, offset: float, scale: float, out: np.ndarray) -> None:
-    for y in range(top, bottom):
-        for x in range(0, out.shape[1], WORD):
-            store(out[y], x, narrowed(widened(blended(level, y, x, WORD)) * scale + offset))
 
 
 def standardize(
@@ -159,6 +143,7 @@ def _shrink(
         for w in range(keep.shape[1]):
             totals = counts = repeated(NOTHING, WORD)
             for y in range(i * factor, (i + 1) * factor if i + 1 < len(out) else len(image)):
+                prefetch_word(image[y + factor if y + factor < len(image) else y], w)
                 values = load(image[y], w * WORD, WORD)
                 kept = keep[y, w] & (values == values)
                 if kept == ALL:

@@ -12,7 +12,6 @@ import numpy as np
 
 from gpuchisel.arrays.indexing import starts_of
 from gpuchisel.arrays.types import Shape
-from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
@@ -121,13 +120,6 @@ def _scan(first: int, last: int, cover: np.ndarray, pixels: np.ndarray, out: np.
             out[used, ROW], out[used, START], out[used, STOP], out[used, LABEL] = y, start, x, label
             used += label > 0
     return last, used
-
-
-def to_pixels(threads: Threads, labels: Runs) -> np.ndarray:
-    pixels = buffers.empty(labels.shape, np.int32)
-    threads.split(lambda top, bottom: pixels[top:bottom].fill(0), len(pixels), pixels.size)
-    paint(threads, pixels, labels, np.arange(1, labels.count + 1))
-    return pixels
 
 
 def paint(threads: Threads, pixels: np.ndarray, labels: Runs, values: np.ndarray) -> None:
