@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from gpuchisel.common.compilation import helper
+
+Number = TypeVar("Number", int, float)
 
 TINY = 1e-30
 """Stands in for a divisor of 0."""
 
 
 @helper
-def at_least(value: float, least: float) -> float:
+def at_least(value: Number, least: Number) -> Number:
     """Gives the greater of the two. NaN stays NaN."""
     return least if value < least else value
 
 
 @helper
-def at_most(value: float, most: float) -> float:
+def at_most(value: Number, most: Number) -> Number:
     """Gives the lesser of the two. NaN stays NaN."""
     return most if value > most else value
 

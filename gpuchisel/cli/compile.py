@@ -19,6 +19,7 @@ from gpuchisel.backends import cpu_backend, selftest
 from gpuchisel.common import code_cache
 from gpuchisel.common.errors import ChiselError, collected_warnings
 from gpuchisel.common.text import printable
+from gpuchisel.geometry.boxes import by_cell
 from gpuchisel.inputs.planes import read_plane
 from gpuchisel.inputs.tiled import PIXEL_TYPES
 from gpuchisel.outputs.layout import clumps_within_objects
@@ -40,7 +41,7 @@ def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
         measure(result, {"band": image}, table="sources", backend="numpy")
         result.profile(1)
         len(result.catalog)
-        len(run(image, psf=mock.moffat(3), backend="numpy").sources)
+        _fit_stars()
         clumps_within_objects(result.clumps, result.objects)
         measure(result, at=[(50.0, 60.0)], apertures=3, backend="numpy")
         _read_rice(image)
@@ -50,6 +51,14 @@ def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
     kept = [folder for folder in code_cache.folders() if any(folder.glob("*.nbc"))]
     print(f"The loops are compiled for this processor, in {' and '.join(map(printable, kept))}")
     return 0
+
+
+def _fit_stars() -> None:
+    stars = [mock.Star(x, y, 1e4) for x, y in product(np.arange(20, 200, 22.3), repeat=2)]
+    image = mock.render(stars, (220, 220)) + np.random.default_rng(0).standard_normal((220, 220))
+    for psf in None, mock.moffat():
+        len(run(image, psf=psf, backend="numpy").sources)
+    by_cell(np.zeros((0, 4), np.int32), image.shape)  # only a GPU's host lists the profiles so
 
 
 def _search_a_cube() -> None:

@@ -1,4 +1,4 @@
-"""Numba's compiler, without the steps that do nothing for our loops. That saves a quarter of the first run.
+"""Numba's compiler, without the steps that do nothing for our loops. That saves an eighth of the first run.
 
 Numba optimises each function alone before it does so with its callees, makes machine code for each helper though every
 one is inlined, and looks for array expressions, which loops that allocate nothing cannot have. The steps are left out

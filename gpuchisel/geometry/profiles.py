@@ -244,7 +244,7 @@ class Profiles:
         return lit[:count], lighting[:count], light[:count]
 
     @property
-    def _light_tables(self) -> tuple[Any, ...]:
+    def _light_tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.float32, PsfArrays, np.ndarray]:
         return self.ellipses, self.starts, self.values, self.rings_a_pixel, self.psf.arrays, self.stars
 
     def brightest_other(self, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

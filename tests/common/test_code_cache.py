@@ -1,6 +1,7 @@
 """Each test runs one small loop in a copy of the package, in processes of its own."""
 
 import os
+import pickle
 import pkgutil
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import gpuchisel
-from gpuchisel.common.code_cache import CodeCache
+from gpuchisel.common.code_cache import CHECKSUM_BYTES, CodeCache
 
 JOB = """
 import numpy as np
@@ -102,12 +103,37 @@ print(asked)
     assert done.stdout.splitlines()[-1] == "[]", done.stderr
 
 
-def test_no_loop_calls_a_cached_one_which_keeps_nothing_to_link_to():
+def loops_and_helpers():
     names = [each.name for each in pkgutil.walk_packages(gpuchisel.__path__, "gpuchisel.")]
     modules = [
         import_module(name) for name in names if not name.startswith(("gpuchisel.backends.cupy", "gpuchisel.__"))
     ]
-    functions = {each.py_func for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
+    return [each for module in modules for each in vars(module).values() if hasattr(each, "py_func")]
+
+
+def test_compile_reaches_every_loop():
+    listing = """
+from gpuchisel.cli import main
+from gpuchisel.common.code_cache import CodeCache
+load = CodeCache.load_overload
+CodeCache.load_overload = lambda cache, *rest: print(cache.name) or load(cache, *rest)
+main(["compile"])
+"""
+    reached = subprocess.run([sys.executable, "-c", listing], capture_output=True, text=True, check=True).stdout.split()
+    loops = {each._cache.name for each in loops_and_helpers() if hasattr(each, "_cache")}
+    assert len(loops) > 50
+    assert not loops - set(reached)
+
+
+def test_a_loop_is_kept_as_bare_machine_code(package):
+    """Numba's own form would work too, so nothing else would show that a new release has doubled the time to load."""
+    job(package)
+    (path,) = package.rglob("*.nbc")
+    assert isinstance(pickle.loads(path.read_bytes()[CHECKSUM_BYTES:])[0], bytes)
+
+
+def test_no_loop_calls_a_cached_one_which_keeps_nothing_to_link_to():
+    functions = {each.py_func for each in loops_and_helpers()}
     called = [function.__globals__.get(name) for function in functions for name in function.__code__.co_names]
     assert len(functions) > 50
     assert not [each for each in called if isinstance(getattr(each, "_cache", None), CodeCache)]

@@ -78,7 +78,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
 
 def work_space(purpose: str, shape: tuple[int, ...], dtype: type[np.generic] = np.float32) -> np.ndarray:
     """Lends an array that begins on a cache line, until this thread next asks for one with the same purpose."""
-    kept = _kept(get_ident(), purpose, shape, dtype)
+    kept = _kept(get_ident(), purpose, shape, dtype)  # type: ignore[arg-type]  # a type is hashable
     return empty(shape, dtype) if kept is None else kept
 
 

@@ -68,7 +68,7 @@ def statistic_of(tallies: np.ndarray, statistic: Statistic) -> np.ndarray:
 
 
 @helper
-def set_tallies(tallies: np.ndarray, n: int, sum_of_values: float, count: int, highest: float) -> None:
+def set_tallies(tallies: np.ndarray, n: int, sum_of_values: float, count: int, highest: float | np.float32) -> None:
     tallies[TOTAL, n], tallies[COUNT, n] = sum_of_values, count
     tallies[MEAN, n], tallies[HIGHEST, n] = sum_of_values / count, highest if count else np.nan
 

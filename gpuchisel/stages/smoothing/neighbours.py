@@ -20,7 +20,7 @@ SMALL_GRID = 100  # tiles: even a spiral over all of them takes less time than s
 
 def nearest_accepted(accepted: np.ndarray, wanted: np.ndarray, params: Params) -> np.ndarray:
     """Lists the flat indices of each wanted tile's `numnearest` nearest accepted tiles (or of all, if fewer)."""
-    count = np.count_nonzero(accepted)
+    count = int(np.count_nonzero(accepted))
     found = np.empty((np.count_nonzero(wanted), min(params.numnearest, count)), np.int32)
     assert count or not len(found), "a search for none would not end"
     (height, width), (offsets, steps, ring, ring_starts) = accepted.shape, _spiral(accepted.shape, params.interpmetric)

@@ -75,7 +75,8 @@ class Photometer:
     ) -> Flux:
         """Blanks take the light of the source's profile, which was fitted to the rest."""
         (apertures, radii), model = self._laid(radius, shape, taper, which), self.model
-        sums, found = self._summed(apertures).rows, Flux(*np.empty((2, len(radii))), np.empty(len(radii), np.int64))
+        sums, count = self._summed(apertures).rows, len(radii)
+        found = Flux(np.empty(count), np.empty(count), np.empty(count, np.int64))
         sky_error, noise = np.array(self.sky_error, float), np.array(model.noise, float)
         noises = noise, sky_error, model.correlation.table, float(self.job.variance_a_count), float(model.psf.fwhm)
         _fill_fluxes(sums, apertures.sources, apertures.rows, radii, self._image_shape, *noises, *found)

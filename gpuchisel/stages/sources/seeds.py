@@ -41,7 +41,7 @@ class Seeds(NamedTuple):
     def lone(cls, x: np.ndarray, y: np.ndarray, height: np.ndarray, half_width: np.ndarray, noise: np.ndarray) -> Seeds:
         """Makes seeds that stand on the sky, leaving out any that blanks have spoilt."""
         seeds = cls(x, y, height, half_width, 3 * half_width, np.zeros(len(x)), noise, np.zeros(len(x), bool))
-        return seeds.taken(np.isfinite(seeds).all(axis=0))
+        return seeds.taken(np.logical_and.reduce(np.isfinite(seeds)))
 
     @classmethod
     def none(cls) -> Seeds:

@@ -99,8 +99,8 @@ def _steps(job: Job, image: Image, medians: np.ndarray, along_x: bool) -> list[S
 
 def _suspect_tiles(medians: np.ndarray) -> np.ndarray:
     """Lists the columns of tiles across which the sky rises or falls by more than its slope and its noise allow."""
-    work, excess = np.empty((2, medians.size + 2 * SLOPE_TILES + 1)), np.empty(medians.shape[1])
-    count = _find_suspects(np.ascontiguousarray(medians, np.float32), *work, np.empty((3, len(excess))), excess)
+    (work, spare), excess = np.empty((2, medians.size + 2 * SLOPE_TILES + 1)), np.empty(medians.shape[1])
+    count = _find_suspects(np.ascontiguousarray(medians, np.float32), work, spare, np.empty((3, len(excess))), excess)
     return (-excess).argsort(kind="stable")[: min(count, MOST_SUSPECTS)]
 
 

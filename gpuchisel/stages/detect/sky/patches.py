@@ -82,7 +82,7 @@ def surface_under_patches(
 
     if _mark_thin_and_dark(*samples, stages[-1].level, np.empty(dead.size), dead) and (dead & ~patches.cut).any():
         stages = fitted(patches.cut)
-    is_small = not _has_room(np.count_nonzero(samples.weights), NARROWEST)
+    is_small = not _has_room(int(np.count_nonzero(samples.weights)), NARROWEST)
     if rounds and is_small and not np.count_nonzero(known.bright | known.dark):
         return stages, patches._replace(unevenness=partial(_unevenness, samples, stages[0]))
     for _ in range(rounds):
@@ -118,7 +118,7 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
     depth = np.clip(spread(np.where(cut, GAP_REACH, 0)) / GAP_REACH, 0, 1) if unevenness and cut.any() else 0.0
     gap_variance = (GAP_CAUTION * unevenness * depth) ** 2
     width, noises = NARROWEST, {0.0: samples.noise}
-    while width <= widest and _has_room(np.count_nonzero(sky), width):
+    while width <= widest and _has_room(int(np.count_nonzero(sky)), width):
         reference = [stage for stage in stages if stage.width >= SKY_OVER_PATCH * width][-1]
         misfit = _misfit(reference, stages[0], samples.noise)
         sigmas, noises[width] = _in_sigmas(searched, reference, gap_variance + misfit**2, width, sky)

@@ -169,7 +169,8 @@ def _narrowest_crowd(candidates: Candidates) -> np.ndarray | None:
     if len(forms) < LEAST_STARS:
         return None
     alike, counts, sizes = np.empty((len(forms), len(forms)), bool), np.zeros(len(forms), np.int64), forms[:, 0]
-    _find_alike(*forms.T.copy(), alike, counts)
+    size, plus, cross = forms.T.copy()
+    _find_alike(size, plus, cross, alike, counts)
     if counts.max() < LEAST_STARS:
         return None
     as_narrow = np.searchsorted(np.sort(sizes), sizes + ALIKE / 2)
