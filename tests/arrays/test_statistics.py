@@ -1,9 +1,10 @@
+import numba
 import numpy as np
 import pytest
 
 import gpuchisel
 from gpuchisel.arrays import statistics
-from gpuchisel.arrays.statistics import clipped_rows, without_sparse_tail
+from gpuchisel.arrays.statistics import clipped_rows, median_in_place, ranked_in_place, without_sparse_tail
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.settings.params import make_params
 from gpuchisel.stages.detect.outliers import outlying_tiles
@@ -62,3 +63,25 @@ def test_quantiles_are_numpy_s(count):
     values = np.random.default_rng(count).normal(size=count)
     for fraction in 0, 0.1, 0.5, 0.95, 1:
         assert statistics.quantile_of(values, fraction) == pytest.approx(np.quantile(values, fraction))
+
+
+@pytest.mark.parametrize("distinct", [1, 3, 1000])
+def test_selection_in_place_agrees_with_sorting_even_among_ties(distinct):
+    rng = np.random.default_rng(distinct)
+    for count in range(1, 40):
+        values = rng.integers(distinct, size=count).astype(float)
+        for rank in range(count):
+            moved = values.copy()
+            ranked, median = selected(moved, rank, values.copy())
+            assert (ranked, median) == (np.sort(values)[rank], np.median(values))
+            assert (np.sort(moved) == np.sort(values)).all()
+
+
+def test_selection_in_place_ends_on_blanks():
+    assert np.isnan(selected(np.full(5, np.nan), 2, np.full(4, np.nan))[0])
+    assert selected(np.array([np.nan, -np.inf, 2, 1, np.nan]), 1, np.zeros(0)) == (1, 0)
+
+
+@numba.njit
+def selected(values, rank, others):
+    return ranked_in_place(values, rank), median_in_place(others)

@@ -1,4 +1,5 @@
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 from gpuchisel.backends.numpy import buffers
 
@@ -37,3 +38,12 @@ def test_free_memory_neither_raises_the_peak_nor_outlasts_the_run():
         assert (held // BYTES, peak // BYTES, tracemalloc.get_traced_memory()[0] // BYTES) == (1, 2, 0)
     finally:
         tracemalloc.stop()
+
+
+def test_a_work_space_is_kept_for_one_thread_and_one_purpose_unless_it_is_large():
+    kept = buffers.work_space("rows", (30, 50))
+    assert (buffers.work_space("rows", (30, 50)) is kept, kept.ctypes.data % buffers.CACHE_LINE) == (True, 0)
+    assert buffers.work_space("columns", (30, 50)) is not kept
+    with ThreadPoolExecutor() as pool:
+        assert pool.submit(buffers.work_space, "rows", (30, 50)).result() is not kept
+    assert buffers.work_space("rows", SHAPE) is not buffers.work_space("rows", SHAPE)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from gpuchisel.backends.numpy import exports
 from gpuchisel.backends.protocol import BELOW_EVERYTHING
 from gpuchisel.geometry.kernel import Kernel
 from gpuchisel.geometry.tiles import Grid
@@ -133,3 +134,15 @@ def test_morphology_within_cells(backend, cases, connectivity):
             for top, bottom, left, right in cells.boxes:
                 cell = np.s_[top:bottom, left:right]
                 assert_array_equal(found[cell], getattr(reference, name)(array[cell], 2, connectivity))
+
+
+def test_brief_exports_hold_the_same_values_in_any_strips(backend, cases, monkeypatch):
+    monkeypatch.setattr(exports, "PIXELS_A_SECTION", 200)
+    for case in cases:
+        pixels, (labels, count), grid = case.random_image(blanks=0.1), case.random_labels(), case.random_grid()
+        tile_map = grid.map(case.rng.normal(size=grid.shape))
+        smooth = case.image_array(tile_map)
+        with backend.exporting_briefly():
+            assert_array_equal(case.image_array(case.image(pixels)), pixels)
+            assert_array_equal(case.image_array(tile_map), smooth)
+            assert_array_equal(case.label_array(case.labels(labels, count)), labels)
