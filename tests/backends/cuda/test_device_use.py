@@ -64,6 +64,7 @@ def test_launches_do_not_grow_with_the_detections(machine):
     costs = []
     for spacing in (90, 30):
         stars = [mock.Star(x, y, 2e4) for x in range(15, 200, spacing) for y in range(15, 200, spacing)]
+        stars.append(mock.Star(23, 15, 2e4))  # an image in which no clumps touch skips a step
         image, machine.traffic = mock.observe(mock.render(stars, (200, 200)), seed=0), Traffic()
         result = gpuchisel.run(image, backend="cupy", minbfrac=0.3, segbfrac=0.3, minnumfalse=10)
         assert len(result.catalog) >= len(stars)
