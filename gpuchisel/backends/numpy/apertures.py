@@ -18,11 +18,11 @@ from gpuchisel.backends.numpy.lanes import (
     load,
     lowest_bit,
     magnitude,
+    narrowed,
     prefetch,
     put,
     repeated,
     root,
-    span,
     steps_at,
     total,
     truncated,
@@ -47,7 +47,8 @@ from gpuchisel.geometry.boxes import CELL, added_by_box, pieces_of
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import REACH
 
-SIDES = 4  # of a pixel, each of which takes a lane
+Y, X, SHARE = range(3)
+"""The rows of the list of pixels on an edge."""
 
 
 def aperture_sums(
@@ -59,7 +60,7 @@ def aperture_sums(
     tables = np.ascontiguousarray(apertures.sources, np.int32), apertures.rows, apertures.taper, pieces
 
     def some(first: int, last: int) -> None:
-        work = np.empty((CELL, CELL), F), np.empty((CELL * CELL, 2), np.int64), np.empty((4, SIDES))
+        work = np.empty((CELL, CELL), F), np.empty((3, CELL * CELL + FEW), F)
         sources = arrays_of(profiles), dealt_psf(profiles.psf), profiles.stars
         _sums(first, last, image, model, *sources, *tables, *work, sums)
 
@@ -82,14 +83,13 @@ def _sums(
     pieces: np.ndarray,
     weights: np.ndarray,
     edges: np.ndarray,
-    sides: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     ellipses, starts, all_values, rings_a_pixel = profiles
     for piece in range(first, last):
         row, source, box = apertures[pieces[piece, 0]], sources[pieces[piece, 0]], pieces[piece, 1:]
         ellipse, values, floor = ellipses[source], all_values[starts[source] : starts[source + 1]], row[6]
-        _share_edges(row, box, edges[: _weigh(row, box, taper, image, model, weights, edges)], sides, weights)
+        _share_edges(row, box, edges, _weigh(row, box, taper, image, model, weights, edges), weights)
         is_star, places = stars[source, REACH] > 0, placed(psf, ellipse)
         known = blank = squared = residual = own_known = hidden = own_squared = others = repeated(0.0, FEW)
         for y in range(box[0], box[1]):
@@ -147,36 +147,34 @@ def _weigh(
             put(weights, y - box[0], x - box[2], where(inside, weight, 0))
             edge = inside & (distance > radius - corner)
             while edge:
-                edges[count, 0], edges[count, 1] = y, x + lowest_bit(edge)
+                edges[Y, count], edges[X, count] = y, x + lowest_bit(edge)
                 count, edge = count + 1, edge & (edge - ONE)
     return count
 
 
 @helper
-def _share_edges(row: np.ndarray, box: np.ndarray, edges: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> None:
+def _share_edges(row: np.ndarray, box: np.ndarray, edges: np.ndarray, count: int, weights: np.ndarray) -> None:
     """Works out the exact share of each listed pixel that lies within the ellipse.
 
-    In the ellipse's round frame, a pixel is a parallelogram with the sides (a, b) and (b, c). Each takes a lane.
+    In the ellipse's round frame, a pixel is a parallelogram with the sides (a, b) and (b, c).
     """
     a, b, c, radius = D(row[2]), D(row[3]), D(row[4]), D(row[5])
-    u, v = -(a + b) / 2, -(b + c) / 2
-    for side, (du, dv) in enumerate(((a, b), (b, c), (-a, -b), (-b, -c))):
-        sides[0, side], sides[1, side], sides[2, side], sides[3, side] = u, v, du, dv
-        u, v = u + du, v + dv
-    us, vs, dus, dvs = (
-        span(sides, 0, 0, SIDES),
-        span(sides, 1, 0, SIDES),
-        span(sides, 2, 0, SIDES),
-        span(sides, 3, 0, SIDES),
-    )
-    for i in range(len(edges)):
-        dx, dy = F(edges[i, 1]) - row[0], F(edges[i, 0]) - row[1]
-        twice = _wedge(us + (row[2] * dx + row[3] * dy), vs + (row[3] * dx + row[4] * dy), dus, dvs, radius)
-        weights[edges[i, 0] - box[0], edges[i, 1] - box[2]] = total(twice) / (2 * (a * c - b * b))
+    put(edges, Y, count, repeated(F(0), FEW))
+    put(edges, X, count, repeated(F(0), FEW))
+    for i in range(0, count, FEW):
+        dx, dy = at(edges, X, i) - row[0], at(edges, Y, i) - row[1]
+        middle_u, middle_v = widened(row[2] * dx + row[3] * dy), widened(row[3] * dx + row[4] * dy)
+        u, v, twice = -(a + b) / 2, -(b + c) / 2, repeated(0.0, FEW)
+        for du, dv in (a, b), (b, c), (-a, -b), (-b, -c):
+            twice += _wedge(middle_u + u, middle_v + v, du, dv, radius)
+            u, v = u + du, v + dv
+        put(edges, SHARE, i, narrowed(twice / (2 * (a * c - b * b))))
+    for i in range(count):
+        weights[int(edges[Y, i]) - box[0], int(edges[X, i]) - box[2]] = edges[SHARE, i]
 
 
 @helper
-def _wedge(u: Any, v: Any, du: Any, dv: Any, radius: float) -> Any:
+def _wedge(u: Any, v: Any, du: float, dv: float, radius: float) -> Any:
     """Twice the signed area that a circle about 0 shares with the triangle of 0, (u, v) and (u + du, v + dv)."""
     length, along, cross = du * du + dv * dv, u * du + v * dv, u * dv - v * du
     chord, per_length = radius * radius * length - cross * cross, 1 / length
@@ -202,7 +200,7 @@ def _angle(cos: Any, sin: Any) -> Any:
         cos = cos + size
         size = root(2 * size * cos)
     tangent = sin / (cos + size)
-    squared, series = tangent * tangent, repeated(0.0, SIDES)
+    squared, series = tangent * tangent, repeated(0.0, FEW)
     for power in range(15, 0, -2):
         series = 1 / power - squared * series
     return 8 * tangent * series
