@@ -57,6 +57,20 @@ def starts_of(counts: np.ndarray) -> np.ndarray:
     return starts
 
 
+def with_rows(table: np.ndarray, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Copies a table of 32-bit numbers, with other rows at those indices. NumPy's indexing takes five times as long."""
+    new = table.copy()
+    _put_rows(np.asarray(which, np.int64), np.ascontiguousarray(rows, new.dtype).view(np.int32), new.view(np.int32))
+    return new
+
+
+@compiled
+def _put_rows(which: np.ndarray, rows: np.ndarray, table: np.ndarray) -> None:
+    for n in range(len(which)):
+        for column in range(table.shape[1]):
+            table[which[n], column] = rows[n, column]
+
+
 @compiled
 def _add_up(counts: np.ndarray, starts: np.ndarray) -> None:
     total = starts[0] = 0

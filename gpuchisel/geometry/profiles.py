@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuchisel.arrays.indexing import starts_of
+from gpuchisel.arrays.indexing import starts_of, with_rows
 from gpuchisel.arrays.scalars import TINY, at_least, length
 from gpuchisel.arrays.types import Shape
 from gpuchisel.common.compilation import compiled, helper
@@ -149,14 +149,12 @@ class Profiles:
 
     def updated(self, which: np.ndarray, other: Profiles) -> Profiles:
         """Puts the other's profiles in place of those at the indices `which`."""
-        ellipses, stars = self.ellipses.copy(), self.stars.copy()
-        ellipses[which], stars[which] = other.ellipses, other.stars
+        ellipses, stars = with_rows(self.ellipses, which, other.ellipses), with_rows(self.stars, which, other.stars)
         first, last, theirs = self.starts[:-1].copy(), self.starts[1:].copy(), other.starts + len(self.values)
         first[which], last[which] = theirs[:-1], theirs[1:]
         new = self._of_rings(ellipses, first, last, np.concatenate([self.values, other.values]), stars)
         if "boxes" in vars(self):
-            vars(new)["boxes"] = self.boxes.copy()
-            new.boxes[which] = other.boxes
+            vars(new)["boxes"] = with_rows(self.boxes, which, other.boxes)
         return new
 
     def _of_rings(

@@ -84,18 +84,19 @@ def _advance(
         low, high, best, least = brackets[tile, 0], brackets[tile, 1], brackets[tile, 2], brackets[tile, 3]
         if least == UNKNOWN:
             best = _cut(high, low)
+        wanted = _trial(low, high, best, floors[tile])
         for row in range(len(distances)):  # each comes after those that lead to it
             mirror, distance = mirrors[row, tile], distances[row, tile]
-            if mirror == FINISHED:
+            if mirror == FINISHED or wanted == FINISHED:
                 break
             if least == UNKNOWN:
                 least = distance
-            elif mirror == _trial(low, high, best, floors[tile]):
+            elif mirror == wanted:
                 # If either mirror overshoots, the mode is taken to lie on the lower one's side.
                 higher = mirror > best
                 upward = max(distance, least) < OVERSHOT and (distance <= least if higher else least <= distance)
                 low, high, best = _narrowed(low, high, best, mirror, upward == higher)
-                least = distance if upward == higher else least
+                least, wanted = distance if upward == higher else least, _trial(low, high, best, floors[tile])
         brackets[tile, 0], brackets[tile, 1], brackets[tile, 2], brackets[tile, 3] = low, high, best, least
 
         if tile and floors[tile] == floors[tile - 1] and _is_like_the_last(brackets, tile):  # as most are at first
@@ -105,7 +106,7 @@ def _advance(
 
         # Each trial may turn out better or worse, so the next trials form a tree, which is listed level by level.
         asked, seen, known = 0, 0, 1
-        if least == UNKNOWN and _trial(low, high, best, floors[tile]) != FINISHED:
+        if least == UNKNOWN and wanted != FINISHED:
             mirrors[0, tile], asked = best, 1
         futures[0, 0], futures[0, 1], futures[0, 2] = low, high, best
         while seen < known and asked < len(mirrors):

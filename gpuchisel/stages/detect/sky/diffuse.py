@@ -23,7 +23,7 @@ def diffuse_light(job: Job, patches: Patches | None) -> Mask | None:
     if patches is None or np.count_nonzero(patches.bright) < LEAST_TILES:
         return None
     labels, count = label_tiles(patches.bright)
-    sure = (highest_in(labels, count, patches.significance) > SURE_SIGMAS) & (
+    sure = (highest_in(labels, count, patches.significance()) > SURE_SIGMAS) & (
         np.bincount(labels.ravel()) >= LEAST_TILES
     )
     if not sure.any():

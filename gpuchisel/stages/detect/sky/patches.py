@@ -54,15 +54,15 @@ class Patches(NamedTuple):
     dark: np.ndarray
     cut: np.ndarray
     """Both, with margins for the wings that are too faint to find."""
-    significance: np.ndarray
-    """Of the bright patch that each tile is in."""
+    significance: Callable[[], np.ndarray]
+    """Of the bright patch that each tile is in. Only the last of many searches is asked for it."""
     unevenness: Callable[[], float] = lambda: 0.0
     """Of the sky. It is measured on request, since a small image seldom has a patch that needs it."""
 
     @classmethod
     def none(cls, shape: tuple[int, int]) -> Patches:
         nothing = np.zeros(shape, bool)
-        return cls(nothing, nothing, nothing, np.zeros(shape))
+        return cls(nothing, nothing, nothing, partial(np.zeros, shape))
 
 
 def surface_under_patches(
@@ -96,7 +96,9 @@ def surface_under_patches(
     if np.count_nonzero(patches.bright) and (bands := _bands_along_a_side(patches.bright, samples, stages[-1])).any():
         bright = patches.bright & ~bands
         cut = _with_margins(bright | patches.dark, samples, patches.unevenness)
-        return fitted(cut), patches._replace(bright=bright, cut=cut, significance=patches.significance * bright)
+        return fitted(cut), patches._replace(
+            bright=bright, cut=cut, significance=lambda: patches.significance() * bright
+        )
     return stages, patches
 
 
@@ -129,7 +131,7 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
     bright = _filled(bright, samples)
     dark = _filled(_enclosed(dark & ~bright, samples.values - stages[0].level, samples.weights > 0), samples)
     cut = _with_margins(bright | dark, samples, lambda: unevenness)
-    return Patches(bright, dark, cut, _significance(bright, samples, stages, noises), lambda: unevenness)
+    return Patches(bright, dark, cut, partial(_significance, bright, samples, stages, noises), lambda: unevenness)
 
 
 def _misfit(surface: Stage, trend: Stage, noise: float) -> np.ndarray | float:
@@ -271,7 +273,7 @@ def _bands_along_a_side(bright: np.ndarray, samples: Samples, surface: Stage) ->
     first, last = slice(BAND_DEPTH), slice(-BAND_DEPTH, None)
     for axis, lines in (0, rows[first]), (0, rows[last]), (1, columns[first]), (1, columns[last]):
         seen = used.swapaxes(0, axis)[lines]
-        if bright.swapaxes(0, axis)[lines][seen].mean() < BAND_LENGTH:
+        if np.count_nonzero(bright.swapaxes(0, axis)[lines] & seen) / np.count_nonzero(seen) < BAND_LENGTH:
             continue
         (labels, _), excess = label_tiles(bright), samples.values - surface.level
         numbers, heights = (each.swapaxes(0, axis)[lines] for each in (labels, excess))

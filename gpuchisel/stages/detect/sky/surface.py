@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.least_squares import solve_for
 from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_in_place, median_of
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.tiles import Grid
@@ -167,25 +168,49 @@ def _with_layer(before: Stage, samples: Samples, width: float, finest: float) ->
 
     # The damping is a prior: the less the sky varies at this width, the nearer to 0 it holds each polynomial.
     sums, totals = _local_moments(left, rows, columns, degree), _local_moments(weights, rows, columns, 2 * degree)
-    terms = np.array([term for term in TERMS if sum(term) <= degree])
-    down, across = terms.T
-    damping = samples.noise**2 / variance
-    normal = totals[..., down + down[:, None], across + across[:, None]] + np.diag(damping * STIFFER ** (down + across))
-    fitted = np.linalg.solve(normal, sums[..., down, across, None])[..., 0]
+    terms, damping = np.array([term for term in TERMS if sum(term) <= degree]), samples.noise**2 / variance
+    fitted, equations = np.empty((len(terms), *total.shape)), np.empty((len(terms) + 1, len(terms) + 1))
+    _fit_nodes(sums, totals, terms, damping * STIFFER ** terms.sum(axis=1), equations, fitted)
     rows, columns = (blending(length, width) for length in before.level.shape)
-    layer = sum(columns.down(rows.down(fitted[..., n], y), x) for n, (y, x) in enumerate(terms))
-    unmeasured = columns.down(rows.down(damping / normal[..., 0, 0]))
+    layer = sum(columns.down(rows.down(each, y), x) for each, (y, x) in zip(fitted, terms, strict=True))
+    unmeasured = columns.down(rows.down(damping / (total + damping)))
     return Stage(width, before.level + layer, lambda: (before.variance() + POLYNOMIAL_VARIANCE * variance) * unmeasured)
 
 
 def _local_moments(values: np.ndarray, rows: Windows, columns: Windows, degree: int) -> np.ndarray:
-    """Sums values * y ** i * x ** j under the window of each node, for i + j up to the degree."""
-    moments = np.zeros((len(rows.starts), len(columns.starts), degree + 1, degree + 1))
+    """Sums values * y ** i * x ** j under the window of each node, at [i, j], for i + j up to the degree."""
+    moments = np.empty((degree + 1, degree + 1, len(rows.starts), len(columns.starts)))
     for down in range(degree + 1):
         by_rows = rows.down(values, down)
         for across in range(degree + 1 - down):
-            moments[..., down, across] = columns.down(by_rows, across)
+            moments[down, across] = columns.down(by_rows, across)
     return moments
+
+
+@compiled
+def _fit_nodes(
+    sums: np.ndarray,
+    totals: np.ndarray,
+    terms: np.ndarray,
+    damping: np.ndarray,
+    equations: np.ndarray,
+    fitted: np.ndarray,
+) -> None:
+    """Solves for each node's polynomial, from the moments of the values and of the weights."""
+    data = len(terms)  # the last row of the equations
+    for y in range(fitted.shape[1]):
+        for x in range(fitted.shape[2]):
+            equations[data, data] = 0.0
+            for term in range(data):
+                down, across = terms[term, 0], terms[term, 1]
+                equations[term, data] = equations[data, term] = sums[down, across, y, x]
+                for other in range(data):
+                    equations[term, other] = totals[down + terms[other, 0], across + terms[other, 1], y, x]
+                equations[term, term] += damping[term]
+            for term in range(data):
+                solve_for(equations, term)
+            for term in range(data):
+                fitted[term, y, x] = equations[data, term]
 
 
 def _structure_variance(sums: np.ndarray, weights: np.ndarray, samples: Samples, width: float) -> float:

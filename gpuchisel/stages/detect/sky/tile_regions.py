@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.arrays.scalars import at_least
-from gpuchisel.common.compilation import compiled
-
-SIDES = np.array([(-1, 0), (0, -1), (0, 1), (1, 0)])
-"""The (dy, dx) of a tile's neighbours."""
+from gpuchisel.arrays.scalars import at_least, at_most
+from gpuchisel.common.compilation import compiled, helper
 
 
 def label_tiles(chosen: np.ndarray) -> tuple[np.ndarray, int]:
     """Returns the 4-connected regions, numbered from 1, and their number."""
-    labels, stack = np.zeros(chosen.shape, np.intp), np.empty((chosen.size + 1, 2), np.int32)
+    labels, stack = np.zeros(chosen.shape, np.intp), np.empty((2 * chosen.size + 1, 2), np.int32)
     return labels, _fill_regions(np.ascontiguousarray(chosen, bool), stack, labels)
 
 
@@ -45,22 +42,36 @@ def _framed(values: np.ndarray, border: float, dtype: type) -> np.ndarray:
 
 @compiled
 def _fill_regions(chosen: np.ndarray, stack: np.ndarray, labels: np.ndarray) -> int:
-    (height, width), count = chosen.shape, 0
-    for row in range(height):
-        for column in range(width):
-            if not chosen[row, column] or labels[row, column]:
-                continue
-            count += 1
-            labels[row, column], stack[0, 0], stack[0, 1], depth = count, row, column, 1
-            while depth:
-                depth -= 1
-                at_y, at_x = stack[depth, 0], stack[depth, 1]
-                for side in range(len(SIDES)):
-                    y, x = at_y + SIDES[side, 0], at_x + SIDES[side, 1]
-                    if 0 <= y < height and 0 <= x < width and chosen[y, x] and not labels[y, x]:
-                        labels[y, x], stack[depth, 0], stack[depth, 1] = count, y, x
-                        depth += 1
+    """Floods each region a run at a time. The stack holds a tile of each run that touches one which is filled."""
+    count = 0
+    for row in range(chosen.shape[0]):
+        for column in range(chosen.shape[1]):
+            if chosen[row, column] and not labels[row, column]:
+                count, stack[0, 0], stack[0, 1], depth = count + 1, row, column, 1
+                while depth:
+                    depth = _fill_run(chosen, count, stack, depth - 1, labels)
     return count
+
+
+@helper
+def _fill_run(chosen: np.ndarray, label: int, stack: np.ndarray, depth: int, labels: np.ndarray) -> int:
+    """Fills the run at that depth of the stack, puts its neighbours in its place, and returns the stack's length."""
+    y, left, right = np.int64(stack[depth, 0]), np.int64(stack[depth, 1]), np.int64(stack[depth, 1])
+    if labels[y, left]:
+        return depth
+    while left and chosen[y, left - 1]:
+        left -= 1
+    while right < chosen.shape[1] and chosen[y, right]:
+        right += 1
+    for x in range(left, right):
+        labels[y, x] = label
+    for beside in range(y - 1 if y else 1, at_most(y + 2, len(chosen)), 2):
+        in_a_run = False
+        for x in range(left, right):
+            if chosen[beside, x] and not in_a_run and not labels[beside, x]:
+                stack[depth, 0], stack[depth, 1], depth = beside, x, depth + 1
+            in_a_run = chosen[beside, x]
+    return depth
 
 
 @compiled
