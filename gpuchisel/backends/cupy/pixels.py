@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
+import cupy
 import numpy as np
 
 from gpuchisel.arrays.types import Shape
@@ -113,7 +114,7 @@ class PixelOperations:
         """Returns the four arguments that make a `Level` in levels.cu."""
         if isinstance(level, TileMap):
             return *self.uploads.of(level, lambda: _tables_of(level)), level.values.shape[1], 0.0
-        return (None, None, CONSTANT, level) if np.isscalar(level) else (level, None, IMAGE, 0.0)
+        return (level, None, IMAGE, 0.0) if isinstance(level, cupy.ndarray) else (None, None, CONSTANT, level)
 
     def _map_or_image(self, level: Level) -> tuple[Any, ...]:
         return self._level(level)[:3]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from itertools import accumulate
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -32,13 +31,15 @@ def upload(table: Any, dtype: str) -> Array:
 
 def upload_all(*tables: Table) -> list[Array]:
     """Copies several arrays to the card at once, and returns them flat."""
-    arrays = [np.asarray(*table) for table in tables]
-    *starts, end = accumulate((-(-each.nbytes // ALIGNMENT) * ALIGNMENT + GAP for each in arrays), initial=0)
+    placed, end = [], 0
+    for table in tables:
+        placed.append((values := np.asarray(*table), end))
+        end += -(-values.nbytes // ALIGNMENT) * ALIGNMENT + GAP
     packed = _staging((end,), "u1")
-    for start, each in zip(starts, arrays, strict=True):
-        np.ndarray(each.shape, each.dtype, packed, start)[...] = each
+    for values, start in placed:
+        np.ndarray(values.shape, values.dtype, packed, start)[...] = values
     memory = _sent(packed).data
-    return [cupy.ndarray(each.size, each.dtype, memory + start) for start, each in zip(starts, arrays, strict=True)]
+    return [cupy.ndarray(values.size, values.dtype, memory + start) for values, start in placed]
 
 
 def _staging(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -48,7 +49,7 @@ def _staging(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _sent(staged: np.ndarray) -> Array:
-    on_device = empty(staged.shape, staged.dtype.str)
+    on_device = empty(staged.shape, staged.dtype)
     on_device.data.copy_from_host_async(staged.ctypes.data, staged.nbytes)  # `set` would take twice as long
     keep_until_done(staged)
     return on_device
@@ -71,7 +72,7 @@ class Uploads:
 
     def __init__(self) -> None:
         self._by_original: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-        self._by_content: dict[tuple[bytes, str], Array] = {}
+        self._by_content: list[tuple[tuple[bytes, str], Array]] = []  # comparing is quicker than hashing
 
     def of(self, original: Any, tables: Callable[[], tuple[Table, ...]]) -> list[Array]:
         """Kept for as long as the original lives."""
@@ -82,7 +83,10 @@ class Uploads:
     def alike(self, *tables: Table) -> list[Array]:
         """Returns the arrays on the card, uploading only those whose values have not gone up lately."""
         keys = [(np.asarray(*table).tobytes(), table[1]) for table in tables]
-        known = self._by_content if len(self._by_content) < MOST_KEPT else {}
-        if missing := {key: table for key, table in zip(keys, tables, strict=True) if key not in known}:
-            known = self._by_content = known | dict(zip(missing, upload_all(*missing.values()), strict=True))
-        return [known[key] for key in keys]
+        known = self._by_content if len(self._by_content) < MOST_KEPT else []
+        found = [next((array for old, array in known if old == key), None) for key in keys]
+        if missing := [place for place, array in enumerate(found) if array is None]:
+            for place, array in zip(missing, upload_all(*(tables[place] for place in missing)), strict=True):
+                found[place] = array
+            self._by_content = known + [(keys[place], found[place]) for place in missing]
+        return found

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuchisel.common.compilation import compiled
+from gpuchisel.arrays.scalars import at_most
+from gpuchisel.common.compilation import compiled, helper
 
 REACH = 3.0  # in widths
+ROWS_AT_ONCE = 8  # that are turned into columns together, so that each cache line is written whole
 
 
 class Windows(NamedTuple):
@@ -21,8 +23,8 @@ class Windows(NamedTuple):
 
     def down(self, values: np.ndarray, power: int = 0) -> np.ndarray:
         """Sums along the first axis, which becomes the last, so that a second call takes the other."""
-        out, total = np.empty((values.shape[1], len(self.starts))), np.empty(values.shape[1])
-        _weighted_rows(np.ascontiguousarray(values, np.float64), self.starts, self.weights[power], total, out)
+        out, totals = np.empty((values.shape[1], len(self.starts))), np.empty((ROWS_AT_ONCE, values.shape[1]))
+        _weighted_rows(np.ascontiguousarray(values, np.float64), self.starts, self.weights[power], totals, out)
         return out
 
 
@@ -64,20 +66,30 @@ def _nearby(centres: np.ndarray, places: np.ndarray, reach: float) -> tuple[np.n
 
 @compiled
 def _weighted_rows(
-    values: np.ndarray, starts: np.ndarray, weights: np.ndarray, total: np.ndarray, out: np.ndarray
+    values: np.ndarray, starts: np.ndarray, weights: np.ndarray, totals: np.ndarray, out: np.ndarray
 ) -> None:
-    for row in range(len(starts)):
-        shares, sources, taps = weights[row], values[starts[row] :], weights.shape[1]
+    for first in range(0, len(starts), ROWS_AT_ONCE):
+        count = at_most(len(starts) - first, ROWS_AT_ONCE)
+        for row in range(count):
+            _add_rows(values[starts[first + row] :], weights[first + row], totals[row])
+        for column in range(len(out)):
+            turned = out[column, first:]
+            for row in range(ROWS_AT_ONCE):
+                if row < count:
+                    turned[row] = totals[row, column]
+
+
+@helper
+def _add_rows(sources: np.ndarray, shares: np.ndarray, total: np.ndarray) -> None:
+    first, share = sources[0], shares[0]
+    for column in range(len(total)):
+        total[column] = share * first[column]
+    for tap in range(1, len(shares) - 3, 4):  # four for each load and store of the total
+        a, b, c, d = sources[tap], sources[tap + 1], sources[tap + 2], sources[tap + 3]
+        p, q, r, s = shares[tap], shares[tap + 1], shares[tap + 2], shares[tap + 3]
         for column in range(len(total)):
-            total[column] = 0.0
-        for tap in range(0, taps - 3, 4):  # four for each load and store of the total
-            a, b, c, d = sources[tap], sources[tap + 1], sources[tap + 2], sources[tap + 3]
-            p, q, r, s = shares[tap], shares[tap + 1], shares[tap + 2], shares[tap + 3]
-            for column in range(len(total)):
-                total[column] = total[column] + p * a[column] + q * b[column] + r * c[column] + s * d[column]
-        for tap in range(taps - taps % 4, taps):
-            weight, source = shares[tap], sources[tap]
-            for column in range(len(total)):
-                total[column] += weight * source[column]
+            total[column] = total[column] + p * a[column] + q * b[column] + r * c[column] + s * d[column]
+    for tap in range(len(shares) - (len(shares) - 1) % 4, len(shares)):
+        share, source = shares[tap], sources[tap]
         for column in range(len(total)):
-            out[column, row] = total[column]
+            total[column] += share * source[column]
