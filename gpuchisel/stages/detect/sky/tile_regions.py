@@ -65,7 +65,7 @@ def _fill_run(chosen: np.ndarray, label: int, stack: np.ndarray, depth: int, lab
         right += 1
     for x in range(left, right):
         labels[y, x] = label
-    for beside in range(y - 1 if y else 1, at_most(y + 2, len(chosen)), 2):
+    for beside in range(y - 1 if y else 1, at_most(int(y) + 2, len(chosen)), 2):
         in_a_run = False
         for x in range(left, right):
             if chosen[beside, x] and not in_a_run and not labels[beside, x]:
