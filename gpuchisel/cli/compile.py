@@ -42,6 +42,7 @@ def compile_loops(args: Namespace, options: dict[str, Any]) -> int:
         result.profile(1)
         len(result.catalog)
         _fit_stars()
+        _follow_a_wavy_sky()
         clumps_within_objects(result.clumps, result.objects)
         measure(result, at=[(50.0, 60.0)], apertures=3, backend="numpy")
         _read_rice(image)
@@ -59,6 +60,11 @@ def _fit_stars() -> None:
     for psf in None, mock.moffat():
         len(run(image, psf=psf, backend="numpy").sources)
     by_cell(np.zeros((0, 4), np.int32), image.shape)  # only a GPU's host lists the profiles so
+
+
+def _follow_a_wavy_sky() -> None:
+    waves = np.sin(np.arange(600) / 50)
+    run(np.random.default_rng(0).standard_normal((600, 600)) + np.outer(waves, waves) / 2, backend="numpy")
 
 
 def _search_a_cube() -> None:
