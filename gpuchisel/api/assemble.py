@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from gpuchisel.inputs.exposure import Exposure
 from gpuchisel.inputs.kernels import kernel_files, read_kernel, segmentation_kernel
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
+from gpuchisel.products.plain_table import PlainTable
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.products.source_model import SOURCE_TABLES, tables_of_sources
 from gpuchisel.products.tables import make_table, recalibrate
@@ -41,9 +42,6 @@ from gpuchisel.stages.state.backend_maps import BackendMaps
 from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.run_log import RunLog
 from gpuchisel.stages.state.subtracted import Subtracted
-
-if TYPE_CHECKING:
-    from astropy.table import Table
 
 UNKNOWN_THRESHOLD = Threshold(np.nan)
 CATALOGS = {"catalog": ("objects", "detection"), "clump_catalog": ("clumps", "object")}
@@ -233,7 +231,7 @@ def forced(
     return findings
 
 
-def _catalog(findings: LiveFindings, catalogues: Catalogues, name: str) -> dict[str, Table]:
+def _catalog(findings: LiveFindings, catalogues: Catalogues, name: str) -> dict[str, PlainTable]:
     resident, job, (kind, outer) = findings.resident, findings.resident.job, CATALOGS[name]
     with job.log.timing("catalog"):
         with job.backend.active():

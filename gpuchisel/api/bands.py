@@ -157,4 +157,4 @@ def _add_matched_fluxes(bands: list[Findings], reference: SourceModel) -> None:
         measure = partial(matched_fluxes, sizes=sizes, worst=Worst(psf, scale / scales[widest]), stars=stars)
         known = np.where(table["flags"] & Flags.NO_DATA, np.nan, 1.0)
         rows = {name: each[table["id"] - 1] * known for name, each in pipeline.remeasured(band, measure).items()}
-        table.add_columns(list(described_table(rows, SOURCE_COLUMNS, band.calibration, {}).itercols()))
+        table.add_columns(list(described_table(rows, SOURCE_COLUMNS, band.calibration, {}).as_astropy().itercols()))

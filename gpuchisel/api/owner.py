@@ -67,7 +67,7 @@ class Owner:
 
     def ready_for(self, table: str) -> Findings:
         """Returns findings that can give that table."""
-        if table not in self.findings.tables.made:
+        if not self.findings.tables.is_made(table):
             self.follow_edits()
         self.add_tables()
         return self.add_sources() if table in SOURCE_TABLES else self.findings

@@ -81,7 +81,7 @@ def _measured(findings: Findings, places: np.ndarray, given: dict[str, Any], log
         context = context_of(meter.job, meter.subtracted, live.resident.detections, meter.model)
         columns = measured_places(meter, context, places, circles(live)) | {"x": places.real, "y": places.imag}
         described = position_columns(live.params.apertures)
-        return make_table(columns, live.calibration, live.params, live.std_range.median, described)
+        return make_table(columns, live.calibration, live.params, live.std_range.median, described).as_astropy()
 
     table = pipeline.on_own_pixels(findings, measure, given)
     table.meta["SEEING"] = tables["sources"].meta["SEEING"]

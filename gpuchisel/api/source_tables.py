@@ -17,6 +17,7 @@ from gpuchisel.inputs.celestial import pixel_matrix
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.inputs.kernels import segmentation_kernel
 from gpuchisel.products.columns import SOURCE_COLUMNS, depends_on_the_band, source_columns
+from gpuchisel.products.plain_table import PlainTable
 from gpuchisel.products.source_model import model_tables, source_model
 from gpuchisel.products.tables import make_table
 from gpuchisel.stages.noise.error_maps import for_models
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
-def own_sources(findings: LiveFindings) -> dict[str, Table]:
+def own_sources(findings: LiveFindings) -> dict[str, PlainTable]:
     resident, job = findings.resident, findings.resident.job
     assert resident.objects is not None and resident.clumps is not None
     job.log.forget("Seeing", timings=("sources",))
@@ -50,7 +51,7 @@ def own_sources(findings: LiveFindings) -> dict[str, Table]:
 
 def given_sources(
     findings: LiveFindings, own_detections: Labels, given: GivenLabels, mapping: Mapping | None
-) -> dict[str, Table]:
+) -> dict[str, PlainTable]:
     """Measures another image's sources on this one.
 
     The rows are those of the reference's table, in its order, with its positions and shapes.
@@ -76,7 +77,7 @@ def given_sources(
     kept = [name for name in rows.colnames if name in SOURCE_COLUMNS and not depends_on_the_band(name)]
     columns = {name: column[which] for name, column in (columns | {"x": reference.x, "y": reference.y}).items()}
     tables = _tables(findings, calibration, model, {name: np.asarray(rows[name]) for name in kept} | columns)
-    tables["sources"].meta |= {"PIXRATIO": scale} | alignment_notes(job.log.notes)
+    tables["sources"].meta.update({"PIXRATIO": scale} | alignment_notes(job.log.notes))
     return tables
 
 
@@ -109,7 +110,9 @@ def circles(findings: LiveFindings) -> list[Circle]:
     return list(map(circle, findings.params.apertures))
 
 
-def _tables(findings: LiveFindings, calibration: Calibration, model: SourceModel, columns: Columns) -> dict[str, Table]:
+def _tables(
+    findings: LiveFindings, calibration: Calibration, model: SourceModel, columns: Columns
+) -> dict[str, PlainTable]:
     params = findings.params
     table = make_table(columns, calibration, params, findings.std_range.median, source_columns(params.apertures))
     table.meta["SEEING"] = model.psf.fwhm

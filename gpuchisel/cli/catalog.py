@@ -16,7 +16,8 @@ from gpuchisel.api.reference import labels_of
 from gpuchisel.batch.frames import expand, with_outputs, without_companions
 from gpuchisel.batch.many import process_frames
 from gpuchisel.batch.options import BatchOptions
-from gpuchisel.cli.commands import one_output, output_folder, report_frames, wanted_sources, write_options
+from gpuchisel.cli.batches import output_folder, report_frames
+from gpuchisel.cli.commands import one_output, wanted_sources, write_options
 from gpuchisel.cli.console import say
 from gpuchisel.cli.spellings import named_band
 from gpuchisel.common.atomic import make_folder

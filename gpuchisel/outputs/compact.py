@@ -7,8 +7,8 @@ from typing import IO, Any
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.geometry.tiles import Blend, TileMap
 from gpuchisel.inputs.structure import BLOCK
-from gpuchisel.outputs.fits_tables import FORMATS
 from gpuchisel.outputs.hdus import extension_header
+from gpuchisel.outputs.plain_tables import FORMATS
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.stages.state.job import Units
 

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.table import Column, Table
 
 from gpuchisel.common.errors import UsageError
 from gpuchisel.common.text import printable
 from gpuchisel.inputs.structure import BLOCK
-from gpuchisel.outputs.fits_tables import table_header, table_rows
 from gpuchisel.outputs.hdus import extension_header, header_bytes
+from gpuchisel.outputs.plain_tables import table_header, table_rows
 from gpuchisel.outputs.primary_header import observation_cards, primary_cards
 from gpuchisel.products.cutouts import Cutter
 from gpuchisel.products.findings import Findings
+from gpuchisel.products.plain_table import PlainTable
 from gpuchisel.stages.sources.flags import Flags
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 LEAST_SIDE = 35  # pixels, of a VIGNET: the size that PSFEx's users usually give
 SIDE_IN_FWHMS = 10  # the same in poor seeing, so that it holds the star's wings
@@ -47,9 +50,9 @@ def _write_objects(file: IO[bytes], findings: Findings) -> None:
     rows["flags"] = _their_flags(rows)
     side = max(round(SIDE_IN_FWHMS * cutter.model.psf.fwhm) | 1, LEAST_SIDE)
 
-    def chunk(chosen: Table) -> Table:
+    def chunk(chosen: Table) -> PlainTable:
         squares = np.nan_to_num(cutter.squares(np.asarray(chosen["id"]) - 1, side), nan=MISSING)
-        return Table([*_columns(chosen), Column(squares, "VIGNET", "f4")], copy=False)
+        return PlainTable(_columns(chosen) | {"VIGNET": squares.astype("f4")})
 
     file.write(table_header("LDAC_OBJECTS", chunk(rows[:0]), len(rows)))
     step, written = max(PIXELS_AT_ONCE // side**2, 1), 0
@@ -105,7 +108,7 @@ def _are_deblended(rows: Table) -> np.ndarray:
     return marked
 
 
-def _columns(rows: Table) -> list[Column]:
+def _columns(rows: Table) -> dict[str, np.ndarray]:
     """Converts the sources' columns to SExtractor's.
 
     FLUX_APER, by which PSFEx scales its stars, is the first aperture if there is one, and otherwise the total.
@@ -132,4 +135,4 @@ def _columns(rows: Table) -> list[Column]:
         "CLASS_STAR": ("f4", np.nan_to_num(np.asarray(rows["star_score"]), nan=0.5)),
         "FLAGS": ("i2", rows["flags"]),
     }
-    return [Column(np.asarray(values), name, dtype) for name, (dtype, values) in columns.items()]
+    return {name: np.asarray(values, dtype) for name, (dtype, values) in columns.items()}

@@ -21,9 +21,10 @@ from gpuchisel.inputs.spectral_axis import read_spectral_axis
 from gpuchisel.inputs.stored import pixels_of
 from gpuchisel.inputs.structure import is_packed
 from gpuchisel.inputs.wcs import from_header
-from gpuchisel.outputs.fits_tables import read_table, unit_text, write_table
+from gpuchisel.outputs.fits_tables import read_table
 from gpuchisel.outputs.hdus import header_bytes, write_image
 from gpuchisel.outputs.layout import KIND_KEYWORD, LINES
+from gpuchisel.outputs.plain_tables import unit_text
 from gpuchisel.outputs.primary_header import (
     FIRST_CARDS,
     note_cards,
@@ -33,7 +34,15 @@ from gpuchisel.outputs.primary_header import (
     text_cards,
 )
 from gpuchisel.outputs.read import hdus_by_name
-from gpuchisel.outputs.table_files import TILED, check_table_target, endings, format_of, write_lone_table, writing
+from gpuchisel.outputs.table_files import (
+    TILED,
+    check_table_target,
+    endings,
+    format_of,
+    write_lone_table,
+    write_table,
+    writing,
+)
 from gpuchisel.products.line_views import moment_map
 from gpuchisel.products.lines import LineFindings
 from gpuchisel.stages.lines.voxels import Owned

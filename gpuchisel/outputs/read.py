@@ -6,7 +6,7 @@ import math
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
@@ -29,7 +29,6 @@ from gpuchisel.inputs.stored import pixels_of, sections_of
 from gpuchisel.inputs.structure import is_packed
 from gpuchisel.inputs.wcs import from_header
 from gpuchisel.outputs.compact import read_grids
-from gpuchisel.outputs.fits_tables import read_table
 from gpuchisel.outputs.layout import (
     FORMAT_KEYWORD,
     KIND_KEYWORD,
@@ -46,6 +45,9 @@ from gpuchisel.products.maps import Maps
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.settings.params import make_params
 from gpuchisel.stages.state.subtracted import StdRange
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 
 def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int | None = None) -> Findings:
@@ -69,7 +71,7 @@ def read_findings(path: str | os.PathLike[str], image: Any = None, budget: int |
         maps, calibration = _read_maps(found, grids, path, hdu_list, budget)
         if ours:
             calibration = _with_recorded_zero_point(calibration, header)
-        tables = {key: read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus and ours}
+        tables = _read_tables(hdus) if ours else {}
     _standardise_labels(maps, ours, tables.get("clump_catalog"), findings.counts.get("clumps"))
 
     if image is not None:
@@ -125,6 +127,12 @@ def hdus_by_name(hdu_list: fits.HDUList, name: str) -> dict[str, Any]:
     if "INPUT" in hdus:  # Segment's name for it
         hdus.setdefault(MAP_HDUS["subtracted"], hdus["INPUT"])
     return hdus
+
+
+def _read_tables(hdus: dict[str, Any]) -> dict[str, Table]:
+    from gpuchisel.outputs.fits_tables import read_table  # slow to import
+
+    return {key: read_table(hdus[hdu]) for key, hdu in TABLE_HDUS.items() if hdu in hdus}
 
 
 def _from_headers(path: Path, header: fits.Header, hdus: dict[str, Any]) -> Findings:

@@ -32,7 +32,7 @@ def named(findings: Findings, text: str) -> str:
 
 def _rows(findings: Findings) -> dict[str, str]:
     found = counts(findings)  # first, since it may take time and add notes
-    seeing = findings.tables["sources"].meta.get("SEEING") if "sources" in findings.tables else None
+    seeing = findings.tables.as_it_is("sources").meta.get("SEEING") if "sources" in findings.tables else None
     unit = findings.calibration.unit or ""
     zeropoint, measured = findings.calibration.zeropoint, findings.last_step == "measure"
     time = f", {sum(findings.timings.values()):.2f} s" if findings.timings else ""

@@ -15,9 +15,11 @@ from gpuchisel.common.atomic import check_target, replacing
 from gpuchisel.common.errors import ChiselError, UsageError, optional_module
 from gpuchisel.common.text import printable, reason
 from gpuchisel.inputs.fitsfile import quietly
-from gpuchisel.outputs.fits_tables import write_table
+from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.outputs.hdus import header_bytes
+from gpuchisel.outputs.plain_tables import is_simple, table_header, table_rows
 from gpuchisel.outputs.primary_header import FIRST_CARDS
+from gpuchisel.products.plain_table import AnyTable, PlainTable
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -110,6 +112,17 @@ def write_as(file: IO[bytes], table: Table, name: str, kind: str) -> None:
             file.write(encoded(table, kind))
     except (TypeError, ValueError) as error:
         raise ChiselError(f"The table cannot be written as {kind} ({reason(error)}); .ecsv holds more.") from error
+
+
+def write_table(file: IO[bytes], name: str, table: AnyTable) -> None:
+    """Writes a table of either kind as one HDU of a FITS file."""
+    if isinstance(table, PlainTable) and is_simple(table):
+        header, rows = table_header(name, table, len(table)), table_rows(table).tobytes()
+    else:
+        from gpuchisel.outputs.fits_tables import header_and_rows  # slow to import
+
+        header, rows = header_and_rows(name, table.as_astropy() if isinstance(table, PlainTable) else table)
+    file.write(header + rows + bytes(-len(rows) % BLOCK))
 
 
 def _converted(table: Table, types: dict[str, str]) -> Table:

@@ -23,11 +23,10 @@ from gpuchisel.common.text import printable
 from gpuchisel.inputs.wcs import lookup_tables
 from gpuchisel.outputs import catalogs, plots
 from gpuchisel.outputs.compact import write_grid
-from gpuchisel.outputs.fits_tables import write_table
 from gpuchisel.outputs.hdus import PIXELS_AT_ONCE, header_bytes, write_compressed_image, write_hdu, write_image
 from gpuchisel.outputs.layout import LABEL_MAPS, MAP_HDUS, ORDER, STD_KEYWORDS, TABLE_HDUS, clumps_within_objects
 from gpuchisel.outputs.primary_header import primary_cards
-from gpuchisel.outputs.table_files import TILED, check_format, endings, format_of, writing
+from gpuchisel.outputs.table_files import TILED, check_format, endings, format_of, write_table, writing
 from gpuchisel.products.findings import TABLES, Findings, Step
 from gpuchisel.settings import checks
 
@@ -103,7 +102,7 @@ def _write_fits(findings: Findings, path: Path, options: WriteOptions, extra: di
 
     def writer(name: str) -> Writer:
         if name in TABLE_HDUS:
-            return partial(write_table, name=TABLE_HDUS[name], table=findings.tables[name])
+            return partial(write_table, name=TABLE_HDUS[name], table=findings.tables.as_it_is(name))
         made = _map_writer(findings, name, options.compact, "objects" in names, path, objects)
         if name == "objects":
             objects.cache_clear()

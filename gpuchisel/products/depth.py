@@ -67,7 +67,7 @@ def depth_table(
     }
     meta = {f"MAG{share}": _limit(magnitudes, found, share / 100) for share in (50, 90)}
     meta["FALSE"] = np.nan if false is None else len(false) * 1e6 / searched
-    return described_table(columns, DEPTH_COLUMNS, calibration, meta)
+    return described_table(columns, DEPTH_COLUMNS, calibration, meta).as_astropy()
 
 
 def _limit(magnitudes: np.ndarray, found: np.ndarray, share: float) -> float:

@@ -7,7 +7,7 @@ A record is never changed: a further step or an edit gives a new one. Its images
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -18,6 +18,7 @@ from gpuchisel.backends.protocol import Backend
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.products.maps import Maps
+from gpuchisel.products.plain_table import AnyTable, PlainTable
 from gpuchisel.products.sky_grids import SkyGrids
 from gpuchisel.settings.params import Params
 from gpuchisel.stages.sources.psf.shape import Psf
@@ -41,45 +42,59 @@ class Tables:
 
     def __init__(
         self,
-        makers: dict[str, Callable[[], dict[str, Table]]] | None = None,
-        made: dict[str, Table] | None = None,
+        makers: dict[str, Callable[[], Mapping[str, AnyTable]]] | None = None,
+        made: Mapping[str, AnyTable] | None = None,
         superseded: dict[str, Table] | None = None,
     ) -> None:
         """Takes the tables that are made, and the makers of the rest.
 
         `superseded` are tables from before an edit, whose added columns the new ones take over.
         """
-        self.makers, self.made, self.superseded = makers or {}, made or {}, superseded or {}
+        self.makers, self._made, self.superseded = makers or {}, dict(made or {}), superseded or {}
 
     def __contains__(self, name: str) -> bool:
-        return name in self.made or name in self.makers
+        return name in self._made or name in self.makers
 
     def __getitem__(self, name: str) -> Table:
-        if name not in self.made:
+        if isinstance(table := self.as_it_is(name), PlainTable):
+            table = self._made[name] = table.as_astropy()
+        return table
+
+    def as_it_is(self, name: str) -> AnyTable:
+        """Gives a table to a reader that takes either kind. It is plain unless someone has asked for astropy's."""
+        if name not in self._made:
             try:
-                self.made = self.makers[name]() | self.made
+                self._made = {**self.makers[name](), **self._made}
             except MemoryError:
                 raise ChiselError(
                     f"There is not enough free memory to make `{name}`; free some and ask again."
                 ) from None
-        return self.made[name]
+        return self._made[name]
+
+    def is_made(self, name: str) -> bool:
+        return name in self._made
+
+    @property
+    def made(self) -> dict[str, Table]:
+        return {name: self[name] for name in self._made}
 
     def get(self, name: str) -> Table | None:
         return self[name] if name in self else None  # noqa: SIM401
 
     @property
     def names(self) -> list[str]:
-        return list({**self.makers, **self.made})
+        return list({**self.makers, **self._made})
 
     def including(self, made: dict[str, Table]) -> Tables:
         """Returns these tables and some more."""
         return Tables(self.makers, self.made | made, self.superseded)
 
-    def make_all(self) -> dict[str, Table]:
-        return {name: self[name] for name in self.names}
+    def make_all(self) -> None:
+        for name in self.names:
+            self.as_it_is(name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Tables, (None, self.make_all())
+        return Tables, (None, {name: self[name] for name in self.names})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -128,9 +143,8 @@ class Findings:
 
     @property
     def primary_sources(self) -> int | None:
-        if "sources" not in self.tables or "primary" not in self.tables["sources"].colnames:
-            return self.counts.get("sources")
-        return int(np.count_nonzero(self.tables["sources"]["primary"]))
+        columns = self.tables.as_it_is("sources").columns if "sources" in self.tables else {}
+        return int(np.count_nonzero(columns["primary"])) if "primary" in columns else self.counts.get("sources")
 
     @property
     def main_labels(self) -> str:

@@ -16,7 +16,7 @@ from gpuchisel.inputs.celestial import ellipses_on_the_sky, sky_positions
 from gpuchisel.inputs.cube_calibration import CubeCalibration
 from gpuchisel.inputs.spectral_axis import KM_S
 from gpuchisel.products.columns import COLUMNS, INPUT, Descriptions
-from gpuchisel.products.tables import table_of
+from gpuchisel.products.plain_table import PlainTable
 from gpuchisel.stages.lines import Emission
 from gpuchisel.stages.lines.measuring import Cubelet, Voxels, measured
 from gpuchisel.stages.lines.voxels import neighbours_of
@@ -109,7 +109,7 @@ def line_table(cube: Voxels, emission: Emission, calibration: CubeCalibration) -
     for name, (kind, unit, description) in LINE_COLUMNS.items():
         unit = calibration.sky.unit if unit is INPUT else stated[unit] if isinstance(unit, str) else unit
         arrays[name], labels[name] = columns[name].astype(kind), (unit, description)
-    table = table_of(arrays, meta, labels)
+    table = PlainTable(arrays, meta, labels).as_astropy()
     return table, [masks[row][np.isfinite(cube.values.take(masks[row]))] for row in order]
 
 

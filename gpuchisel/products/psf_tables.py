@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy.table import Table
 
-from gpuchisel.products.tables import table_of
+from gpuchisel.products.plain_table import PlainTable
 from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.psf.variation import Variation
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 PROFILE_RADII = np.linspace(0, 4, 33)  # in FWHMs
 
 
-def psf_tables(psf: Psf) -> tuple[Table, Table]:
+def psf_tables(psf: Psf) -> tuple[PlainTable, PlainTable]:
     """Makes both tables. The samples are the core's terms, the wings and the variation's coefficients, end to end."""
     radii, variation = PROFILE_RADII * psf.fwhm, psf.variation
     profile = {
@@ -33,8 +36,10 @@ def psf_tables(psf: Psf) -> tuple[Table, Table]:
     figures |= {"COREERR": psf.error, "WINGERR": psf.wing_error}
     samples = np.concatenate([psf.core, psf.wings, variation.coefficients], axis=None, dtype=np.float32)
     return (
-        table_of(profile, {"FWHM": psf.fwhm, "ORIGIN": psf.origin}),
-        table_of({"value": samples}, about | {"DEGREE": variation.degree} | {k: float(v) for k, v in figures.items()}),
+        PlainTable(profile, {"FWHM": psf.fwhm, "ORIGIN": psf.origin}),
+        PlainTable(
+            {"value": samples}, about | {"DEGREE": variation.degree} | {k: float(v) for k, v in figures.items()}
+        ),
     )
 
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.table import Table
 
 from gpuchisel.arrays.sections import Sections, sectionwise
 from gpuchisel.arrays.types import Shape
@@ -19,11 +18,14 @@ from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX
 from gpuchisel.products.findings import Findings, Tables
 from gpuchisel.products.maps import Maps
+from gpuchisel.products.plain_table import PlainTable
 from gpuchisel.products.psf_tables import psf_from_tables, psf_tables
-from gpuchisel.products.tables import table_of
 from gpuchisel.stages.sources.model import PER_SOURCE, SourceModel
 from gpuchisel.stages.sources.noise import Correlation
 from gpuchisel.stages.sources.psf.shape import Psf
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 SOURCE_TABLES = ("sources", "source_ellipses", "source_rings", "source_psf", "source_psf_samples")
 """Files of format 2 lack the last."""
@@ -31,7 +33,7 @@ ELLIPSE_COLUMNS = ("x", "y", "a", "b", "c")
 IN_WORKING_UNITS = ("floor", "noise", "pixel")
 
 
-def model_tables(model: SourceModel, scale: float) -> dict[str, Table]:
+def model_tables(model: SourceModel, scale: float) -> dict[str, PlainTable]:
     """Stores a model as tables. `scale` is a power of two."""
     profiles, psf = model.profiles, model.psf
     columns = dict(zip(ELLIPSE_COLUMNS, profiles.ellipses.T.copy(), strict=True))
@@ -42,10 +44,10 @@ def model_tables(model: SourceModel, scale: float) -> dict[str, Table]:
     columns |= dict(zip(_star_columns(len(psf.core)), profiles.stars.T.copy(), strict=True))
     summary, samples = psf_tables(psf)
     for number, (width, factor) in enumerate(zip(*model.correlation, strict=True), 1):
-        summary.meta |= {f"WIDTH{number}": width, f"NOISE{number}": factor}
+        summary.meta.update({f"WIDTH{number}": width, f"NOISE{number}": factor})
     return {
-        "source_ellipses": table_of(columns, {"SPACING": profiles.spacing.hex()}),
-        "source_rings": table_of({"value": profiles.values}, {"LOG2UNIT": round(math.log2(scale))}),
+        "source_ellipses": PlainTable(columns, {"SPACING": profiles.spacing.hex()}),
+        "source_rings": PlainTable({"value": profiles.values}, {"LOG2UNIT": round(math.log2(scale))}),
         "source_psf": summary,
         "source_psf_samples": samples,
     }

@@ -1,22 +1,23 @@
-"""Measurements as astropy tables, with the columns that calibration adds."""
+"""Measurements as tables, with the columns that calibration adds."""
 
 from __future__ import annotations
 
-import weakref
-from collections import OrderedDict
-from functools import lru_cache, partial
-from typing import Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units
-from astropy.table import Column, Table
 
 from gpuchisel.arrays.indexing import rank_within
 from gpuchisel.common.version import FORMAT_VERSION
 from gpuchisel.inputs.celestial import ellipses_on_the_sky, sky_positions
 from gpuchisel.inputs.exposure import Calibration
 from gpuchisel.products.columns import COLUMNS, INPUT, PROFILE_COLUMNS, Descriptions
+from gpuchisel.products.plain_table import PlainTable
 from gpuchisel.settings.params import Params
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 MAGNITUDES_PER_E_FOLD = 2.5 / np.log(10)
 MAGNITUDES_A_PIXEL = units.mag / units.pix
@@ -31,7 +32,7 @@ def make_table(
     params: Params,
     typical_std: float,
     described: Descriptions = COLUMNS,
-) -> Table:
+) -> PlainTable:
     pixel_area = calibration.pixel_area or 1
     x, y, flux, error = measured["x"], measured["y"], measured["flux"], measured["flux_err"]
     columns = {"id": np.arange(1, len(x) + 1), **measured, "x_image": x + 1, "y_image": y + 1}
@@ -79,7 +80,7 @@ def profile_table(rings: dict[str, np.ndarray], calibration: Calibration, source
         "surface_brightness": magnitude(rings["intensity"] / (calibration.pixel_area or 1), calibration),
         "surface_brightness_err": magnitude_error(rings["intensity"], rings["intensity_err"]),
     }
-    return described_table(columns, PROFILE_COLUMNS, calibration, {"SOURCE": source})
+    return described_table(columns, PROFILE_COLUMNS, calibration, {"SOURCE": source}).as_astropy()
 
 
 def magnitude(flux: np.ndarray, calibration: Calibration) -> np.ndarray:
@@ -92,7 +93,7 @@ def magnitude_error(flux: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 def described_table(
     columns: dict[str, np.ndarray], described: Descriptions, calibration: Calibration, meta: dict[str, Any]
-) -> Table:
+) -> PlainTable:
     """Makes a table of the columns that are described, in that order."""
     about = {"CHISELFV": FORMAT_VERSION, **_zero_point_cards(calibration), **meta, **dict(calibration.observation)}
     arrays, labels = {}, {}
@@ -102,7 +103,7 @@ def described_table(
                 unit = MAGNITUDES_A_PIXEL
             arrays[name] = columns[name].astype(kind)
             labels[name] = calibration.unit if unit is INPUT else unit, description
-    return table_of(arrays, about, labels)
+    return PlainTable(arrays, about, labels)
 
 
 def _zero_point_cards(calibration: Calibration) -> dict[str, Any]:
@@ -117,28 +118,3 @@ def recalibrate(table: Table, calibration: Calibration) -> None:
         if (name.startswith("mag") and name != "mag_err") or name in ("upper_limit_mag", "surface_brightness"):
             column += change
     table.meta |= _zero_point_cards(calibration) | {"SBLIMIT": table.meta["SBLIMIT"] + change}
-
-
-def table_of(
-    columns: dict[str, np.ndarray], meta: dict[str, Any], labels: dict[str, tuple[Any, str]] | None = None
-) -> Table:
-    """Wraps plain arrays of one length as a table. `labels` has each one's unit and description.
-
-    astropy's constructors would take a tenth of a small image's whole run, so each column copies an empty one's state.
-    """
-    table, labels = Table(meta=meta, copy=False), labels or {}
-    parent, add = weakref.ref(table), partial(OrderedDict.__setitem__, table.columns)
-    for name, values in columns.items():
-        column = np.ndarray.__new__(Column, values.shape, values.dtype, np.ascontiguousarray(values))
-        state = _empty_column(name, *labels.get(name, ())).copy()
-        state["indices"], state["_parent_table"] = [], parent
-        object.__setattr__(column, "__dict__", state)
-        add(name, column)
-    return table
-
-
-@lru_cache(maxsize=512)
-def _empty_column(name: str, unit: Any = None, description: str | None = None) -> dict[str, Any]:
-    column = np.empty(0).view(Column)  # the constructor would give it a `meta`, which its copies must not share
-    column.name, column.unit, column.description = name, unit, description
-    return {**vars(column)}

@@ -148,9 +148,9 @@ def test_help_imports_nothing_heavy():
     assert printed.endswith("set()\n")
 
 
-def test_a_warm_command_starts_neither_the_compiler_nor_scipys_modules(result):
+def test_a_warm_command_imports_no_compiler_no_scipy_and_no_astropy_tables(result):
     code = "import sys; from gpuchisel.cli import main; main()\n"
-    code += "print({'numba.np.linalg', 'scipy.linalg', 'scipy.sparse'} & {*sys.modules})"
+    code += "print({'numba.np.linalg', 'scipy.linalg', 'scipy.sparse', 'astropy.table'} & {*sys.modules})"
     command = [sys.executable, "-c", code, "run", "in.fits", "-q", "--backend=numpy", "--overwrite"]
     printed = [subprocess.check_output(command, text=True) for _ in range(2)]
     assert printed[1] == "set()\n"

@@ -5,14 +5,16 @@ import pickle
 import numpy as np
 import pytest
 from astropy import units
+from astropy.io import fits
 from astropy.table import Column, Table
 from numpy.testing import assert_array_equal
 
-from gpuchisel.products.tables import table_of
+import gpuchisel
+from gpuchisel.products.plain_table import PlainTable
 
 
 def made(rows=3):
-    return table_of({"flux": np.arange(rows, dtype=float)}, {"KEY": 1}, {"flux": (units.Jy, "The flux")})
+    return PlainTable({"flux": np.arange(rows, dtype=float)}, {"KEY": 1}, {"flux": (units.Jy, "The flux")}).as_astropy()
 
 
 @pytest.mark.parametrize("rows", [0, 3])
@@ -34,3 +36,14 @@ def test_a_change_to_one_table_reaches_no_other():
     column = made()["flux"]
     assert (column.name, column.unit, column.format) == ("flux", units.Jy, None)
     assert not column.meta and not column.indices
+
+
+def test_plain_tables_are_written_as_astropys_are(image, tmp_path):
+    frame = fits.PrimaryHDU(image, fits.Header({"BUNIT": "electron/s"}))
+    result = gpuchisel.run(frame, backend="numpy", apertures=3, upnum=5)
+    tables = result._owner.findings.tables
+    result.write(tmp_path / "plain.fits")
+    assert all(isinstance(tables.as_it_is(name), PlainTable) for name in tables.names)
+    assert all(tables[name] is tables.as_it_is(name) for name in tables.names)
+    result.write(tmp_path / "wrapped.fits")
+    assert fits.FITSDiff(tmp_path / "plain.fits", tmp_path / "wrapped.fits", ignore_keywords=["DATE"]).identical
