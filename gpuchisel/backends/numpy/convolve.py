@@ -19,6 +19,8 @@ from gpuchisel.geometry.tiles import Grid
 
 NOTHING, WHOLE = np.float32(0), np.float32(1)
 STAGGER = 16  # rows a power of two apart would evict each other from the cache
+VALUES, WEIGHTS, DIVISORS, DOWN_THE_RING, SUMS = range(5)
+"""The rows of `sums`. The first two are also the planes of the ring."""
 
 
 def convolve(
@@ -31,7 +33,7 @@ def convolve(
     def band(start: int, stop: int, box: tuple[int, ...]) -> None:
         width = -(-(box[3] - box[2]) // WORD) * WORD
         ring = buffers.work_space("ring", (2, height, width + STAGGER))
-        sums = buffers.work_space("sums", (3, width + margin))
+        sums = buffers.work_space("sums", (SUMS, width + margin))
         sums.fill(0)
         _convolve(box[0] + start, box[0] + stop, box, image, kept, *kernel, keep_noise, ring, sums, out)
 
@@ -60,7 +62,7 @@ def _convolve(
 ) -> None:
     """Convolves some rows of one channel.
 
-    ring[0] holds the rows under the kernel, with 0 for blanks; ring[1] has 1 for the pixels that are not blank.
+    The ring's VALUES are the rows under the kernel, with 0 for blanks. Its WEIGHTS are 1 for the other pixels.
     """
     top, bottom, left, right = box
     height, words = ring.shape[1], ring.shape[2] // WORD
@@ -74,12 +76,12 @@ def _convolve(
             word = values == values if inside else ZERO
             word &= word_at(kept[entering], left + w * WORD) if inside and len(kept) else ALL
             if word == ALL:
-                store(ring[0, slot], w * WORD, values)
+                store(ring[VALUES, slot], w * WORD, values)
                 if clean_rows < height:
-                    store(ring[1, slot], w * WORD, repeated(WHOLE, WORD))
+                    store(ring[WEIGHTS, slot], w * WORD, repeated(WHOLE, WORD))
             else:
-                store(ring[0, slot], w * WORD, where(word, values, 0))
-                store(ring[1, slot], w * WORD, where(word, repeated(WHOLE, WORD), 0))
+                store(ring[VALUES, slot], w * WORD, where(word, values, 0))
+                store(ring[WEIGHTS, slot], w * WORD, where(word, repeated(WHOLE, WORD), 0))
             found += count_bits(word)
         clean_rows = clean_rows + 1 if found == len(row) else 0
         # The row in the middle of the ring can now be convolved.
@@ -90,19 +92,19 @@ def _convolve(
         # The weights are those of the row before if neither row had a blank or an edge in reach.
         for plane in range(2 if clean_rows <= height else 1):
             _apply(ring[plane], y % height, down, across, sums, plane, coming, result)
-            if plane:
-                _to_divisors(sums[1], ring[1, (y + half) % height], keep_noise)
+            if plane == WEIGHTS:
+                _find_divisors(sums[WEIGHTS], ring[WEIGHTS, (y + half) % height], keep_noise, sums[DIVISORS])
         for x in range(0, len(result), WORD):
-            store(result, x, load(sums[0], x, WORD) / load(sums[1], x, WORD))
+            store(result, x, load(sums[VALUES], x, WORD) / load(sums[DIVISORS], x, WORD))
 
 
 @helper
-def _to_divisors(weights: np.ndarray, present: np.ndarray, keep_noise: bool) -> None:
+def _find_divisors(weights: np.ndarray, present: np.ndarray, keep_noise: bool, divisors: np.ndarray) -> None:
     """Turns the weights that were used into divisors, which are NaN where the result is blank."""
     for x in range(len(present) - STAGGER):
         weight = weights[x]
         known = (present[x] > 0) & (weight > 0) | (not keep_noise) & (weight > np.float32(LEAST_FILL_WEIGHT))
-        weights[x] = (np.sqrt(weight) if keep_noise else weight) if known else np.float32(np.nan)
+        divisors[x] = (np.sqrt(weight) if keep_noise else weight) if known else np.float32(np.nan)
 
 
 @helper
@@ -116,7 +118,7 @@ def _apply(
     coming: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """Into sums[plane], by way of the last row. Meanwhile, the `coming` row and the `result` are brought into cache."""
+    """Convolves one plane into its row of `sums`. Meanwhile, it brings the `coming` row and the `result` into cache."""
     height, words = len(ring), ring.shape[1] // WORD
     for term in range(len(down)):
         for w in range(words):
@@ -125,10 +127,10 @@ def _apply(
             for share in down[term]:
                 total += share * span(ring, slot, w * WORD, WORD)
                 slot = slot + 1 if slot + 1 < height else 0
-            store(sums[-1], w * WORD + across.shape[1] // 2, total)
+            store(sums[DOWN_THE_RING], w * WORD + across.shape[1] // 2, total)
         for w in range(words):
             prefetch_word(result, w)
             total = span(sums, plane, w * WORD, WORD) if term else repeated(NOTHING, WORD)
             for j in range(across.shape[1]):
-                total += across[term, j] * span(sums, len(sums) - 1, w * WORD + j, WORD)
+                total += across[term, j] * span(sums, DOWN_THE_RING, w * WORD + j, WORD)
             store(sums[plane], w * WORD, total)

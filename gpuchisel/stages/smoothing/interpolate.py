@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
+from gpuchisel.arrays.scalars import at_least, at_most
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.settings.params import Params
@@ -11,6 +14,7 @@ from gpuchisel.stages.smoothing.neighbours import nearest_accepted
 
 LEAST_TILES_FOR_A_PLANE = 30  # pairs of tiles: the quartiles of fewer slopes say little
 TILES_AT_ONCE = 256  # whose neighbours' values stay in the nearest cache
+NOTHING = np.float32(0)  # adding it keeps LLVM from storing only what changed, which takes AMD's cores five times longer
 
 
 def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:
@@ -42,25 +46,49 @@ def _interpolate(layers: np.ndarray, accepted: np.ndarray, params: Params, wante
     filled, medians = layers.copy(), np.empty((len(layers), len(nearest)), np.float32)
     around = np.zeros((nearest.shape[1], min(len(nearest), TILES_AT_ONCE)), np.float32)
     for layer in range(len(layers)):
-        _medians_of_neighbours(layers[layer].ravel(), nearest, around, medians[layer])
+        _medians_of_neighbours(layers[layer].ravel(), nearest, _comparisons(len(around)), around, medians[layer])
         filled[layer][wanted] = medians[layer]
     return filled
 
 
+@lru_cache(maxsize=16)
+def _comparisons(count: int) -> np.ndarray:
+    """Lists pairs of places which, each put in order in turn, bring the middle of any `count` values to its place.
+
+    They are those of the odd-even merge sort (Batcher 1968), less the ones that the middle does not depend on.
+    """
+    pairs = []
+    for merged in (2**power for power in range(1, (count - 1).bit_length() + 1)):
+        gap = merged // 2
+        while gap:
+            for low in range(count - gap):
+                in_one_run = low // merged == (low + gap) // merged
+                if in_one_run and (gap == merged // 2 or low // gap % 2):
+                    pairs.append((low, low + gap))
+            gap //= 2
+    needed, kept = {(count - 1) // 2, count // 2}, []
+    for pair in reversed(pairs):
+        if needed.intersection(pair):
+            needed.update(pair)
+            kept.append(pair)
+    return np.array(kept[::-1], np.int64).reshape(-1, 2)
+
+
 @compiled
-def _medians_of_neighbours(values: np.ndarray, nearest: np.ndarray, around: np.ndarray, medians: np.ndarray) -> None:
-    """Sorts each tile's neighbours in a column of `around`. All columns take each step together, as vectors."""
+def _medians_of_neighbours(
+    values: np.ndarray, nearest: np.ndarray, comparisons: np.ndarray, around: np.ndarray, medians: np.ndarray
+) -> None:
+    """Orders each tile's neighbours in a column of `around`. All columns take each step together, as vectors."""
     for first in range(0, len(nearest), TILES_AT_ONCE):
         some = nearest[first : first + TILES_AT_ONCE]
-        for tile in range(len(some)):
-            for rank in range(len(around)):
-                around[rank, tile] = values[np.uint64(some[tile, rank])]
         for rank in range(len(around)):
-            for place in range(rank, 0, -1):
-                lower, higher = around[place - 1], around[place]
-                for tile in range(len(lower)):
-                    a, b = lower[tile], higher[tile]
-                    lower[tile], higher[tile] = b if b < a else a, a if b < a else b
+            for tile in range(len(some)):
+                around[rank, tile] = values[np.uint64(some[tile, rank])]
+        for pair in range(len(comparisons)):
+            lower, higher = around[comparisons[pair, 0]], around[comparisons[pair, 1]]
+            for tile in range(len(lower)):
+                a, b = lower[tile], higher[tile]
+                lower[tile], higher[tile] = at_most(a, b) + NOTHING, at_least(a, b)
         for tile in range(len(some)):
             medians[first + tile] = (around[(len(around) - 1) // 2, tile] + around[len(around) // 2, tile]) / 2
 

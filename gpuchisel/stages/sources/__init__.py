@@ -58,7 +58,8 @@ def find_sources(
 
     if erased is not None:
         fit = fit.kept(backend.labels_at(backend.label(erased, 8), fit.centre.real, fit.centre.imag) == 0)
-    fit = fit.reordered(np.lexsort((fit.centre.real, np.rint(fit.centre.imag))))
+    # Complex numbers sort by one part and then the other. Most rows are in order, which `lexsort` would not notice.
+    fit = fit.reordered(np.argsort(np.rint(fit.centre.imag) + 1j * fit.centre.real, kind="stable"))
     model, columns = measured_sources(job, subtracted, context, fit, detections, objects, circles)
     if (inexact := backend.inexact()) is not None:
         columns["flags"] |= Flags.INEXACT * np.append(False, backend.touching(objects, inexact))[columns["object_id"]]
