@@ -61,19 +61,19 @@ def addresses_are_limited() -> bool:
 
 def free_memory() -> int:
     """Returns the least that the machine, this process's limits and its container allow."""
-    free, process = psutil.virtual_memory().available, psutil.Process()
-    used = process.memory_info()
+    machine, process = psutil.virtual_memory(), psutil.Process()
+    free, used = machine.available, process.memory_info()
     if hasattr(psutil, "RLIMIT_AS"):
         for kind, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, getattr(used, "data", used.rss)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 free = min(free, limit - taken)
-    return max(min([free, *_free_in_control_groups(used.rss)]), 0)
+    return max(min([free, *_free_in_control_groups(used.rss, machine.total)]), 0)
 
 
-def _free_in_control_groups(own: int) -> Iterator[int]:
+def _free_in_control_groups(own: int, in_all: int) -> Iterator[int]:
     """Yields the memory that is free under each limit, from this process's control group up, in both versions.
 
-    Cached files give way, so they count as free.
+    Cached files give way, so they count as free. A limit above all the machine's memory stands for none.
     """
     for line in _read(Path("/proc/self/cgroup")).splitlines():
         _, controllers, group = line.split(":", 2)
@@ -81,7 +81,7 @@ def _free_in_control_groups(own: int) -> Iterator[int]:
             continue
         root, limit, usage, total = CONTROL_GROUPS[bool(controllers)]
         for folder in (Path(root, each) for each in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents)):
-            if (most := _read(folder / limit)).isdecimal():
+            if (most := _read(folder / limit)).isdecimal() and int(most) <= in_all:
                 stats = dict(each.split()[:2] for each in _read(folder / "memory.stat").splitlines())
                 cached = sum(int(stats.get(f"{total}{kind}_file", 0)) for kind in ("active", "inactive"))
                 used = int(_read(folder / usage) or 0) - cached

@@ -57,6 +57,15 @@ def test_the_papers_interpolation_fills_only_blank_tiles_with_a_median():
     assert filled.ravel().tolist() == [1, 2, 2, 9, 30]
 
 
+@pytest.mark.parametrize("count", [1, 2, 3, 8, 9, 10, 15, 16, 17, 33, 100])
+def test_each_tile_gets_the_median_of_its_neighbours_however_many_they_are(count):
+    grid, rng = Grid.cut((19, 17), (1, 1)), np.random.default_rng(count)
+    values, accepted = rng.standard_normal(grid.shape, np.float32), rng.random(grid.shape) < 0.6
+    params = make_params("paper", {"numnearest": count, "smoothwidth": 1, "interponlyblank": False})
+    neighbours = values.ravel()[nearest_accepted(accepted, accepted | True, params)]
+    assert_array_equal(fill_tiles(grid, values, accepted, params).ravel(), np.median(neighbours, axis=1))
+
+
 def test_a_gradient_is_kept_out_to_the_edges():
     grid = Grid.cut((330, 410), (32, 32))
     values = grid.rows.centres[:, None] * 0.3 - grid.columns.centres * 0.1

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuchisel.arrays.indexing import starts_of
-from gpuchisel.backends.numpy.bits import ONE
+from gpuchisel.backends.numpy.bits import ONE, prefetch_span
 from gpuchisel.backends.numpy.lanes import (
     FEW,
     at,
@@ -19,7 +19,6 @@ from gpuchisel.backends.numpy.lanes import (
     lowest_bit,
     magnitude,
     narrowed,
-    prefetch,
     put,
     repeated,
     root,
@@ -132,9 +131,9 @@ def _weigh(
     corner = F(0) if len(taper) else np.sqrt((a + abs(b)) * (a + abs(b)) + (c + abs(b)) * (c + abs(b))) * F(0.5)
     steps_a_pixel = F(len(taper) - 1) / radius
     for y in range(box[0], box[1]):
+        prefetch_span(image[y], box[2], box[3] + FEW)
+        prefetch_span(model[y], box[2], box[3] + FEW)
         for x in range(box[2], box[3], FEW):
-            prefetch(image[y], x + FEW // 2)
-            prefetch(model[y], x + FEW // 2)
             columns, dy = columns_from(x), F(y) - row[1]
             u, v = a * (columns - row[0]) + b * dy, b * (columns - row[0]) + c * dy
             distance, weight = root(u * u + v * v), repeated(F(1), FEW)

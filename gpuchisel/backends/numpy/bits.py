@@ -90,6 +90,13 @@ def prefetch_word(row: np.ndarray, w: int) -> None:
 
 
 @helper
+def prefetch_span(row: np.ndarray, left: int, right: int) -> None:
+    """Prefetches every cache line that holds one of those pixels."""
+    for x in range(left, right + SOME - 1, SOME):
+        prefetch(row, x)
+
+
+@helper
 def first_bits(count: int) -> np.uint64:
     return ALL if count > 63 else ~(ALL << np.uint64(count))
 

@@ -178,8 +178,7 @@ def where(typing: TypingContext, bits: types.Type, lanes: Lanes, others: types.T
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        bits = builder.trunc(arguments[0], ir.IntType(lanes.count))
-        chosen = builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.count))
+        chosen = _as_flags(builder, arguments[0], lanes.count)
         return builder.select(chosen, arguments[1], _as(context, builder, arguments[2], others, lanes))
 
     return lanes(types.uint64, lanes, others), emit
@@ -331,6 +330,16 @@ def _read_cells(
 
 def _pick(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, lanes: list[int]) -> ir.Value:
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(lanes))(lanes))
+
+
+def _as_flags(builder: ir.IRBuilder, bits: ir.Value, count: int) -> ir.Value:
+    """Gives each lane its bit. Left to itself, LLVM would unpack a whole word one bit at a time."""
+    if count < WORD:
+        return builder.bitcast(builder.trunc(bits, ir.IntType(count)), ir.VectorType(ir.IntType(1), count))
+    halves, wide = builder.bitcast(bits, ir.VectorType(INT32, 2)), ir.VectorType(INT32, count)
+    own_half = _pick(builder, halves, halves, [lane // 32 for lane in range(count)])
+    own_bit = wide([1 << lane % 32 for lane in range(count)])
+    return builder.icmp_unsigned("==", builder.and_(own_half, own_bit), own_bit)
 
 
 def _indices(builder: ir.IRBuilder, places: ir.Value) -> list[ir.Value]:

@@ -82,6 +82,7 @@ def _standardize(
     for y in range(top, bottom):
         for x in range(0, out.shape[1], WORD):
             if not len(within) or within[y, x // WORD]:
+                _look_below(image, y, x // WORD)
                 difference = blended(image, y, x, WORD) - np.float32(times) * blended(minus, y, x, WORD)
                 store(out[y], x, difference / blended(over, y, x, WORD))
 
@@ -102,7 +103,15 @@ def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: fl
 def _above(top: int, bottom: int, image: Surface, level: Surface, times: float, out: np.ndarray) -> None:
     for y in range(top, bottom):
         for w in range(out.shape[1]):
+            _look_below(image, y, w)
             out[y, w] = blended(image, y, w * WORD, WORD) > np.float32(times) * blended(level, y, w * WORD, WORD)
+
+
+@helper
+def _look_below(level: Surface, y: int, w: int) -> None:
+    """Prefetches the same word of the next row, since the processor's own prefetching stops at each page."""
+    table, low = level[0], level[1]
+    prefetch_word(table[low[y + 1 if y + 1 < len(low) else y]], w)
 
 
 def only(threads: Threads, image: np.ndarray, keep: BitMask) -> np.ndarray:
