@@ -14,7 +14,7 @@ from weakref import WeakMethod
 import cupy
 import numpy as np
 
-from gpuchisel.backends.cupy.memory import ALIGNMENT, Array
+from gpuchisel.backends.cupy.memory import ALIGNMENT, Array, is_contiguous
 from gpuchisel.common.cards import wait_for
 
 LARGEST_STAGED = 1 << 24  # bytes; more is not worth pinning for one copy
@@ -93,7 +93,7 @@ def _on_their_way(arrays: list[Array], stream: Any) -> list[np.ndarray]:
     *starts, end = accumulate((-(-each.nbytes // ALIGNMENT) * ALIGNMENT for each in arrays), initial=0)
     block, address = _ERRANDS.staging(end)
     for start, each in zip(starts, arrays, strict=True):
-        assert each.flags.c_contiguous
+        assert is_contiguous(each)
         each.data.copy_to_host_async(address + start, each.nbytes, stream)
     return [np.ndarray(each.shape, each.dtype, block, start) for start, each in zip(starts, arrays, strict=True)]
 

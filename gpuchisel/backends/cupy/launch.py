@@ -11,6 +11,7 @@ import cupy
 import numpy as np
 
 from gpuchisel.backends.cuda_source import OPTIONS, Parameter, signatures, source
+from gpuchisel.backends.cupy.memory import is_contiguous
 
 BLOCK = 256  # threads: eight warps, which fill every card that is supported
 WARP = 32  # threads, as on every NVIDIA card
@@ -56,7 +57,7 @@ def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
     def pointer(value: Any) -> Any:
         if value is None:
             return NULL
-        if isinstance(value, array) and value.dtype == dtype and value.flags.c_contiguous:
+        if isinstance(value, array) and value.dtype == dtype and is_contiguous(value):
             return value
         raise misfit("a contiguous device array of", value)
 

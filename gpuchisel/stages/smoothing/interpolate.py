@@ -14,9 +14,7 @@ from gpuchisel.stages.smoothing.neighbours import nearest_accepted
 
 LEAST_TILES_FOR_A_PLANE = 30  # pairs of tiles: the quartiles of fewer slopes say little
 TILES_AT_ONCE = 256  # whose neighbours' values stay in the nearest cache
-NOTHING = np.float32(
-    0
-)  # adding it keeps LLVM from storing only what changed, which is four times slower on AMD
+NOTHING = np.float32(0)  # adding it keeps LLVM from storing only what changed, which is four times slower on AMD
 
 
 def fill_tiles(grid: Grid, layers: np.ndarray, accepted: np.ndarray, params: Params) -> np.ndarray:

@@ -161,9 +161,12 @@ def _smoothed_excess(samples: Samples, level: np.ndarray, width: float) -> tuple
 
 
 def _median_and_dark_spread(values: np.ndarray) -> tuple[float, float]:
-    ordered = np.sort(values)
-    median = float(ordered[len(ordered) // 2])
-    return median, median - float(ordered[int(ONE_SIGMA_BELOW * len(ordered))])
+    """Gives the median, and how far below it the values reach at one sigma. It reorders them."""
+    middle, low = len(values) // 2, int(ONE_SIGMA_BELOW * len(values))
+    values.partition(middle)
+    median = float(values[middle])
+    values[: middle + 1].partition(low)
+    return median, median - float(values[low])
 
 
 def _unevenness(samples: Samples, trend: Stage) -> float:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.least_squares import solve_for
-from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_in_place, median_of
+from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_of
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.detect.sky.polynomial import fit_polynomial
@@ -48,7 +48,9 @@ class Samples(NamedTuple):
         """Measures the tiles' noise, which correlation and faint sources raise above that of white noise."""
         weights = np.ascontiguousarray(weights, np.float64)
         values = np.ascontiguousarray(np.where(weights > 0, values, 0), np.float64)
-        measured = _typical_kink(values, weights, np.empty(2 * values.size)) * SIGMAS_A_MAD
+        kinks = np.empty(2 * values.size)
+        count = _list_kinks(values, weights, kinks)
+        measured = float(median_of(kinks[:count])) * SIGMAS_A_MAD if count >= LEAST_KINKS else 0.0
         return cls(values, weights, max(measured, float(white_noise), LEAST_NOISE))
 
     def without(self, tiles: np.ndarray) -> Samples:
@@ -56,8 +58,8 @@ class Samples(NamedTuple):
 
 
 @compiled
-def _typical_kink(values: np.ndarray, weights: np.ndarray, kinks: np.ndarray) -> float:
-    """Gives the median size of the second differences, scaled so that noise gives them its own deviation; or 0.
+def _list_kinks(values: np.ndarray, weights: np.ndarray, kinks: np.ndarray) -> int:
+    """Lists the sizes of the second differences, scaled so that noise gives them its own deviation, and counts them.
 
     A slope cancels in them, so they show the noise whatever the sky does.
     """
@@ -69,7 +71,7 @@ def _typical_kink(values: np.ndarray, weights: np.ndarray, kinks: np.ndarray) ->
                 difference = values[y - dy, x - dx] - 2 * values[y, x] + values[y + dy, x + dx]
                 kinks[count] = abs(difference) / math.sqrt(1 / first + 4 / middle + 1 / last)
                 count += (first > 0) & (middle > 0) & (last > 0)
-    return median_in_place(kinks[:count]) if count >= LEAST_KINKS else 0.0
+    return count
 
 
 class Stiffness(NamedTuple):

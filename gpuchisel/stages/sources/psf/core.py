@@ -59,7 +59,8 @@ class Stamps(NamedTuple):
 
     def variance(self, light: np.ndarray, error: float) -> np.ndarray:
         """Gives each pixel's, if it holds that light and the PSF is off by that share."""
-        return self.noise[:, None, None] ** 2 + self.per_count * np.maximum(light, 0) + (error * light) ** 2
+        of_the_pixels = self.noise[:, None, None] ** 2 + self.per_count * np.maximum(light, 0)
+        return of_the_pixels + (error * light) ** 2 if error else of_the_pixels
 
 
 class Core(NamedTuple):
@@ -71,12 +72,14 @@ class Core(NamedTuple):
     variance: np.ndarray
     """Of the mean at each knot, from the stars' scatter."""
 
-    def unit_stars(self, stamps: Stamps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Draws each star at unit flux, and its change for a move of a pixel along x and along y."""
-        across, down = _onto_pixels(stamps, self.spacing, self.terms.shape[-1])
-        local = np.tensordot(self.variation.weights(stamps.centre).astype(np.float32), self.terms, 1)
-        slopes = np.gradient(local, self.spacing, axis=(1, 2))
-        return down @ local @ across.mT, -(down @ slopes[1] @ across.mT), -(down @ slopes[0] @ across.mT)
+    def patterns(self, centres: np.ndarray, across: np.ndarray, down: np.ndarray) -> np.ndarray:
+        """Draws for each star a unit flux, its change for a move of a pixel along x and along y, and a background."""
+        local = np.tensordot(self.variation.weights(centres).astype(np.float32), self.terms, 1)
+        along_y, along_x = np.gradient(local, -self.spacing, axis=(1, 2))
+        drawn = np.ones((len(local), 4, down.shape[1], across.shape[1]), local.dtype)
+        for place, each in enumerate((local, along_x, along_y)):
+            np.matmul(down @ each, across.mT, out=drawn[:, place])
+        return drawn
 
 
 class StarFit(NamedTuple):
@@ -94,6 +97,9 @@ class StarFit(NamedTuple):
     """The RMS residual beyond the noise, over the RMS light."""
     chi: np.ndarray
     """The RMS of the residual over its expected deviation, weighted by the light."""
+    across: np.ndarray
+    down: np.ndarray
+    """The matrices that read the knots at its columns, and at its rows."""
 
 
 def measure_core(stamps: Stamps, fwhms: np.ndarray) -> tuple[Core, Stamps, np.ndarray]:
@@ -124,10 +130,11 @@ def measure_core(stamps: Stamps, fwhms: np.ndarray) -> tuple[Core, Stamps, np.nd
 def fit_stars(core: Core, stamps: Stamps) -> StarFit:
     """Fits each star's flux, place and background, with less weight on the pixels that a first fit misses by far."""
     known, count = np.isfinite(stamps.pixels), len(stamps.pixels)
-    pixels, unit = np.where(known, stamps.pixels, 0), core.unit_stars(stamps)
-    terms = np.stack([*unit, np.ones_like(pixels)], axis=1).reshape(count, 4, -1)
-    flux = np.sum(pixels * unit[0], axis=(1, 2)) / np.maximum(np.sum(known * unit[0] ** 2, axis=(1, 2)), 1e-30)
-    light = flux[:, None, None] * unit[0]
+    across, down = _onto_pixels(stamps, core.spacing, core.terms.shape[-1])
+    pixels, patterns = np.where(known, stamps.pixels, 0), core.patterns(stamps.centre, across, down)
+    unit, terms = patterns[:, 0], patterns.reshape(count, 4, -1)
+    flux = np.sum(pixels * unit, axis=(1, 2)) / np.maximum(np.sum(known * unit**2, axis=(1, 2)), 1e-30)
+    light = flux[:, None, None] * unit
     residual, peak = pixels - light, np.maximum(light.max(axis=(1, 2), keepdims=True), 0)
     # An error that grows as photon noise does makes a bright star's flux a plain sum, whatever its shape.
     variance = stamps.variance(light, 0.0) + core.error**2 * peak * np.abs(light)
@@ -141,14 +148,14 @@ def fit_stars(core: Core, stamps: Stamps) -> StarFit:
 
     flux = np.maximum(solution[:, 0, 0], 1e-30)
     step = (solution[:, 1, 0] + 1j * solution[:, 2, 0]) / flux
-    light, lit = flux[:, None, None] * unit[0], known * np.maximum(unit[0], 0)
+    light, lit = flux[:, None, None] * unit, known * np.maximum(unit, 0)
     excess = np.sum(lit * (residual**2 - stamps.variance(light, 0.0)), axis=(1, 2))
     misfit = np.sqrt(np.maximum(excess, 0) / np.sum(lit * light**2, axis=(1, 2)))
     misfit[~(solution[:, 0, 0] > stamps.noise)] = np.inf
     chi = np.sqrt(np.sum(lit * residual**2 / variance, axis=(1, 2)) / np.maximum(lit.sum(axis=(1, 2)), 1e-30))
     weight = known * (residual**2 < OUTLIER_SIGMAS**2 * variance) / stamps.variance(light, core.error)
-    slopes = flux[:, None, None, None] * np.stack(unit[1:], axis=1)
-    return StarFit(flux, step / np.maximum(2 * np.abs(step), 1), light, slopes, residual, weight, misfit, chi)
+    step, slopes = step / np.maximum(2 * np.abs(step), 1), flux[:, None, None, None] * patterns[:, 1:3]
+    return StarFit(flux, step, light, slopes, residual, weight, misfit, chi, across, down)
 
 
 def _own_shifts(core: Core, stamps: Stamps, shifts: np.ndarray) -> np.ndarray:
@@ -208,13 +215,12 @@ def _improved(core: Core, stamps: Stamps, fit: StarFit) -> Core:
     """Adds the stars' mean residual to the mean PSF, and fits its variation anew."""
     flux, knots = fit.flux[:, None, None], core.terms.shape[-1]
     residual, weight = (fit.residual / flux).astype(np.float32), (fit.weight * flux**2).astype(np.float32)
-    across, down = _onto_pixels(stamps, core.spacing, knots)
     near_across, near_down = _onto_pixels(stamps, core.spacing, knots, linear=True)
     weights = np.sum(near_down.mT @ weight @ near_across, axis=0) + 1e-30
     mean = core.terms[0]
     for _ in range(SHARPENING_STEPS):
         step = np.sum(near_down.mT @ (weight * residual) @ near_across, axis=0) / weights
-        mean, residual = mean + step, residual - down @ step @ across.mT
+        mean, residual = mean + step, residual - fit.down @ step @ fit.across.mT
 
     variance = np.sum((near_down.mT @ (weight * residual) @ near_across / weights) ** 2, axis=0)
     variance = np.maximum(SHARPENING * variance, 1 / weights)
