@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakMethod
 
 import cupy
@@ -16,6 +16,8 @@ import numpy as np
 
 from gpuchisel.backends.cupy.memory import ALIGNMENT, Array, is_contiguous
 from gpuchisel.common.cards import wait_for
+
+Outcome = TypeVar("Outcome")
 
 LARGEST_STAGED = 1 << 24  # bytes; more is not worth pinning for one copy
 MOST_PINNED = 1 << 29  # bytes: pinned memory cannot be paged out, so a larger image is copied without it
@@ -106,6 +108,16 @@ def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndar
         if not _ERRANDS.together:
             wait()
     return filled
+
+
+def digested(array: Array, digest: Callable[[np.ndarray], Outcome]) -> Outcome:
+    """Returns digest(the array) at once. That reads it where it lands, and must not keep it, which spares a copy."""
+    if not 0 < array.nbytes <= LARGEST_STAGED:
+        return digest(array.get())
+    outcomes: list[Outcome] = []
+    with_next_wait(array, lambda values: outcomes.append(digest(values)))
+    wait()
+    return outcomes[0]
 
 
 def download(array: Array) -> np.ndarray:

@@ -48,7 +48,9 @@ class SumOperations:
 
         def sides(found: np.ndarray) -> np.ndarray:
             (top, left, first), (bottom, right) = MOST_INT - found[:3], found[3:] - 1
-            return np.where(bottom < 0, -1, np.array([top, bottom, left, right, first % width]))
+            each_side = np.array([top, bottom, left, right, first - top * width])
+            each_side[:, bottom < 0] = -1
+            return each_side
 
         boxes = Boxes(*fetched(extremes, made=sides))
         labels.known_boxes = boxes, extremes

@@ -101,14 +101,15 @@ def _proposed_lines(context: FitContext, fit: Fit) -> list[Line]:
     first, second = np.triu_indices(len(long), 1)
     way = centre[second] - centre[first]
     direction = way / np.maximum(np.abs(way), 1e-30)
-    aimed = np.minimum((axis[first] * direction.conj() ** 2).real, (axis[second] * direction.conj() ** 2).real) > AIM
+    turned_back = direction.conj() ** 2
+    aimed = np.minimum((axis[first] * turned_back).real, (axis[second] * turned_back).real) > AIM
     first, direction = first[aimed], direction[aimed, None]
     across = ((centre - centre[first, None]) * direction.conj()).imag
     follows = (np.abs(across) < np.minimum(width, width[first, None]) / 2) & ((axis * direction.conj() ** 2).real > AIM)
 
     lines: list[Line] = []
-    while len(lines) < MOST_LINES and follows.sum(axis=1).max(initial=0) >= LEAST_STRETCHES:
-        members = follows[np.argmax(follows.sum(axis=1))].copy()
+    while len(lines) < MOST_LINES and (followers := follows.sum(axis=1)).max(initial=0) >= LEAST_STRETCHES:
+        members = follows[np.argmax(followers)].copy()
         follows[:, members] = False
         middle = centre[members].mean()
         along = np.exp(0.5j * np.angle(np.sum((centre[members] - middle) ** 2)))
