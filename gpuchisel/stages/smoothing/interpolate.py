@@ -132,7 +132,8 @@ def _planes(layers: np.ndarray, accepted: np.ndarray, y: np.ndarray, x: np.ndarr
         pairs = good[lag:] & good[:-lag]
         if np.count_nonzero(pairs) < LEAST_TILES_FOR_A_PLANE:
             continue
-        slopes = np.sort(((values[:, lag:] - values[:, :-lag]) / (position[lag:] - position[:-lag])[:, None])[:, pairs])
+        rises = (values[:, lag:] - values[:, :-lag]) / (position[lag:] - position[:-lag])[:, None]
+        slopes = np.sort(rises.reshape(len(rises), -1).compress(pairs.ravel(), axis=1))
         low, middle, high = (slopes[:, slopes.shape[1] * quarter // 4] for quarter in (1, 2, 3))
         slope = middle * (middle**2 / np.maximum(middle**2 + (high - low) ** 2 / 4, np.finfo(float).tiny))
         out += (slope[:, None] * (position - position.mean())).astype(np.float32)[:, :, None]

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.least_squares import solve_for
+from gpuchisel.arrays.scalars import at_least, at_most
 from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_of
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.tiles import Grid
@@ -92,11 +93,12 @@ class Stage(NamedTuple):
 
 def fit_surface(grid: Grid, samples: Samples, stiffness: Stiffness) -> list[Stage]:
     """Fits the trend, and then each layer. Returns the surface as it stands after each, from the trend on."""
-    degree = min(_supported_degree(samples), 2 if stiffness.curved else 1)
+    tiles = int(np.count_nonzero(samples.weights))
+    degree = min(_supported_degree(samples, tiles), 2 if stiffness.curved else 1)
     stages = [_trend(grid, samples, stiffness, degree)]
     octaves = math.floor(math.log2(max(grid.shape) / 3 / stiffness.finest))
     for octave in range(octaves, -1, -1) if degree == 2 else ():
-        stages.append(_with_layer(stages[-1], samples, stiffness.finest * 2**octave, stiffness.finest))
+        stages.append(_with_layer(stages[-1], samples, tiles, stiffness.finest * 2**octave, stiffness.finest))
     return stages
 
 
@@ -114,12 +116,11 @@ def surface_error(stages: list[Stage], weights: np.ndarray) -> np.ndarray:
     return np.sqrt(variance)
 
 
-def _supported_degree(samples: Samples) -> int:
-    """Gives the degree of trend that the tiles can bear: 0 for a level, 1 for a plane and 2 for a curve.
+def _supported_degree(samples: Samples, count: int) -> int:
+    """Gives the degree of trend that so many tiles can bear: 0 for a level, 1 for a plane and 2 for a curve.
 
     A few tiles in the corners of a galaxy's cut-out would take its light for a slope or a dome.
     """
-    count = np.count_nonzero(samples.weights)
     area = count if count >= AMPLE_AREA else _count_at_or_beside(samples.weights)
     if count < LEAST_FOR_A_SLOPE or area < min(AMPLE_AREA, WIDESPREAD * samples.weights.size):
         return 0
@@ -153,8 +154,8 @@ def _trend(grid: Grid, samples: Samples, stiffness: Stiffness, degree: int) -> S
     return Stage(math.inf, level, lambda: fitted(variance=True).variance)
 
 
-def _with_layer(before: Stage, samples: Samples, width: float, finest: float) -> Stage:
-    """Adds a layer of one width, if the tiles vary at that width by more than their noise.
+def _with_layer(before: Stage, samples: Samples, tiles: int, width: float, finest: float) -> Stage:
+    """Adds a layer of one width, if the `tiles` that have a weight vary at that width by more than their noise.
 
     A polynomial is fitted to what is left under a Gaussian window about each node, and those are blended together.
     """
@@ -164,7 +165,8 @@ def _with_layer(before: Stage, samples: Samples, width: float, finest: float) ->
     degree = 2 if width > finest else 1
     left = weights * (samples.values - before.level)
     total = columns.down(rows.down(weights))
-    variance = _structure_variance(columns.down(rows.down(left)), total, samples, width)
+    independent = max(tiles / (4 * math.pi * width**2), 1.0)
+    variance = _structure_variance(columns.down(rows.down(left)).ravel(), total.ravel(), samples.noise, independent)
     if not variance:
         return before._replace(width=width)
 
@@ -215,11 +217,15 @@ def _fit_nodes(
                 fitted[term, y, x] = equations[data, term]
 
 
-def _structure_variance(sums: np.ndarray, weights: np.ndarray, samples: Samples, width: float) -> float:
+@compiled
+def _structure_variance(sums: np.ndarray, weights: np.ndarray, noise: float, independent: float) -> float:
     """Estimates the variance of the nodes' means beyond their noise, from those that are below zero."""
-    solid = weights > weights.max() / 4
-    independent = max(np.count_nonzero(samples.weights) / (4 * math.pi * width**2), 1)
-    sums, weights = sums[solid], weights[solid]
-    dark = 2 * (np.minimum(sums, 0) ** 2 / weights).sum() / len(weights)
-    chance = samples.noise**2 * (1 + CHANCE_EXCESS * math.sqrt(2 / independent))
-    return max(float(dark - chance), 0.0) / float(weights.sum() / len(weights))
+    most = dark = total = count = 0.0
+    for node in range(len(weights)):
+        most = at_least(most, weights[node])
+    for node in range(len(weights)):
+        if weights[node] > most / 4:
+            dark += at_most(sums[node], 0.0) ** 2 / weights[node]
+            total, count = total + weights[node], count + 1
+    chance = noise**2 * (1 + CHANCE_EXCESS * math.sqrt(2 / independent))
+    return at_least(2 * dark / count - chance, 0.0) / (total / count)
