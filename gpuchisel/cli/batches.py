@@ -29,9 +29,8 @@ def run_frames(args: Namespace, batch: BatchOptions, several: bool, every_chip: 
     if every_chip and format_of(output) == "ldac" and not output.is_dir() and batch.last_step == "measure":
         return _every_chip_for_scamp(args, batch, output)
     if not several and not output.is_dir() and FITS_ENDING.search(output.name):
-        (row,) = process_frames(
-            [Frame(*expand([first], batch.options.hdu)[0], output.absolute())], batch, progress=False
-        )
+        frame = Frame(*expand([first], batch.options.hdu)[0], output.absolute())
+        (row,) = process_frames([frame], batch, progress=False)
         return report_frames(args, [row], lambda row: f"{row['status']} {row['input']}; the output is {row['output']}")
 
     folder = output_folder(args)
