@@ -63,6 +63,7 @@ def _fit_stars() -> None:
 
 
 def _follow_a_wavy_sky() -> None:
+    """Reaches the sky's layers, which are fitted only where there are many tiles and the sky is uneven."""
     waves = np.sin(np.arange(600) / 50)
     run(np.random.default_rng(0).standard_normal((600, 600)) + np.outer(waves, waves) / 2, backend="numpy")
 

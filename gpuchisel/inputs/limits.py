@@ -70,7 +70,7 @@ def free_memory() -> int:
     return max(min([free, *_free_in_control_groups(used.rss, machine.total)]), 0)
 
 
-def _free_in_control_groups(own: int, in_all: int) -> Iterator[int]:
+def _free_in_control_groups(own: int, machine_total: int) -> Iterator[int]:
     """Yields the memory that is free under each limit, from this process's control group up, in both versions.
 
     Cached files give way, so they count as free. A limit above all the machine's memory stands for none.
@@ -81,7 +81,7 @@ def _free_in_control_groups(own: int, in_all: int) -> Iterator[int]:
             continue
         root, limit, usage, total = CONTROL_GROUPS[bool(controllers)]
         for folder in (Path(root, each) for each in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents)):
-            if (most := _read(folder / limit)).isdecimal() and int(most) <= in_all:
+            if (most := _read(folder / limit)).isdecimal() and int(most) <= machine_total:
                 stats = dict(each.split()[:2] for each in _read(folder / "memory.stat").splitlines())
                 cached = sum(int(stats.get(f"{total}{kind}_file", 0)) for kind in ("active", "inactive"))
                 used = int(_read(folder / usage) or 0) - cached

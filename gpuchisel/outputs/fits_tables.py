@@ -17,26 +17,16 @@ from gpuchisel.inputs.fitsfile import quietly
 from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.inputs.units import parse_unit
 from gpuchisel.outputs.hdus import header_bytes
-from gpuchisel.outputs.plain_tables import (
-    REST,
-    dumped,
-    is_simple,
-    is_standard,
-    meta_cards,
-    table_header,
-    table_rows,
-    unit_text,
-    yaml,
-)
+from gpuchisel.outputs.plain_tables import REST, dumped, encoded_as_it_is, is_standard, meta_cards, unit_text, yaml
 from gpuchisel.products.plain_table import PlainTable
 
 
 def header_and_rows(name: str, table: Table, length: int | None = None) -> tuple[bytes, bytes]:
     """Encodes a table, without its padding. With a `length`, the header is for so many rows like these."""
     length = len(table) if length is None else length
-    if (plain := _as_plain(table)) is not None and is_simple(plain):
-        return table_header(name, plain, length), table_rows(plain).tobytes()
-    return _through_astropy(name, table, length)
+    plain = _as_plain(table)
+    encoded = None if plain is None else encoded_as_it_is(name, plain, length)
+    return encoded or _through_astropy(name, table, length)
 
 
 def read_table(hdu: Any) -> Table:

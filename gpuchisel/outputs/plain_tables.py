@@ -22,17 +22,21 @@ REST = "MORE"
 """The card that holds, as YAML, what FITS has no place for."""
 
 
-def is_simple(table: PlainTable) -> bool:
-    """Says whether FITS takes every column as it is, and under its own name."""
-    return len({*map(str.lower, table.columns)}) == len(table.columns) and all(
-        (column.dtype.str[1:] in FORMATS or (column.dtype.kind == "S" and column.itemsize > 0))
-        and column.ndim == 1
-        and re.fullmatch(r"\w{1,68}", name, re.ASCII)
-        for name, column in table.columns.items()
-    )
+def encoded_as_it_is(name: str, table: PlainTable, length: int) -> tuple[bytes, bytes] | None:
+    """Gives the header for so many rows, and the table's rows; or None if a column must be recoded or renamed."""
+    names_differ = len({*map(str.lower, table.columns)}) == len(table.columns)
+    if not (names_differ and all(_suits_fits(*each) for each in table.columns.items())):
+        return None
+    return table_header(name, table, length), table_rows(table).tobytes()
+
+
+def _suits_fits(name: str, column: np.ndarray) -> bool:
+    has_a_format = column.dtype.str[1:] in FORMATS or (column.dtype.kind == "S" and column.itemsize > 0)
+    return has_a_format and column.ndim == 1 and re.fullmatch(r"\w{1,68}", name, re.ASCII) is not None
 
 
 def table_rows(table: PlainTable) -> np.ndarray:
+    """Encodes the columns as FITS rows."""
     rows = np.empty(len(table), _row_type(table))
     for name, column in table.columns.items():
         rows[name] = column
@@ -64,6 +68,7 @@ def unit_text(unit: Any) -> str:
 
 
 def is_standard(unit: Any) -> bool:
+    """Says whether FITS has a spelling for the unit."""
     try:
         unit.to_string("fits")
     except (ValueError, TypeError):
@@ -87,6 +92,7 @@ def meta_cards(meta: dict[Any, Any], rest: dict[str, Any]) -> list[tuple[Any, ..
 
 
 def dumped(value: Any) -> str:
+    """Spells a value as one line of YAML."""
     try:
         return yaml().dump(value, default_flow_style=True, width=2**30).removesuffix("...\n").strip()
     except Exception as error:  # YAML's own errors have no common base with Python's
@@ -96,6 +102,7 @@ def dumped(value: Any) -> str:
 
 
 def yaml() -> Any:
+    """Imports astropy's YAML module, which also knows units, times and arrays."""
     from astropy.io.misc import yaml  # slow to import
 
     return yaml

@@ -17,7 +17,7 @@ from gpuchisel.common.text import printable, reason
 from gpuchisel.inputs.fitsfile import quietly
 from gpuchisel.inputs.structure import BLOCK
 from gpuchisel.outputs.hdus import header_bytes
-from gpuchisel.outputs.plain_tables import is_simple, table_header, table_rows
+from gpuchisel.outputs.plain_tables import encoded_as_it_is
 from gpuchisel.outputs.primary_header import FIRST_CARDS
 from gpuchisel.products.plain_table import AnyTable, PlainTable
 
@@ -116,12 +116,12 @@ def write_as(file: IO[bytes], table: Table, name: str, kind: str) -> None:
 
 def write_table(file: IO[bytes], name: str, table: AnyTable) -> None:
     """Writes a table of either kind as one HDU of a FITS file."""
-    if isinstance(table, PlainTable) and is_simple(table):
-        header, rows = table_header(name, table, len(table)), table_rows(table).tobytes()
-    else:
+    parts = encoded_as_it_is(name, table, len(table)) if isinstance(table, PlainTable) else None
+    if parts is None:
         from gpuchisel.outputs.fits_tables import header_and_rows  # slow to import
 
-        header, rows = header_and_rows(name, table.as_astropy() if isinstance(table, PlainTable) else table)
+        parts = header_and_rows(name, table.as_astropy() if isinstance(table, PlainTable) else table)
+    header, rows = parts
     file.write(header + rows + bytes(-len(rows) % BLOCK))
 
 

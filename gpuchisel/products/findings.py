@@ -76,6 +76,7 @@ class Tables:
 
     @property
     def made(self) -> dict[str, Table]:
+        """The tables that are made so far, each wrapped as astropy's. `is_made` wraps none."""
         return {name: self[name] for name in self._made}
 
     def get(self, name: str) -> Table | None:
@@ -90,6 +91,7 @@ class Tables:
         return Tables(self.makers, self.made | made, self.superseded)
 
     def make_all(self) -> None:
+        """Measures every table, and leaves those that are plain as they are."""
         for name in self.names:
             self.as_it_is(name)
 

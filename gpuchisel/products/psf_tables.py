@@ -35,12 +35,9 @@ def psf_tables(psf: Psf) -> tuple[PlainTable, PlainTable]:
     figures = {"XMIDDLE": middle.real, "YMIDDLE": middle.imag, "XSPAN": span.real, "YSPAN": span.imag}
     figures |= {"COREERR": psf.error, "WINGERR": psf.wing_error}
     samples = np.concatenate([psf.core, psf.wings, variation.coefficients], axis=None, dtype=np.float32)
-    return (
-        PlainTable(profile, {"FWHM": psf.fwhm, "ORIGIN": psf.origin}),
-        PlainTable(
-            {"value": samples}, about | {"DEGREE": variation.degree} | {k: float(v) for k, v in figures.items()}
-        ),
-    )
+    about |= {"DEGREE": variation.degree}
+    meta = about | {keyword: float(value) for keyword, value in figures.items()}
+    return PlainTable(profile, {"FWHM": psf.fwhm, "ORIGIN": psf.origin}), PlainTable({"value": samples}, meta)
 
 
 def psf_from_tables(profile: Table, samples: Table | None) -> Psf:

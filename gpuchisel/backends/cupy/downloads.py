@@ -111,7 +111,10 @@ def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndar
 
 
 def digested(array: Array, digest: Callable[[np.ndarray], Outcome]) -> Outcome:
-    """Returns digest(the array) at once. That reads it where it lands, and must not keep it, which spares a copy."""
+    """Downloads an array at once, and returns what `digest` makes of it.
+
+    That spares a copy, since `digest` reads the staging memory itself. So it must not keep what it is given.
+    """
     if not 0 < array.nbytes <= LARGEST_STAGED:
         return digest(array.get())
     outcomes: list[Outcome] = []

@@ -20,7 +20,7 @@ from gpuchisel.geometry.tiles import Grid
 NOTHING, WHOLE = np.float32(0), np.float32(1)
 STAGGER = 16  # rows a power of two apart would evict each other from the cache
 VALUES, WEIGHTS, DIVISORS, DOWN_THE_RING, SUMS = range(5)
-"""The rows of `sums`. The first two are also the planes of the ring."""
+"""The rows of `sums`, and last their number. The first two are also the planes of the ring."""
 
 
 def convolve(

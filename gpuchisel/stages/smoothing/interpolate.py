@@ -55,23 +55,29 @@ def _interpolate(layers: np.ndarray, accepted: np.ndarray, params: Params, wante
 def _comparisons(count: int) -> np.ndarray:
     """Lists pairs of places which, each put in order in turn, bring the middle of any `count` values to its place.
 
-    They are those of the odd-even merge sort (Batcher 1968), less the ones that the middle does not depend on.
+    They are those of a whole sort, less the ones that the middle does not depend on.
     """
-    pairs = []
-    for merged in (2**power for power in range(1, (count - 1).bit_length() + 1)):
-        gap = merged // 2
-        while gap:
-            for low in range(count - gap):
-                in_one_run = low // merged == (low + gap) // merged
-                if in_one_run and (gap == merged // 2 or low // gap % 2):
-                    pairs.append((low, low + gap))
-            gap //= 2
     needed, kept = {(count - 1) // 2, count // 2}, []
-    for pair in reversed(pairs):
+    for pair in reversed(_sorting_pairs(count)):
         if needed.intersection(pair):
             needed.update(pair)
             kept.append(pair)
     return np.array(kept[::-1], np.int64).reshape(-1, 2)
+
+
+def _sorting_pairs(count: int) -> list[tuple[int, int]]:
+    """Lists the pairs of places that the odd-even merge sort puts in order (Batcher 1968)."""
+    pairs = []
+    for stage in range(1, (count - 1).bit_length() + 1):
+        run = 2**stage  # each run of this length is merged from its two sorted halves
+        gap = run // 2
+        while gap:
+            for low in range(count - gap):
+                in_one_run = low // run == (low + gap) // run
+                if in_one_run and (gap == run // 2 or low // gap % 2):
+                    pairs.append((low, low + gap))
+            gap //= 2
+    return pairs
 
 
 @compiled
@@ -132,8 +138,8 @@ def _planes(layers: np.ndarray, accepted: np.ndarray, y: np.ndarray, x: np.ndarr
         pairs = good[lag:] & good[:-lag]
         if np.count_nonzero(pairs) < LEAST_TILES_FOR_A_PLANE:
             continue
-        rises = (values[:, lag:] - values[:, :-lag]) / (position[lag:] - position[:-lag])[:, None]
-        slopes = np.sort(rises.reshape(len(rises), -1).compress(pairs.ravel(), axis=1))
+        every_slope = (values[:, lag:] - values[:, :-lag]) / (position[lag:] - position[:-lag])[:, None]
+        slopes = np.sort(every_slope.reshape(len(values), -1).compress(pairs.ravel(), axis=1))
         low, middle, high = (slopes[:, slopes.shape[1] * quarter // 4] for quarter in (1, 2, 3))
         slope = middle * (middle**2 / np.maximum(middle**2 + (high - low) ** 2 / 4, np.finfo(float).tiny))
         out += (slope[:, None] * (position - position.mean())).astype(np.float32)[:, :, None]

@@ -34,6 +34,11 @@ def smoothed(values: np.ndarray, width: float) -> np.ndarray:
     return columns.down(rows.down(values))
 
 
+def tiles_averaged(width: float) -> float:
+    """Gives the number of tiles whose plain mean is as noisy as the mean under a Gaussian of that sigma."""
+    return 4 * math.pi * width**2
+
+
 def node_places(length: int, spacing: float) -> np.ndarray:
     """Places nodes from the first tile to the last, no further apart than `spacing`."""
     return np.linspace(0, length - 1, math.ceil((length - 1) / spacing) + 1)

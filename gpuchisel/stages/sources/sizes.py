@@ -146,14 +146,13 @@ def _correct_for_wings(
 ) -> None:
     """Multiplies each source's shares by its weight, and by the PSF's `growth` at its scaled radius or aperture."""
     for n in range(len(light)):
-        last, reached, enclosed = -1, -np.inf, 0.0  # `last` of the PSF's radii that lie within this one
+        last = -1  # of the PSF's radii that lie within this one, which only rises
         for step in range(light.shape[1]):
             radius = at_least(sizes[n] * RADII[step], apertures[n]) * scales[n]
-            if radius != reached:  # it stands still within the aperture
-                while last + 1 < growth.shape[1] and growth[0, last + 1] <= radius:
-                    last += 1
-                reached, enclosed = radius, growth[1, last]
-                if last + 1 < growth.shape[1]:
-                    way = (radius - growth[0, last]) / (growth[0, last + 1] - growth[0, last])
-                    enclosed += way * (growth[1, last + 1] - enclosed)
+            while last + 1 < growth.shape[1] and growth[0, last + 1] <= radius:
+                last += 1
+            enclosed = growth[1, last]
+            if last + 1 < growth.shape[1]:
+                way = (radius - growth[0, last]) / (growth[0, last + 1] - growth[0, last])
+                enclosed += way * (growth[1, last + 1] - enclosed)
             light[n, step] *= weights[n] * enclosed

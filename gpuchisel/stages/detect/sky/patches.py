@@ -20,7 +20,7 @@ from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.detect.sky.surface import Samples, Stage, Stiffness, fit_surface
 from gpuchisel.stages.detect.sky.tile_regions import highest_in, label_tiles, spread, with_holes_filled
-from gpuchisel.stages.smoothing.windows import smoothed
+from gpuchisel.stages.smoothing.windows import smoothed, tiles_averaged
 
 NARROWEST = 0.7  # tiles, as a Gaussian's sigma: what is narrower is found by detection
 WIDEST = 12.0  # the same: a wider patch cannot be told from the sky's own curvature
@@ -104,7 +104,7 @@ def surface_under_patches(
 
 def _has_room(tiles: int, width: float) -> bool:
     """Says whether so many tiles of sky can show the noise under a filter of that width."""
-    return tiles >= LEAST_INDEPENDENT * 4 * math.pi * width**2
+    return tiles >= LEAST_INDEPENDENT * tiles_averaged(width)
 
 
 def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np.ndarray, widest: float) -> Patches:

@@ -22,12 +22,13 @@ from gpuchisel.arrays.statistics import SIGMAS_A_MAD, median_of
 from gpuchisel.common.compilation import compiled
 from gpuchisel.geometry.tiles import Grid
 from gpuchisel.stages.detect.sky.polynomial import fit_polynomial
-from gpuchisel.stages.smoothing.windows import Windows, blending, gathering, smoothed
+from gpuchisel.stages.smoothing.windows import Windows, blending, gathering, smoothed, tiles_averaged
 
 TERMS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 """Powers of y and x, in a layer's polynomials."""
 LEAST_KINKS = 8  # triples of tiles: the median of fewer says little of the noise
 CHANCE_EXCESS = 2.0  # standard errors: a layer stays off until its variance exceeds the noise's by this much
+SOLID_NODE = 0.25  # of the highest node's weight: one with less lies mostly in a gap, and says little
 POLYNOMIAL_VARIANCE = 3.0  # of a local fit with its misfit, over that of a local mean
 STIFFER = 2.0  # times the damping for each degree of a layer's polynomials, since higher terms swing more in a gap
 LEAST_FOR_A_SLOPE = 8  # tiles: with fewer, one tile on a source would tilt the plane
@@ -165,7 +166,7 @@ def _with_layer(before: Stage, samples: Samples, tiles: int, width: float, fines
     degree = 2 if width > finest else 1
     left = weights * (samples.values - before.level)
     total = columns.down(rows.down(weights))
-    independent = max(tiles / (4 * math.pi * width**2), 1.0)
+    independent = max(tiles / tiles_averaged(width), 1.0)
     variance = _structure_variance(columns.down(rows.down(left)).ravel(), total.ravel(), samples.noise, independent)
     if not variance:
         return before._replace(width=width)
@@ -219,12 +220,15 @@ def _fit_nodes(
 
 @compiled
 def _structure_variance(sums: np.ndarray, weights: np.ndarray, noise: float, independent: float) -> float:
-    """Estimates the variance of the nodes' means beyond their noise, from those that are below zero."""
+    """Estimates the variance of the nodes' means beyond their noise, from those that are below zero.
+
+    `independent` is the number of separate areas, each as large as a node's window, that the tiles cover.
+    """
     most = dark = total = count = 0.0
     for node in range(len(weights)):
         most = at_least(most, weights[node])
     for node in range(len(weights)):
-        if weights[node] > most / 4:
+        if weights[node] > SOLID_NODE * most:
             dark += at_most(sums[node], 0.0) ** 2 / weights[node]
             total, count = total + weights[node], count + 1
     chance = noise**2 * (1 + CHANCE_EXCESS * math.sqrt(2 / independent))

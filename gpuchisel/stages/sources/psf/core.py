@@ -75,6 +75,7 @@ class Core(NamedTuple):
     def patterns(self, centres: np.ndarray, across: np.ndarray, down: np.ndarray) -> np.ndarray:
         """Draws for each star a unit flux, its change for a move of a pixel along x and along y, and a background."""
         local = np.tensordot(self.variation.weights(centres).astype(np.float32), self.terms, 1)
+        # The spacing is negative since a star's move shifts the PSF's argument the other way.
         along_y, along_x = np.gradient(local, -self.spacing, axis=(1, 2))
         drawn = np.ones((len(local), 4, down.shape[1], across.shape[1]), local.dtype)
         for place, each in enumerate((local, along_x, along_y)):
@@ -154,7 +155,8 @@ def fit_stars(core: Core, stamps: Stamps) -> StarFit:
     misfit[~(solution[:, 0, 0] > stamps.noise)] = np.inf
     chi = np.sqrt(np.sum(lit * residual**2 / variance, axis=(1, 2)) / np.maximum(lit.sum(axis=(1, 2)), 1e-30))
     weight = known * (residual**2 < OUTLIER_SIGMAS**2 * variance) / stamps.variance(light, core.error)
-    step, slopes = step / np.maximum(2 * np.abs(step), 1), flux[:, None, None, None] * patterns[:, 1:3]
+    step = step / np.maximum(2 * np.abs(step), 1)  # half a pixel at most
+    slopes = flux[:, None, None, None] * patterns[:, 1:3]
     return StarFit(flux, step, light, slopes, residual, weight, misfit, chi, across, down)
 
 
