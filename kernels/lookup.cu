@@ -7,6 +7,18 @@ extern "C" __global__ void gather(const unsigned* pixels, const int* indices, in
     if (i < count) out[i] = pixels[indices[i]];
 }
 
+// One thread a pixel of a square. `middles` has the row of every square, and then the column of every square.
+extern "C" __global__ void gather_squares(const float* image, int height, int width, const float* middles, int count,
+                                          int reach, float* out) {
+    int side = 2 * reach + 1;
+    long long i = this_thread(), square = i / (side * side);
+    if (square >= count) return;
+    int place = i - square * side * side;
+    int y = fminf(fmaxf(middles[square] + (place / side - reach), 0), height - 1);
+    int x = fminf(fmaxf(middles[count + square] + (place % side - reach), 0), width - 1);
+    out[i] = image[y * width + x];
+}
+
 extern "C" __global__ void relabel(const int* labels, long long size, const int* table, int* out) {
     long long i = this_thread();
     if (i >= size) return;
@@ -28,6 +40,14 @@ extern "C" __global__ void paint(const int* labels, long long size, const float*
 extern "C" __global__ void restrict_to(const int* labels, const unsigned* keep, int height, int width, int* out) {
     Pixel at = this_pixel({height, width});
     if (at.inside) out[at.index] = BitMask(keep, width).has(at) ? labels[at.index] : 0;
+}
+
+extern "C" __global__ void restrict_above(const int* labels, const float* image, long long size, const float* levels,
+                                          int* out) {
+    long long i = this_thread();
+    if (i >= size) return;
+    int label = labels[i];
+    out[i] = label && image[i] > levels[label - 1] ? label : 0;
 }
 
 extern "C" __global__ void select_labels(const int* labels, const unsigned char* chosen, int all, int height,

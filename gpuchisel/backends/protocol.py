@@ -359,8 +359,8 @@ class Operations(Protocol[I, M, L, S]):
 
     # Masks
 
-    def above(self, image: TileMap | I, level: float | TileMap | I, times: float = 1.0) -> M:
-        """Marks where image > times * level. A blank is above nothing."""
+    def above(self, image: TileMap | I, level: float | TileMap | I, times: float = 1.0, within: M | None = None) -> M:
+        """Marks where image > times * level, among the pixels `within` if that is given. A blank is above nothing."""
 
     def flat(self, image: I, within: M, tolerance: float) -> M:
         """Marks the pixels of `within` whose eight neighbours in the image differ from them by `tolerance` at most."""
@@ -391,6 +391,13 @@ class Operations(Protocol[I, M, L, S]):
 
     def restrict(self, labels: L, keep: M) -> L:
         """Returns the labels on the pixels of `keep` alone."""
+
+    def restrict_above(self, labels: L, image: I, levels: np.ndarray) -> L:
+        """Returns each label on those of its pixels where the image is above its own level, which is not NaN."""
+        inside = self.select(labels)
+        painted = self.standardize(image, 0.0, within=inside)
+        self.paint(painted, labels, levels)
+        return self.restrict(labels, self.above(image, painted, within=inside))
 
     def overlay(self, first: L, second: L) -> L:
         """Joins two sets of labels that share no pixel. The count is the larger of theirs."""
@@ -433,6 +440,13 @@ class Operations(Protocol[I, M, L, S]):
 
     def values_at(self, level: TileMap | I, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Returns the values of the nearest pixels, in float32."""
+
+    def squares_at(self, image: I, x: np.ndarray, y: np.ndarray, reach: int) -> np.ndarray:
+        """Returns a square of pixels about the one nearest to each place. The image's edge continues beyond it."""
+        side = 2 * reach + 1
+        down, across = np.indices((side, side)).reshape(2, -1) - float(reach)
+        columns, rows = np.rint(x)[:, None] + across, np.rint(y)[:, None] + down
+        return self.values_at(image, columns.ravel(), rows.ravel()).reshape(len(x), side, side)
 
     def labels_at(self, labels: L, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Returns the labels of the nearest pixels."""

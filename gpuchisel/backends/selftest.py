@@ -129,7 +129,7 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
     )
     yield "symmetricity", lambda: b.symmetricity(tiles, tiles.counts // 3, 1.5, 100)
     yield "clipped_statistics", lambda: b.clipped_statistics(image, valid, grid, 2.0, 0.1)
-    yield "above, count_tiles", lambda: b.count_tiles(b.above(image, level) - high | ~valid, grid)
+    yield "above, count_tiles", lambda: b.count_tiles(b.above(image, level, within=~high) | ~valid, grid)
     yield "flat", lambda: of_mask(b.flat(image, valid, 0.5))
     yield "erode, dilate", lambda: of_mask(b.dilate(b.erode(high, 2, 4), 1, 8, grid))
     yield "opened", lambda: of_mask(b.opened(valid - high, 2, 4))
@@ -145,6 +145,8 @@ def _operations(b: Backend, shape: Shape) -> Iterator[tuple[str, Callable[[], An
         lambda: of_labels(b.drop_small(b.relabel(clumps, np.arange(clumps.count) // 2), 9)),
     )
     yield "select, restrict, overlay", lambda: of_labels(b.overlay(clumps, b.restrict(grown, ~b.select(clumps))))
+    yield "restrict_above", lambda: of_labels(b.restrict_above(clumps, image, np.arange(clumps.count) % 3))
+    yield "squares_at", lambda: b.squares_at(image, *places, 3)
     yield "areas, boxes", lambda: [b.areas(clumps), *b.boxes(clumps)]
     yield "touching, hosts", lambda: [b.touching(clumps, ~valid), b.hosts(clumps, regions)]
     yield (

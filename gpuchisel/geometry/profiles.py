@@ -21,9 +21,9 @@ from gpuchisel.geometry.rings import (
     add_up_rings,
     copy_rings,
     find_radii_holding,
+    find_shares_within,
     ring_radius,
     rings_to,
-    turn_into_shares,
 )
 from gpuchisel.geometry.stars import FIRST_WEIGHT, NO_PSF, REACH, PsfArrays, PsfTables, star_light
 
@@ -229,8 +229,8 @@ class Profiles:
 
     def share_within(self, sizes: np.ndarray, multiples: np.ndarray) -> np.ndarray:
         """Returns the share of each profile's light within those rising multiples of its size."""
-        shares = np.multiply.outer(sizes, multiples, dtype=np.float64)
-        turn_into_shares(self.starts, self.values, self.ring_radii, np.empty_like(self.ring_radii), shares)
+        shares, radii = np.empty((len(self), len(multiples))), (np.array(sizes, float), np.array(multiples, float))
+        find_shares_within(self.starts, self.values, self.ring_radii, *radii, np.empty_like(self.ring_radii), shares)
         return shares
 
     @cached_property

@@ -90,11 +90,17 @@ def find_radii_holding(starts: np.ndarray, values: np.ndarray, spacing: float, s
 
 
 @compiled
-def turn_into_shares(
-    starts: np.ndarray, all_values: np.ndarray, ring_radii: np.ndarray, enclosed: np.ndarray, radii: np.ndarray
+def find_shares_within(
+    starts: np.ndarray,
+    all_values: np.ndarray,
+    ring_radii: np.ndarray,
+    sizes: np.ndarray,
+    multiples: np.ndarray,
+    enclosed: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
-    """Turns radii into shares of the light, in place. Between two rings, the light grows with the area."""
-    for n in range(len(radii)):
+    """Finds the light within rising multiples of each size. Between two rings, the light grows with the area."""
+    for n in range(len(shares)):
         values, enclosed[0] = all_values[starts[n] : starts[n + 1]], 0.0
         for ring in range(1, len(values)):
             r0, r1 = ring_radii[ring - 1], ring_radii[ring]
@@ -102,9 +108,10 @@ def turn_into_shares(
                 values[ring - 1] * (2 * r0 + r1) + values[ring] * (r0 + 2 * r1)
             )
         ring, per_total = 1, 1 / max(enclosed[len(values) - 1], 1e-300)
-        for step, radius in enumerate(radii[n]):
+        for step in range(len(multiples)):
+            radius = sizes[n] * multiples[step]
             while ring + 1 < len(values) and ring_radii[ring] < radius:
                 ring += 1
             r0, r1 = ring_radii[ring - 1], ring_radii[ring]
             way = 1.0 if radius >= r1 else (radius * radius - r0 * r0) / (r1 * r1 - r0 * r0)
-            radii[n, step] = (enclosed[ring - 1] + way * (enclosed[ring] - enclosed[ring - 1])) * per_total
+            shares[n, step] = (enclosed[ring - 1] + way * (enclosed[ring] - enclosed[ring - 1])) * per_total

@@ -30,7 +30,7 @@ def bridged(job: Job, detected: Mask, subtracted: Subtracted | None = None) -> M
     backend, reach = job.backend, job.params.bridge
     closed = backend.erode(backend.dilate(detected, reach, 8), reach, 8)
     if subtracted is not None and (far := job.params.corebridge):
-        cores = detected & backend.above(subtracted.image, subtracted.std, CORE_SIGMAS)
+        cores = backend.above(subtracted.image, subtracted.std, CORE_SIGMAS, within=detected)
         closed |= backend.erode(backend.dilate(cores, far, 8), far, 8) - backend.dilate(job.valid - detected, 2, 8)
     spanned = detected | (closed - job.valid)
     return ~backend.reached(~spanned, job.valid | job.image_edge, 4)

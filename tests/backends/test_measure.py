@@ -92,3 +92,16 @@ def test_moments_about_a_corner_outside_the_image(backend, cases):
     sums, (y, x) = backend.moments(labels, image, image, boxes), np.indices(case.shape)
     for found, places in (sums.y, y + 50), (sums.x, x + 7):
         assert_allclose(found, np.bincount(array.ravel(), places.ravel(), count + 1)[1:])
+
+
+@pytest.mark.parametrize("reach", [0, 2, 9])
+def test_squares_at(backend, cases, reach):
+    for case, count in zip(cases, [0, 1, *[40] * (len(cases) - 2)], strict=True):
+        image, side = case.random_image(0.1), 2 * reach + 1
+        y, x = (case.rng.uniform(-3, length + 2, count) for length in case.shape)
+        continued = np.pad(image, reach + 3, "edge")
+        corners = zip(np.rint(y).astype(int) + 3, np.rint(x).astype(int) + 3, strict=True)
+        expected = np.reshape(
+            [continued[top : top + side, left : left + side] for top, left in corners], (-1, side, side)
+        )
+        assert_array_equal(backend.squares_at(case.image(image), x, y, reach), expected)

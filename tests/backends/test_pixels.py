@@ -43,6 +43,11 @@ def test_tile_maps_in_export_standardize_and_above(backend, cases, smooth):
         )
         assert_array_equal(case.mask_array(backend.above(case.image(image), level, 0.5)), image > 0.5 * sky)
         assert_array_equal(case.mask_array(backend.above(level, case.image(image))), sky > image)
+        within = case.mask(wanted)
+        assert_array_equal(
+            case.mask_array(backend.above(case.image(image), level, -1, within)), wanted & (image > -sky)
+        )
+        assert_array_equal(case.mask_array(backend.above(level, 1.5, within=within)), wanted & (sky > 1.5))
         assert_array_equal(case.mask_array(backend.above(case.image(image), BELOW_EVERYTHING)), ~np.isnan(image))
 
 

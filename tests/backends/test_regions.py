@@ -87,6 +87,16 @@ def test_renumbering_and_combining(backend, cases):
         assert_array_equal(case.label_array(backend.overlay(inside, outside)), array)
 
 
+def test_restrict_above(backend, cases):
+    for case in cases:
+        (array, count), chequered = case.random_labels(), np.indices(case.shape).sum(axis=0) % 2 * 8 - 4.0
+        levels = case.rng.integers(-2, 3, count) / 2  # which many pixels equal
+        for image in case.random_image(0.1, steps=2), -chequered:
+            kept = backend.restrict_above(case.labels(array, count), case.image(image), levels)
+            assert kept.count == count
+            assert_array_equal(case.label_array(kept), array * (image > np.r_[0, levels][array]))
+
+
 @pytest.mark.parametrize("keep", [False, True])
 @pytest.mark.parametrize(
     ("steps", "blur", "coverage"), [(None, 1, 1), (None, 0, 0.7), (2, 2, 0.9), (1, 0, 1), (9, 1, 0)]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any
 from weakref import WeakMethod
 
 import cupy
@@ -16,8 +16,6 @@ import numpy as np
 
 from gpuchisel.backends.cupy.memory import ALIGNMENT, Array, is_contiguous
 from gpuchisel.common.cards import wait_for
-
-Outcome = TypeVar("Outcome")
 
 LARGEST_STAGED = 1 << 24  # bytes; more is not worth pinning for one copy
 MOST_PINNED = 1 << 29  # bytes: pinned memory cannot be paged out, so a larger image is copied without it
@@ -110,17 +108,18 @@ def fetched(array: Array, out: np.ndarray | None = None, made: Callable[[np.ndar
     return filled
 
 
-def digested(array: Array, digest: Callable[[np.ndarray], Outcome]) -> Outcome:
-    """Downloads an array at once, and returns what `digest` makes of it.
+def borrowed(array: Array) -> np.ndarray:
+    """Brings a contiguous array to the host at once.
 
-    That spares a copy, since `digest` reads the staging memory itself. So it must not keep what it is given.
+    It stays in pinned memory, which spares a copy, so the caller is soon to drop it.
     """
     if not 0 < array.nbytes <= LARGEST_STAGED:
-        return digest(array.get())
-    outcomes: list[Outcome] = []
-    with_next_wait(array, lambda values: outcomes.append(digest(values)))
+        return array.get()
+    on_host = pinned(array.shape, array.dtype)
+    array.data.copy_to_host_async(on_host.ctypes.data, array.nbytes)
+    keep_until_done(on_host)
     wait()
-    return outcomes[0]
+    return on_host
 
 
 def download(array: Array) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, lru_cache
+from inspect import unwrap
 from operator import call
 from typing import Any
 
@@ -32,7 +33,10 @@ def launch(path: str, threads: int, *arguments: Any) -> None:
     kernel, converters = _kernel(path)
     if len(arguments) != len(converters):
         raise TypeError(f"{path} takes {len(converters)} arguments, not {len(arguments)}.")
-    checked = tuple(map(call, converters, arguments))
+    try:
+        checked = tuple(map(call, converters, arguments))
+    except TypeError:  # a cache refuses an array without naming the parameter, so each is tried without its cache
+        checked = tuple(map(call, map(unwrap, converters), arguments))
     if threads:  # CuPy would turn an empty grid into one block
         kernel((-(-threads // BLOCK),), (BLOCK,), checked)
 
@@ -48,7 +52,6 @@ def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
     It raises a TypeError for what does not suit, and an OverflowError for what does not fit.
     """
     dtype, scalar, array = parameter.dtype, parameter.dtype.type, cupy.ndarray
-    recent = lru_cache(KEPT_NUMBERS)(scalar)
 
     def misfit(wanted: str, value: Any) -> TypeError:
         found = f"{type(value).__module__}.{type(value).__name__} of {getattr(value, 'dtype', 'no dtype')}"
@@ -62,12 +65,12 @@ def _converter(path: str, parameter: Parameter) -> Callable[[Any], Any]:
         raise misfit("a contiguous device array of", value)
 
     def number(value: Any) -> Any:
-        if type(value) is int:  # nearly all are
-            return recent(value)
-        if isinstance(value, WHOLE_NUMBERS):
-            return scalar(int(value))
         if dtype.kind == "f" and isinstance(value, FRACTIONS):
             return scalar(value)
+        if isinstance(value, WHOLE_NUMBERS):
+            return scalar(int(value))
         raise misfit("a scalar", value)
 
-    return pointer if parameter.is_pointer else number
+    if parameter.is_pointer:
+        return pointer
+    return number if dtype.kind == "f" else lru_cache(KEPT_NUMBERS, typed=True)(number)  # a cache takes -0.0 for 0.0

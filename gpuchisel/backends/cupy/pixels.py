@@ -78,18 +78,11 @@ class PixelOperations:
     def paint(self, image: Array, labels: DeviceLabels, values: np.ndarray) -> None:
         launch("lookup.paint", image.size, labels.pixels, image.size, upload(values, "f4"), image)
 
-    def above(self, image: Level, level: Level, times: float = 1.0) -> DeviceMask:
+    def above(self, image: Level, level: Level, times: float = 1.0, within: DeviceMask | None = None) -> DeviceMask:
         mask = DeviceMask.blank(image.shape)
-        launch(
-            "levels.above",
-            padded(mask.shape),
-            *self._level(image),
-            *self._level(level),
-            *mask.shape,
-            times,
-            mask.words,
-        )
-        return mask
+        levels = *self._level(image), *self._level(level)
+        launch("levels.above", padded(mask.shape), *levels, *mask.shape, times, mask.words)
+        return mask if within is None else mask & within
 
     def flat(self, image: Array, within: DeviceMask, tolerance: float) -> DeviceMask:
         mask = DeviceMask.blank(image.shape)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpuchisel.backends.cupy.downloads import digested, download
+from gpuchisel.backends.cupy.downloads import borrowed
 from gpuchisel.backends.cupy.labels import DeviceLabels
 from gpuchisel.backends.cupy.launch import BLOCK, WARP, launch
 from gpuchisel.backends.cupy.memory import Array, empty, zeros
@@ -36,7 +35,7 @@ class ProfileOperations:
         *shapes, looks, cuts = _uploaded(profiles, (np.column_stack(probes), "f4"), (pieces, "i4"))
         threads, work = len(pieces) * WARP, (*shapes, looks, clip, cuts, len(pieces))
         launch("profiles.compare_profiles", threads, *pixels, *work, sums[:split], sums[split:])
-        found = download(sums)
+        found = borrowed(sums)
         return RingSums.of(found[:split]), SourceSums.of(found[split:])
 
     def compare_stars(self, image: Array, model: Array | None, profiles: Profiles, probes: StarProbes) -> StarSums:
@@ -44,7 +43,7 @@ class ProfileOperations:
         sums, pixels = empty((len(pieces), StarSums.WIDTH), "f8"), (image, model, model is None, image.shape[1])
         tables = self._with_stars(profiles, (np.column_stack(probes), "f4"), (pieces, "i4"))
         launch("stars.compare_stars", len(pieces) * WARP, *pixels, *tables, len(pieces), sums)
-        return StarSums.of_rows(digested(sums, partial(added_by_box, pieces, count=len(profiles))))
+        return StarSums.of_rows(added_by_box(pieces, borrowed(sums), len(profiles)))
 
     def aperture_sums(self, image: Array, model: Array, profiles: Profiles, apertures: Apertures) -> ApertureSums:
         pieces = pieces_of(apertures.boxes)
@@ -62,7 +61,7 @@ class ProfileOperations:
             len(pieces),
             sums,
         )
-        return ApertureSums.of(digested(sums, partial(added_by_box, pieces, count=len(apertures.rows))))
+        return ApertureSums.of(added_by_box(pieces, borrowed(sums), len(apertures.rows)))
 
     def _with_stars(self, profiles: Profiles, *more: Table) -> tuple[Any, ...]:
         """Uploads the arguments that make a `Profile`, then those that make a `Star` in psf.cuh, and then the rest."""

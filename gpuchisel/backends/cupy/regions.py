@@ -57,6 +57,11 @@ class RegionOperations:
         launch("lookup.restrict_to", padded(out.shape), labels.pixels, keep.words, *out.shape, out)
         return DeviceLabels(out, labels.count)
 
+    def restrict_above(self, labels: DeviceLabels, image: Array, levels: np.ndarray) -> DeviceLabels:
+        out = empty(labels.shape, "i4")
+        launch("lookup.restrict_above", out.size, labels.pixels, image, out.size, upload(levels, "f4"), out)
+        return DeviceLabels(out, labels.count)
+
     def overlay(self, first: DeviceLabels, second: DeviceLabels) -> DeviceLabels:
         out = empty(first.shape, "i4")
         launch("lookup.overlay", out.size, first.pixels, second.pixels, out.size, out)

@@ -36,6 +36,11 @@ class SumOperations:
             return level.at(x, y)
         return _gathered(level, x, y)
 
+    def squares_at(self, image: Array, x: np.ndarray, y: np.ndarray, reach: int) -> np.ndarray:
+        out, middles = empty((len(x), 2 * reach + 1, 2 * reach + 1), "f4"), upload(np.rint([y, x]), "f4")
+        launch("lookup.gather_squares", out.size, image, *image.shape, middles, len(x), reach, out)
+        return fetched(out)
+
     def labels_at(self, labels: DeviceLabels, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return _gathered(labels.pixels, x, y)
 

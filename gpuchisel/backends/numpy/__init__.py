@@ -152,8 +152,8 @@ class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
     def count_tiles(self, mask: BitMask, grid: Grid) -> Array:
         return bits.count_tiles(self.threads, mask, grid)
 
-    def above(self, image: TileMap | Array, level: Level, times: float = 1.0) -> BitMask:
-        return pixels.above(self.threads, image, level, times)
+    def above(self, image: TileMap | Array, level: Level, times: float = 1.0, within: BitMask | None = None) -> BitMask:
+        return pixels.above(self.threads, image, level, times, within)
 
     def flat(self, image: Array, within: BitMask, tolerance: float) -> BitMask:
         return pixels.flat(self.threads, image, within, tolerance)
@@ -178,6 +178,9 @@ class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
 
     def restrict(self, labels: Runs, keep: BitMask) -> Runs:
         return runs.restrict(labels, label.mask_runs(self.threads, keep))
+
+    def restrict_above(self, labels: Runs, image: Array, levels: Array) -> Runs:
+        return runs.restrict_above(self.threads, labels, image, levels)
 
     def overlay(self, first: Runs, second: Runs) -> Runs:
         return runs.overlay(first, second)

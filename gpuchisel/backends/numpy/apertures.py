@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuchisel.arrays.indexing import starts_of
-from gpuchisel.backends.numpy.bits import ONE, prefetch_span
-from gpuchisel.backends.numpy.lanes import (
+from gpuchisel.arrays.lanes import (
     FEW,
     at,
     load,
@@ -28,6 +27,7 @@ from gpuchisel.backends.numpy.lanes import (
     where,
     widened,
 )
+from gpuchisel.backends.numpy.bits import ONE, prefetch_span
 from gpuchisel.backends.numpy.profiles import (
     COST_A_PIXEL,
     Arrays,

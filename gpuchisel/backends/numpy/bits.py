@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import SOME, WORD, count_bits, lowest_bit, prefetch
 from gpuchisel.arrays.types import Shape
-from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, lowest_bit, prefetch
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid, joins

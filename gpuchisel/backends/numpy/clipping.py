@@ -12,9 +12,7 @@ import math
 import numpy as np
 
 from gpuchisel.arrays.indexing import starts_of
-from gpuchisel.arrays.statistics import MOST_CLIP_ROUNDS
-from gpuchisel.backends.numpy.bits import first_bits, word_at
-from gpuchisel.backends.numpy.lanes import (
+from gpuchisel.arrays.lanes import (
     SOME,
     WORD,
     count_bits,
@@ -27,6 +25,8 @@ from gpuchisel.backends.numpy.lanes import (
     where,
     widened,
 )
+from gpuchisel.arrays.statistics import MOST_CLIP_ROUNDS
+from gpuchisel.backends.numpy.bits import first_bits, word_at
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.numpy.tiles import PIXELS_AT_ONCE, count_up_to, gather, sums_about
 from gpuchisel.backends.protocol import Clipped

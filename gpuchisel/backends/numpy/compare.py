@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.lanes import (
+from gpuchisel.arrays.lanes import (
     COPIES,
     FEW,
     add_to_bins,
@@ -25,6 +24,7 @@ from gpuchisel.backends.numpy.lanes import (
     where,
     widened,
 )
+from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.profiles import (
     COST_A_PIXEL,
     ROWS_A_TASK,

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import SOME, WORD, count_bits, load, repeated, span, store, where
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import ALL, EVERYWHERE, ZERO, BitMask, prefetch_word, word_at
-from gpuchisel.backends.numpy.lanes import SOME, WORD, count_bits, load, repeated, span, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LEAST_FILL_WEIGHT
 from gpuchisel.common.compilation import compiled, helper

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import WORD, narrowed, store, widened
 from gpuchisel.arrays.sections import Sections
 from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.lanes import WORD, narrowed, store, widened
 from gpuchisel.backends.numpy.runs import LABEL, START, STOP, Runs
 from gpuchisel.backends.numpy.surfaces import Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads

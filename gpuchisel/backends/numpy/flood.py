@@ -12,10 +12,10 @@ from threading import get_ident
 import numpy as np
 
 from gpuchisel.arrays.indexing import numbering
+from gpuchisel.arrays.lanes import NEIGHBOURS, around, largest, lowest_bit, prefetch, where
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import ONE, BitMask, bits_around
 from gpuchisel.backends.numpy.label import mask_runs
-from gpuchisel.backends.numpy.lanes import NEIGHBOURS, around, largest, lowest_bit, prefetch, where
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pixels, relabel
 from gpuchisel.backends.numpy.scratch import canvas, resuming
 from gpuchisel.backends.numpy.threads import Threads

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from gpuchisel.arrays.indexing import numbering
+from gpuchisel.arrays.lanes import ALL_AROUND, NEIGHBOURS, SIDES, around, lowest_bit, smallest, where
 from gpuchisel.backends.numpy.bits import ONE, BitMask
 from gpuchisel.backends.numpy.label import label
-from gpuchisel.backends.numpy.lanes import ALL_AROUND, NEIGHBOURS, SIDES, around, lowest_bit, smallest, where
 from gpuchisel.backends.numpy.runs import (
     ROW,
     START,

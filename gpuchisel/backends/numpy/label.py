@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import count_bits, lowest_bit
 from gpuchisel.backends.numpy.bits import ALL, ONE, TOP_BIT, ZERO, BitMask
-from gpuchisel.backends.numpy.lanes import count_bits, lowest_bit
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper

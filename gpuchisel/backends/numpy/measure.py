@@ -6,8 +6,7 @@ import math
 
 import numpy as np
 
-from gpuchisel.backends.numpy.bits import first_bits
-from gpuchisel.backends.numpy.lanes import (
+from gpuchisel.arrays.lanes import (
     FEW,
     RAMP,
     count_bits,
@@ -21,6 +20,7 @@ from gpuchisel.backends.numpy.lanes import (
     where,
     widened,
 )
+from gpuchisel.backends.numpy.bits import first_bits
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs
 from gpuchisel.backends.numpy.surfaces import Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads

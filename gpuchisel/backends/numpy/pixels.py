@@ -6,9 +6,7 @@ import math
 
 import numpy as np
 
-from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ALL, EVERYWHERE, ONE, BitMask, prefetch_word
-from gpuchisel.backends.numpy.lanes import (
+from gpuchisel.arrays.lanes import (
     ALL_AROUND,
     WORD,
     around,
@@ -19,6 +17,8 @@ from gpuchisel.backends.numpy.lanes import (
     store,
     where,
 )
+from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import ALL, EVERYWHERE, ONE, BitMask, prefetch_word
 from gpuchisel.backends.numpy.surfaces import Level, Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import LARGEST_VALUE, SMALLEST_VALUE
@@ -87,24 +87,30 @@ def _standardize(
                 store(out[y], x, difference / blended(over, y, x, WORD))
 
 
-def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: float) -> BitMask:
+def above(threads: Threads, image: TileMap | np.ndarray, level: Level, times: float, within: BitMask | None) -> BitMask:
     if isinstance(image, TileMap) and isinstance(level, float) and not np.count_nonzero(image.rows.share):
         # Each row of tiles gives one row of bits, many times over.
-        distinct = above(threads, surface(threads, image, image.shape)[0], level, times)
-        return BitMask(distinct.words.take(image.rows.low, 0), distinct.width)
+        distinct = above(threads, surface(threads, image, image.shape)[0], level, times, None)
+        mask = BitMask(distinct.words.take(image.rows.low, 0), distinct.width)
+        return mask if within is None else mask & within
     height, width = shape = image.shape
-    words = np.empty((height, -(-width // WORD)), np.uint64)
+    words, wanted = np.empty((height, -(-width // WORD)), np.uint64), EVERYWHERE if within is None else within.words
     levels = surface(threads, image, shape), surface(threads, level, shape)
-    threads.split(_above, height, height * width, *levels, float(times), words)
+    threads.split(_above, height, height * width, *levels, float(times), wanted, words)
     return BitMask(words, width)
 
 
 @compiled
-def _above(top: int, bottom: int, image: Surface, level: Surface, times: float, out: np.ndarray) -> None:
+def _above(
+    top: int, bottom: int, image: Surface, level: Surface, times: float, within: np.ndarray, out: np.ndarray
+) -> None:
     for y in range(top, bottom):
         for w in range(out.shape[1]):
-            _look_below(image, y, w)
-            out[y, w] = blended(image, y, w * WORD, WORD) > np.float32(times) * blended(level, y, w * WORD, WORD)
+            word = within[y, w] if len(within) else ALL
+            if word:
+                _look_below(image, y, w)
+                word &= blended(image, y, w * WORD, WORD) > np.float32(times) * blended(level, y, w * WORD, WORD)
+            out[y, w] = word
 
 
 @helper

@@ -6,9 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ONE
-from gpuchisel.backends.numpy.lanes import (
+from gpuchisel.arrays.lanes import (
     FEW,
     RAMP,
     load,
@@ -19,6 +17,8 @@ from gpuchisel.backends.numpy.lanes import (
     truncated,
     where,
 )
+from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import ONE
 from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, placed, starlight_from
 from gpuchisel.backends.numpy.threads import LEAST_PIXELS_A_TASK, Threads
 from gpuchisel.common.compilation import compiled, helper

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpuchisel.backends.numpy.lanes import FEW, at, repeated, where
+from gpuchisel.arrays.lanes import FEW, at, repeated, where
 from gpuchisel.common.compilation import helper
 from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX, LIGHT, PATTERNS, REACH, PsfTables, first_sample
 

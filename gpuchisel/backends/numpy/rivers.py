@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import around, count_bits, total, where, widened
 from gpuchisel.backends.numpy.bits import bit
-from gpuchisel.backends.numpy.lanes import around, count_bits, total, where, widened
 from gpuchisel.backends.numpy.measure import TALLIES, set_tallies, statistic_of
 from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs, select
 from gpuchisel.backends.numpy.threads import Threads

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuchisel.arrays.indexing import starts_of
+from gpuchisel.arrays.lanes import prefetch
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.numpy.bits import BitMask, count_span, set_span
 from gpuchisel.backends.numpy.threads import Threads
@@ -22,6 +23,7 @@ NO_RUNS = np.zeros((0, 4), np.int32)
 EVERY_LABEL = np.zeros(0, bool)
 """What a loop gets for a choice of labels that was not given."""
 COST_A_RUN = 16  # against a pixel's in a plain pass
+RUNS_AHEAD = 8  # whose pixels are prefetched: so many take about as long as a read from memory
 Groups: TypeAlias = tuple[np.ndarray, np.ndarray]
 """Runs in order of label, and where each label's begin: label n has runs[begins[n - 1] : begins[n]]."""
 
@@ -216,6 +218,34 @@ def restrict(labels: Runs, others: Runs) -> Runs:
     runs = np.empty((len(labels.runs) + len(others.runs), 4), np.int32)
     used = _overlaps(labels.runs, others.runs, runs, np.zeros((2, labels.count), np.int32))
     return Runs(runs[:used].copy(), labels.count, labels.shape)
+
+
+def restrict_above(threads: Threads, labels: Runs, image: np.ndarray, levels: np.ndarray) -> Runs:
+    """Cuts each run down to its stretches that are above its label's level."""
+    levels = np.ascontiguousarray(levels, np.float32)
+
+    def some(first: int, last: int) -> np.ndarray:
+        runs = labels.runs[first:last]
+        pixels = int(np.add.reduce(runs[:, STOP] - runs[:, START]))
+        stretches = np.empty(((pixels + len(runs)) // 2 + 1, 4), np.int32)  # every other pixel may begin one
+        return stretches[: _stretches_above(runs, image, levels, stretches)]
+
+    pieces = threads.run(some, threads.spans(len(labels.runs), COST_A_RUN * len(labels.runs)))
+    return Runs(np.concatenate([NO_RUNS, *pieces]), labels.count, labels.shape)
+
+
+@compiled
+def _stretches_above(runs: np.ndarray, image: np.ndarray, levels: np.ndarray, out: np.ndarray) -> int:
+    used = 0
+    for r in range(len(runs)):
+        if r + RUNS_AHEAD < len(runs):
+            prefetch(image[runs[r + RUNS_AHEAD, ROW]], runs[r + RUNS_AHEAD, START])
+        y, start, stop, label = runs[r, ROW], np.int64(runs[r, START]), runs[r, STOP], runs[r, LABEL]
+        for x in range(start, stop + 1):
+            if x == stop or not image[y, x] > levels[label - 1]:
+                out[used, ROW], out[used, START], out[used, STOP], out[used, LABEL] = y, start, x, label
+                used, start = used + (x > start), x + 1
+    return used
 
 
 def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:

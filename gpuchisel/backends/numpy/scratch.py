@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import WORD, repeated, store, where
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import BitMask, spread
-from gpuchisel.backends.numpy.lanes import WORD, repeated, store, where
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled
 

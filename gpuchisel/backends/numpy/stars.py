@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuchisel.arrays.indexing import starts_of
-from gpuchisel.backends.numpy.lanes import FEW, at, load, prefetch, put, repeated, total, where, widened
+from gpuchisel.arrays.lanes import FEW, at, load, prefetch, put, repeated, total, where, widened
 from gpuchisel.backends.numpy.profiles import (
     Arrays,
     F,

@@ -11,8 +11,8 @@ from threading import get_ident
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import NEIGHBOURS, WORD, around, load, lowest_bit
 from gpuchisel.backends.numpy.bits import ONE, ZERO, BitMask, bits_around, prefetch_word, word_at
-from gpuchisel.backends.numpy.lanes import NEIGHBOURS, WORD, around, load, lowest_bit
 from gpuchisel.backends.numpy.scratch import resuming
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper

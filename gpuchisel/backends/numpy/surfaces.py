@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpuchisel.backends.numpy.lanes import load
+from gpuchisel.arrays.lanes import load
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Blend, TileMap

@@ -9,9 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpuchisel.backends.numpy import buffers
-from gpuchisel.backends.numpy.bits import ONE, first_bits, word_at
-from gpuchisel.backends.numpy.lanes import (
+from gpuchisel.arrays.lanes import (
     SOME,
     WORD,
     count_bits,
@@ -23,6 +21,8 @@ from gpuchisel.backends.numpy.lanes import (
     where,
     widened,
 )
+from gpuchisel.backends.numpy import buffers
+from gpuchisel.backends.numpy.bits import ONE, first_bits, word_at
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import OVERSHOT
 from gpuchisel.common.compilation import compiled, helper

@@ -162,8 +162,10 @@ class PixelOperations:
             self.runner.each(spans, lambda *span: on_cpu("count_tiles", mask.rows(*span), grid.window(*span)))
         )
 
-    def above(self, image: StripImage | TileMap, level: StripLevel, times: float = 1.0) -> StripMask:
-        return stored_mask(self.runner, image.shape, _by_rows("above", image, level, times))
+    def above(
+        self, image: StripImage | TileMap, level: StripLevel, times: float = 1.0, within: StripMask | None = None
+    ) -> StripMask:
+        return stored_mask(self.runner, image.shape, _by_rows("above", image, level, times, within))
 
     def flat(self, image: StripImage, within: StripMask, tolerance: float) -> StripMask:
         return stored_mask(self.runner, image.shape, _by_rows("flat", image, within, tolerance), margin=1)

@@ -28,8 +28,11 @@ def true_pseudo_detections(
 
     def below_the_sky(meshes: Mask) -> tuple[Labels, np.ndarray]:
         """Noise is symmetric, and sources are not. Unlike the undetected pixels, this keeps noise's largest lumps."""
-        dark = backend.above(sky.plus_sigmas(-params.dthresh), image) if params.dthresh else job.valid - bright
-        pseudo = _pseudo_detections(job, dark & meshes)
+        if params.dthresh:
+            dark = backend.above(sky.plus_sigmas(-params.dthresh), image, within=meshes)
+        else:
+            dark = (job.valid - bright) & meshes
+        pseudo = _pseudo_detections(job, dark)
         job.show_labels("noise_pseudo_detections", pseudo)
         return pseudo, signal_to_noise(job, pseudo, image, noise, sign=-1)
 

@@ -46,7 +46,8 @@ def sharp_peaks(job: Job, standardized: Image, sigmas: float) -> Mask | None:
         return None
     # Again without what is as far below its surroundings, or the rim of a dead column would stand out too.
     surroundings = backend.convolve(binned, kernel, whole, keep=backend.above(contrast, -level / 2))
-    peaks = backend.above(contrast, level) & backend.above(backend.standardize(binned, surroundings), level)
+    peaks = backend.above(contrast, level)
+    peaks = backend.above(backend.standardize(binned, surroundings, within=peaks), level, within=peaks)
     return job.off_blanks(backend.dilate(backend.enlarge(peaks, PEAK_BINNING, job.shape), MARGIN, 4))
 
 

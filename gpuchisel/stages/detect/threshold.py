@@ -110,7 +110,7 @@ def initial_detections(job: Job, smoothed: Image, thresholds: Thresholds) -> Mas
     job.show_mask("thresholded", foreground)
     eroded = backend.erode(foreground, params.erode, params.erodengb)
     if params.noerodequant < 1:
-        eroded |= foreground & backend.above(smoothed, thresholds.no_erosion)
+        eroded |= backend.above(smoothed, thresholds.no_erosion, within=foreground)
     job.show_mask("eroded", eroded)
     initial = job.off_blanks(backend.opened(eroded, params.opening, params.openingngb))
     job.show_mask("opened", initial)

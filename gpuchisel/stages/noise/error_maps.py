@@ -58,7 +58,7 @@ def _in_the_map(job: Job, subtracted: Subtracted, detections: Labels) -> SourceN
     if isinstance(subtracted.std, TileMap):
         return None
     backend, typical = job.backend, subtracted.std_range.median
-    regions = backend.label(backend.select(detections) & backend.above(subtracted.image, LIT * typical), 8)
+    regions = backend.label(backend.above(subtracted.image, LIT * typical, within=backend.select(detections)), 8)
     around = backend.reduce_rim(regions, subtracted.std, "mean").astype(np.float64)
     sums = backend.moments(regions, subtracted.image, subtracted.std, backend.boxes(regions))
     mean, excess = sums.flux / sums.area / around, sums.variance / sums.area / around**2 - 1

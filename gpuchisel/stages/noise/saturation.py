@@ -66,7 +66,7 @@ def _seen_ceiling(job: Job, subtracted: Subtracted, highest: float) -> Saturatio
     level = float(backend.reduce(regions, with_sky, "max").max())
     blur = min(PLATEAU_SIGMAS * subtracted.std_range.median, PLATEAU_SHARE * highest)
     exact, blurred = (
-        near & backend.above(with_sky, level - each) for each in (SEEN_ROUNDING * max(abs(level), highest), blur)
+        backend.above(with_sky, level - each, within=near) for each in (SEEN_ROUNDING * max(abs(level), highest), blur)
     )
     with backend.together():
         tops, equal, plateaus = map(backend.areas, (regions, backend.label(exact, 8), backend.label(blurred, 8)))

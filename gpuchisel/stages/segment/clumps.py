@@ -28,10 +28,10 @@ def smoothed_for_clumps(job: Job, subtracted: Subtracted, kernel: Kernel, region
     """Returns the smoothed image, with each saturated or masked core made one plateau, so that it gives one clump."""
     backend = job.backend
     smoothed = backend.convolve(subtracted.image, kernel, job.convolution_channels)
-    bright = region & backend.above(subtracted.image, subtracted.std, SATURATED_HEIGHT)
+    bright = backend.above(subtracted.image, subtracted.std, SATURATED_HEIGHT, within=region)
     level = backend.flat(subtracted.image, bright, SATURATED_FLATNESS * subtracted.std_range.median)
     if job.has_blanks:
-        level |= region - backend.above(smoothed, BELOW_EVERYTHING)
+        level |= region - backend.above(smoothed, BELOW_EVERYTHING, within=region)
     cores = backend.label(backend.dilate(level, 1, 8) & region, 8)
     if cores.count:
         with backend.together():

@@ -12,8 +12,8 @@ from gpuchisel.stages.state.subtracted import Subtracted
 
 
 def grown_clumps(job: Job, subtracted: Subtracted, smoothed: Image, region: Mask, clumps: Labels) -> Labels:
-    bright = job.backend.above(subtracted.image, subtracted.std, job.params.gthresh)
-    grown = job.backend.grow(clumps, region & (bright | ~job.valid if job.has_blanks else bright), smoothed, 4)
+    bright = job.backend.above(subtracted.image, subtracted.std, job.params.gthresh, within=region)
+    grown = job.backend.grow(clumps, bright | (region - job.valid) if job.has_blanks else bright, smoothed, 4)
     job.show_labels("grown_clumps", grown)
     return grown
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import SOME, repeated, span, store
 from gpuchisel.arrays.scalars import at_most
 from gpuchisel.common.compilation import compiled, helper
 
@@ -86,15 +87,16 @@ def _weighted_rows(
 
 @helper
 def _add_rows(sources: np.ndarray, shares: np.ndarray, total: np.ndarray) -> None:
-    first, share = sources[0], shares[0]
-    for column in range(len(total)):
-        total[column] = share * first[column]
-    for tap in range(1, len(shares) - 3, 4):  # four for each load and store of the total
-        a, b, c, d = sources[tap], sources[tap + 1], sources[tap + 2], sources[tap + 3]
-        p, q, r, s = shares[tap], shares[tap + 1], shares[tap + 2], shares[tap + 3]
+    """Keeps a span of sums in registers over all the rows. The last span overlaps the one before it."""
+    if len(total) < SOME:
         for column in range(len(total)):
-            total[column] = total[column] + p * a[column] + q * b[column] + r * c[column] + s * d[column]
-    for tap in range(len(shares) - (len(shares) - 1) % 4, len(shares)):
-        share, source = shares[tap], sources[tap]
-        for column in range(len(total)):
-            total[column] += share * source[column]
+            added = 0.0
+            for tap in range(len(shares)):
+                added += shares[tap] * sources[tap, column]
+            total[column] = added
+        return
+    for first in range(0, len(total), SOME):
+        column, sums = at_most(first, len(total) - SOME), repeated(0.0, SOME)
+        for tap in range(len(shares)):
+            sums += shares[tap] * span(sources, tap, column, SOME)
+        store(total, column, sums)

@@ -9,8 +9,6 @@ from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
 SIDE = 5  # pixels: the peak is among the middle nine, and each of those needs its neighbours
-AROUND = (np.indices((SIDE, SIDE))[::-1].reshape(2, -1) - SIDE // 2).astype(float)
-"""The steps along x, and along y, to each of them."""
 OF_A_STAR = 0.5  # of the light that a star has beside its peak: its place in the pixel changes that by less
 SHARP_SIGMAS = 3.0  # by which a peak must be sharper than that
 
@@ -20,8 +18,7 @@ def sharpness(job: Job, subtracted: Subtracted, x: np.ndarray, y: np.ndarray) ->
 
     A hot pixel falls off along both axes, and a cosmic ray's track along one at least.
     """
-    columns, rows = np.rint(x)[:, None] + AROUND[0], np.rint(y)[:, None] + AROUND[1]
-    pixels = job.backend.values_at(subtracted.image, columns.ravel(), rows.ravel()).reshape(len(x), SIDE, SIDE)
+    pixels = job.backend.squares_at(subtracted.image, x, y, SIDE // 2)
     peak, beside = np.empty((2, len(x)))
     _peaks_and_sides(pixels, peak, beside)
     return peak, beside

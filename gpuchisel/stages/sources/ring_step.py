@@ -163,7 +163,8 @@ def _step(
         _step_centre(source, sums, figures)
         _step_shear(source, sums, point_factor)
         window = _best_window(source, profile[: counts[n]], rings, windows, trials)
-        source.window = at_most(source.window * (window / source.window) ** source.pace, bounds[n, WIDEST])
+        widening = window / source.window if source.pace == 1 else (window / source.window) ** source.pace
+        source.window = at_most(source.window * widening, bounds[n, WIDEST])
 
 
 @helper

@@ -118,10 +118,7 @@ def peaks_of(job: Job, regions: Labels, image: Image, floor: np.ndarray) -> Seed
     """Makes a seed of each region's pixels above half its height, whose middle holds even for a saturated core."""
     backend = job.backend
     height = backend.reduce(regions, image, "max").astype(np.float64) - floor
-    inside = backend.select(regions)
-    halfway = backend.standardize(image, 0.0, within=inside)
-    backend.paint(halfway, regions, np.where(np.isnan(height), 0, floor + height / 2))
-    tops = backend.restrict(regions, inside & backend.above(image, halfway))
+    tops = backend.restrict_above(regions, image, np.where(np.isnan(height), 0, floor + height / 2))
     return _seeds_of_tops(job, regions, tops, image, height, floor)
 
 

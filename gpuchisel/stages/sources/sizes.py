@@ -31,7 +31,7 @@ class Growth(NamedTuple):
     """The share of its total, with its parts, within each of RADII times its size."""
 
     def radii_holding(self, shares: np.ndarray) -> np.ndarray:
-        """Gives a row for each share, of where each source's light first rises through it; NaN if it never does."""
+        """Gives a row for each rising share, of where each source's light first passes it; NaN if it never does."""
         steps = np.empty((len(shares), len(self.sizes)))
         _find_crossings(self.light, shares, steps)
         return self._radius_at(steps)
@@ -113,12 +113,14 @@ def _ring_moments(
 @compiled
 def _find_crossings(light: np.ndarray, shares: np.ndarray, steps: np.ndarray) -> None:
     for n in range(len(light)):
+        curve, step = light[n], 0
         for row, share in enumerate(shares):
+            while step + 1 < len(curve) and not curve[step + 1] >= share:  # no higher share is crossed sooner either
+                step += 1
             steps[row, n] = np.nan
-            for step in range(light.shape[1] - 1):
-                before, after = light[n, step], light[n, step + 1]
-                if before < share <= after:
-                    steps[row, n] = step + (share - before) / (after - before)
+            for at in range(step, len(curve) - 1):
+                if curve[at] < share <= curve[at + 1]:
+                    steps[row, n] = at + (share - curve[at]) / (curve[at + 1] - curve[at])
                     break
 
 
@@ -146,13 +148,14 @@ def _correct_for_wings(
 ) -> None:
     """Multiplies each source's shares by its weight, and by the PSF's `growth` at its scaled radius or aperture."""
     for n in range(len(light)):
-        last = -1  # of the PSF's radii that lie within this one, which only rises
+        last, radius, enclosed = -1, -1.0, 0.0  # the last of the PSF's radii within this one, which only rises
         for step in range(light.shape[1]):
-            radius = at_least(sizes[n] * RADII[step], apertures[n]) * scales[n]
-            while last + 1 < growth.shape[1] and growth[0, last + 1] <= radius:
-                last += 1
-            enclosed = growth[1, last]
-            if last + 1 < growth.shape[1]:
-                way = (radius - growth[0, last]) / (growth[0, last + 1] - growth[0, last])
-                enclosed += way * (growth[1, last + 1] - enclosed)
+            radius, before = at_least(sizes[n] * RADII[step], apertures[n]) * scales[n], radius
+            if radius != before and last + 1 < growth.shape[1]:
+                while last + 1 < growth.shape[1] and growth[0, last + 1] <= radius:
+                    last += 1
+                enclosed = growth[1, last]
+                if last + 1 < growth.shape[1]:
+                    way = (radius - growth[0, last]) / (growth[0, last + 1] - growth[0, last])
+                    enclosed += way * (growth[1, last + 1] - enclosed)
             light[n, step] *= weights[n] * enclosed

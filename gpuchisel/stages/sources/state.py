@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuchisel.arrays.records import Field, Records, Row
-from gpuchisel.arrays.scalars import between, limited
+from gpuchisel.arrays.scalars import at_least, between, limited
 from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Backend, Image
 from gpuchisel.common.compilation import compiled, formula, helper
@@ -20,13 +20,12 @@ from gpuchisel.geometry.rings import half_width, ring_radius
 from gpuchisel.geometry.stars import FIRST_WEIGHT, FLUX, REACH
 from gpuchisel.stages.noise.saturation import Saturation
 from gpuchisel.stages.sources.noise import Correlation
-from gpuchisel.stages.sources.psf.shape import Psf, moffat_light
+from gpuchisel.stages.sources.psf.shape import Psf
 from gpuchisel.stages.sources.ring_fit import STEP
 from gpuchisel.stages.sources.seeds import Seeds
 
 RING_SPACING = 0.2  # FWHMs between the innermost rings: straight lines then follow a star's core to 1%
 LEAST_RING_SPACING = 0.45  # pixels: closer rings would hold no pixel
-FIRST_BETA = 2.5  # of the Moffat profile that a fit starts from: between a star's wings and a galaxy's
 POINT_WINDOW = 1.15  # in sigmas of the PSF, since most faint sources are a little wider than stars
 HALO_RADIUS = 0.7  # of the PSF's reach, beyond which it is forced towards 0
 HALO_LIGHT = 0.5  # sigma a pixel: a star that is so bright there has wings beyond the PSF, and gets a halo too
@@ -291,11 +290,28 @@ def first_fit(seeds: Seeds, shape: Shape, context: FitContext) -> Fit:
     widths = np.maximum(seeds.half_width, 0.4 * psf.fwhm)
     reach = np.maximum(seeds.reach, 3 * widths)
     profiles = Profiles.reaching(shape, spacing, centre, 0j, reach)
-    of = profiles.owners
-    light = moffat_light(profiles.radii, widths[of], FIRST_BETA) - moffat_light(reach, widths, FIRST_BETA)[of]
-    profiles = profiles.with_values(seeds.height[of] * np.maximum(light, 0))
+    sizes = (np.array(each, float) for each in (seeds.height, widths, reach))
+    _fill_moffats(profiles.starts, float(spacing), *sizes, profiles.values)
     window = np.maximum(widths * 2 / FWHM_IN_SIGMAS, context.point_window)
     return Fit.starting(with_psf(profiles, psf), psf, seeds.noise, window, seeds.central, seeds.floor * ~seeds.central)
+
+
+@compiled
+def _fill_moffats(
+    starts: np.ndarray, spacing: float, heights: np.ndarray, widths: np.ndarray, reach: np.ndarray, values: np.ndarray
+) -> None:
+    """Gives each profile's rings Moffat's light, lowered so that it ends at its reach."""
+    for n in range(len(heights)):
+        rings, at_the_end = values[starts[n] : starts[n + 1]], _first_moffat(reach[n] / widths[n])
+        for ring in range(len(rings)):
+            rings[ring] = heights[n] * at_least(_first_moffat(ring_radius(ring, spacing) / widths[n]) - at_the_end, 0.0)
+
+
+@helper
+def _first_moffat(half_widths: float) -> float:
+    """Gives Moffat's profile for a beta of 2.5, which is between a star's wings and a galaxy's, and needs no power."""
+    base = 1 + (2**0.4 - 1) * half_widths * half_widths
+    return 1 / (base * base * math.sqrt(base))
 
 
 def with_psf(profiles: Profiles, psf: Psf, flux: np.ndarray | float = 0.0, reach: np.ndarray | float = 0.0) -> Profiles:

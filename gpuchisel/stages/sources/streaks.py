@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpuchisel.arrays.scalars import TINY
 from gpuchisel.geometry.rings import ring_at
 from gpuchisel.stages.sources.state import Fit, FitContext, with_psf
 
@@ -39,10 +40,11 @@ def spikes(
     embedded = support > np.maximum(fit.sky_noise, peak / 4)
     rings = np.where(spiky, int(ring_at(SPIKE_LENGTH * context.psf.fwhm, fit.profiles.spacing)), 2)
     wings = fit.profiles.resized(rings)
-    wings = with_psf(wings, context.psf).with_values((spiky * peak)[wings.owners] / (1 + wings.radii) ** 3)
+    falls = (1 + wings.ring_radii) ** 3
+    wings = with_psf(wings, context.psf).with_values((spiky * peak)[wings.owners] / falls[wings.rings])
     star = wings.brightest_other(flux)[0]
     way = fit.centre - fit.centre[star]
-    outwards = (fit.shear * np.exp(-2j * np.angle(way))).real
+    outwards = (fit.shear * way.conj() ** 2).real / np.maximum((way * way.conj()).real, TINY)
     suspects = np.flatnonzero((star >= 0) & (flux < MOST_FLUX * flux[star]) & (outwards > SPIKE_SHEAR) & ~fit.is_star)
     aimed = (outwards > ROOT_AIM * np.abs(fit.shear)) & (peak < ROOT_PEAK * peak[star])
     root = (aimed | embedded & (outwards > ROOT_SHEAR)) & (np.abs(way) < ROOT_LENGTH * context.psf.fwhm)

@@ -101,6 +101,16 @@ def cancelling(case):
     return case.backend.aperture_sums(case.image(values), case.image(0 * values), profiles, apertures).residual
 
 
+def cutting_squares(case):
+    y, x = (case.rng.uniform(-1, length, 99) for length in case.shape)
+    return case.backend.squares_at(case.image(case.random_image()), x, y, 3)
+
+
+def keeping_tops(case):
+    labels, image = case.labels(*case.random_labels()), case.image(case.random_image(steps=1))
+    return case.label_array(case.backend.restrict_above(labels, image, np.arange(labels.count) % 2))
+
+
 def searching_a_cube(case):
     return case.backend.voxels_beyond(case.backend.import_cube(case.random_image(0.1)[None]), 1.0)
 
@@ -132,6 +142,8 @@ WRONG_ANSWERS = {
         "voxel, count + __popc",
         "voxel, __popc",
     ),
+    "a square wraps into the next row": (cutting_squares, "lookup", "0), width - 1);", "0), width);"),
+    "a pixel at its level is above it": (keeping_tops, "lookup", "image[i] > levels", "image[i] >= levels"),
     "a blank voxel is summed": (smoothing_a_cube, "cubes", "(is_blank(value) ? 0.0f : value);", "value;"),
     "no fence in a plateau's report": (
         flooding,
@@ -202,6 +214,8 @@ WRONG_ANSWERS = {
 }
 UNDEFINED = {
     "a search past the cube's end": (searching_a_cube, "cubes", "voxel < size && fabsf", "fabsf", "out-of-bounds read"),
+    "a square too many": (cutting_squares, "lookup", "square >= count", "square > count", "out-of-bounds"),
+    "the sky has a level": (keeping_tops, "lookup", "label && image[i] >", "image[i] >", "out-of-bounds read"),
     "a stale read of a parent": (labelling, "label", "*(const volatile Value*)address", "*address", "does not end"),
     "a return before a shuffle": (
         summing,

@@ -65,6 +65,22 @@ class Patches(NamedTuple):
         return cls(nothing, nothing, nothing, partial(np.zeros, shape))
 
 
+class _Filters:
+    """Gaussian filters over the tiles. A round mostly has the last one's weights, so their sums are kept."""
+
+    def __init__(self) -> None:
+        self._by_width: dict[float, tuple[bytes, np.ndarray, np.ndarray]] = {}
+
+    def excess(self, samples: Samples, level: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the local mean excess times the root of its weight, which keeps the noise even; and that weight."""
+        weights = samples.weights.tobytes()
+        if width not in self._by_width or self._by_width[width][0] != weights:
+            weight = 2 * np.maximum(smoothed(samples.weights, width), 1e-3)
+            self._by_width[width] = weights, weight, np.sqrt(weight) / 2
+        _, weight, half_root = self._by_width[width]
+        return smoothed(samples.weights * (samples.values - level), width) / half_root, weight
+
+
 def surface_under_patches(
     grid: Grid, samples: Samples, stiffness: Stiffness, known: Patches, widest: float, rounds: int = MOST_ROUNDS
 ) -> tuple[list[Stage], Patches]:
@@ -74,7 +90,7 @@ def surface_under_patches(
     """
     patches = known._replace(cut=_with_margins(known.bright | known.dark, samples, known.unevenness))
     stages = fit_surface(grid, samples.without(patches.cut), stiffness)
-    dead = np.zeros(grid.shape, bool)
+    dead, filters = np.zeros(grid.shape, bool), _Filters()
 
     def fitted(cut: np.ndarray) -> list[Stage]:
         alive = samples.without(cut | dead)
@@ -84,9 +100,9 @@ def surface_under_patches(
         stages = fitted(patches.cut)
     is_small = not _has_room(int(np.count_nonzero(samples.weights)), NARROWEST)
     if rounds and is_small and not np.count_nonzero(known.bright | known.dark):
-        return stages, patches._replace(unevenness=partial(_unevenness, samples, stages[0]))
+        return stages, patches._replace(unevenness=partial(_unevenness, filters, samples, stages[0]))
     for _ in range(rounds):
-        before, patches = patches.cut, _find_patches(samples, stages, known, patches.cut, min(widest, WIDEST))
+        before, patches = patches.cut, _find_patches(filters, samples, stages, known, patches.cut, min(widest, WIDEST))
         known = known._replace(bright=patches.bright)
         changed = np.count_nonzero(before != patches.cut)
         if changed:
@@ -107,7 +123,9 @@ def _has_room(tiles: int, width: float) -> bool:
     return tiles >= LEAST_INDEPENDENT * tiles_averaged(width)
 
 
-def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np.ndarray, widest: float) -> Patches:
+def _find_patches(
+    filters: _Filters, samples: Samples, stages: list[Stage], known: Patches, cut: np.ndarray, widest: float
+) -> Patches:
     """Searches the tiles for patches at each width, from the narrowest up.
 
     What is found at one width is left out of the wider searches, which would smear it.
@@ -116,14 +134,15 @@ def _find_patches(samples: Samples, stages: list[Stage], known: Patches, cut: np
     sky = (samples.weights > 0) & ~cut
     # In a gap the sky may be as uneven as it is elsewhere. Without this doubt, a patch on the crest of a wavy sky
     # would lower the surface, and so grow, without end.
-    unevenness = _unevenness(samples, stages[0])
+    unevenness = _unevenness(filters, samples, stages[0])
     depth = np.clip(spread(np.where(cut, GAP_REACH, 0)) / GAP_REACH, 0, 1) if unevenness and cut.any() else 0.0
     gap_variance = (GAP_CAUTION * unevenness * depth) ** 2
     width, noises = NARROWEST, {0.0: samples.noise}
     while width <= widest and _has_room(int(np.count_nonzero(sky)), width):
         reference = [stage for stage in stages if stage.width >= SKY_OVER_PATCH * width][-1]
         misfit = _misfit(reference, stages[0], samples.noise)
-        sigmas, noises[width] = _in_sigmas(searched, reference, gap_variance + misfit**2, width, sky)
+        excess, weight = filters.excess(searched, reference.level, width)
+        sigmas, noises[width] = _in_sigmas(excess, weight * (gap_variance + misfit**2), samples.noise, sky)
         bright = bright | _standing_out(sigmas, width, bright)
         dark = (dark | _standing_out(-sigmas, width, dark)) & ~bright
         searched = samples.without(bright | dark)
@@ -142,22 +161,15 @@ def _misfit(surface: Stage, trend: Stage, noise: float) -> np.ndarray | float:
 
 
 def _in_sigmas(
-    samples: Samples, reference: Stage, sky_variance: np.ndarray | float, width: float, sky: np.ndarray
+    excess: np.ndarray, sky_variance: np.ndarray, least_noise: float, sky: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Returns each tile's smoothed excess over the reference, in sigmas; and the noise at that width.
+    """Returns each tile's smoothed excess in sigmas, and the noise at that width.
 
     The noise is measured below the median, so the sky's own structure counts as noise, and sources do not.
     """
-    excess, weight = _smoothed_excess(samples, reference.level, width)
     median, below = _median_and_dark_spread(excess[sky])
-    noise = max(below, samples.noise)
-    return (excess - median) / np.sqrt(noise**2 + weight * sky_variance), noise
-
-
-def _smoothed_excess(samples: Samples, level: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the local mean excess times the root of its weight, which keeps the noise even; and that weight."""
-    weight = 2 * np.maximum(smoothed(samples.weights, width), 1e-3)
-    return 2 * smoothed(samples.weights * (samples.values - level), width) / np.sqrt(weight), weight
+    noise = max(below, least_noise)
+    return (excess - median) / np.sqrt(noise**2 + sky_variance), noise
 
 
 def _median_and_dark_spread(values: np.ndarray) -> tuple[float, float]:
@@ -169,9 +181,9 @@ def _median_and_dark_spread(values: np.ndarray) -> tuple[float, float]:
     return median, median - float(values[low])
 
 
-def _unevenness(samples: Samples, trend: Stage) -> float:
+def _unevenness(filters: _Filters, samples: Samples, trend: Stage) -> float:
     """Measures how far the sky departs from its trend, beyond noise. Cut tiles count, or cutting would lower it."""
-    excess, weight = _smoothed_excess(samples, trend.level, UNEVENNESS_WIDTH)
+    excess, weight = filters.excess(samples, trend.level, UNEVENNESS_WIDTH)
     used = samples.weights > 0
     _, dark_spread = _median_and_dark_spread(excess[used])
     beyond_noise = max(dark_spread**2 - samples.noise**2, 0)

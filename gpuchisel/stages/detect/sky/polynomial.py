@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuchisel.arrays.lanes import at, put
 from gpuchisel.arrays.least_squares import solve_for
 from gpuchisel.arrays.scalars import at_least, at_most
 from gpuchisel.common.compilation import compiled, helper
 from gpuchisel.geometry.tiles import Grid
 
 DEGREES = (0, 1, 1, 2, 2, 2, 4, 6)  # of the terms, in the order of `_shapes`
-TERMS = len(DEGREES)
+TERMS = len(DEGREES)  # as many as one vector has lanes
 OWN_TERMS = 3  # the first of those make a plane, of which each channel has its own
 DATA, Y_SQUARED, X_SQUARED, FOURTH_POWER, SIXTH_POWER = 0, -5, -3, -2, -1
 """Some rows of the equations."""
@@ -134,11 +135,10 @@ def _add_channel(
         for x in range(box[2], box[3]):
             if not weights[y, x]:
                 continue
+            terms, weight, departure = at(shapes[y], x, 0), weights[y, x], values[y, x] - mean
+            put(sums, TERMS, 0, at(sums, TERMS, 0) + terms * weight * departure)
             for first in range(TERMS):
-                weighted = shapes[y, x, first] * weights[y, x]
-                sums[TERMS, first] += weighted * (values[y, x] - mean)
-                for second in range(first + 1):
-                    sums[first, second] += weighted * shapes[y, x, second]
+                put(sums, first, 0, at(sums, first, 0) + terms * (shapes[y, x, first] * weight))
     for first in range(TERMS):
         row = _row_of(first, channel, len(equations))
         equations[row, DATA] = equations[DATA, row] = equations[row, DATA] + sums[TERMS, first]

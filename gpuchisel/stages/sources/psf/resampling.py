@@ -35,11 +35,9 @@ def distances(side: int) -> np.ndarray:
 def cut_squares(backend: Backend, image: Image, centres: np.ndarray, reach: int) -> np.ndarray:
     """Reads the pixels about the one nearest each complex centre. Those beyond the image's edge are NaN."""
     columns, rows = (np.rint(each)[:, None] + offsets(reach) for each in (centres.real, centres.imag))
-    inside = ((rows >= 0) & (rows < image.shape[0]))[:, :, None] & ((columns >= 0) & (columns < image.shape[1]))[
-        :, None
-    ]
-    columns, rows = np.broadcast_arrays(columns[:, None, :], rows[:, :, None])
-    return np.where(inside, backend.values_at(image, columns.ravel(), rows.ravel()).reshape(rows.shape), np.nan)
+    has_row, has_column = (rows >= 0) & (rows < image.shape[0]), (columns >= 0) & (columns < image.shape[1])
+    squares = backend.squares_at(image, centres.real, centres.imag, reach)
+    return np.where(has_row[:, :, None] & has_column[:, None], squares, np.nan)
 
 
 def phases(centres: np.ndarray) -> np.ndarray:
