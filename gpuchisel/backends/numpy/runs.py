@@ -244,7 +244,8 @@ def _stretches_above(runs: np.ndarray, image: np.ndarray, levels: np.ndarray, ou
         for x in range(start, stop + 1):
             if x == stop or not image[y, x] > levels[label - 1]:
                 out[used, ROW], out[used, START], out[used, STOP], out[used, LABEL] = y, start, x, label
-                used, start = used + (x > start), x + 1
+                used += 1 if x > start else 0
+                start = np.int64(x + 1)
     return used
 
 

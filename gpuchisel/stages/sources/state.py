@@ -290,8 +290,8 @@ def first_fit(seeds: Seeds, shape: Shape, context: FitContext) -> Fit:
     widths = np.maximum(seeds.half_width, 0.4 * psf.fwhm)
     reach = np.maximum(seeds.reach, 3 * widths)
     profiles = Profiles.reaching(shape, spacing, centre, 0j, reach)
-    sizes = (np.array(each, float) for each in (seeds.height, widths, reach))
-    _fill_moffats(profiles.starts, float(spacing), *sizes, profiles.values)
+    heights, widths, reach = (np.array(each, float) for each in (seeds.height, widths, reach))
+    _fill_moffats(profiles.starts, float(spacing), heights, widths, reach, profiles.values)
     window = np.maximum(widths * 2 / FWHM_IN_SIGMAS, context.point_window)
     return Fit.starting(with_psf(profiles, psf), psf, seeds.noise, window, seeds.central, seeds.floor * ~seeds.central)
 
