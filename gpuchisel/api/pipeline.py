@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -15,9 +16,11 @@ from gpuchisel.api.given_labels import GivenLabels
 from gpuchisel.api.grids import on_other_pixels
 from gpuchisel.api.known_stars import known_stars
 from gpuchisel.api.live import LiveFindings
+from gpuchisel.api.rehearsal import rehearsing
 from gpuchisel.api.source_tables import photometer
 from gpuchisel.arrays.devices import card_of
 from gpuchisel.arrays.sections import Sections
+from gpuchisel.backends.numpy.threads import usable_cores
 from gpuchisel.backends.protocol import Backend
 from gpuchisel.backends.strips import StripsBackend
 from gpuchisel.common.errors import ChiselError, UsageError
@@ -45,9 +48,10 @@ def from_image(image: object, options: Options, last_step: Step, psf: Psf | None
     from_a_file = isinstance(image, str | os.PathLike | Exposure) and exposure.name != UNNAMED
 
     def work(backend: Backend, warning: str | None) -> LiveFindings:
-        findings = detected(exposure, options, backend, warning)
-        findings = findings if psf is None else replace(findings, given_psf=psf)
-        return findings if last_step == "detect" else calibrated(segmented(findings), options)
+        with rehearsing() if _is_worth_a_rehearsal(options, backend, last_step) else nullcontext():
+            findings = detected(exposure, options, backend, warning)
+            findings = findings if psf is None else replace(findings, given_psf=psf)
+            return findings if last_step == "detect" else calibrated(segmented(findings), options)
 
     return on_a_backend(
         options,
@@ -85,6 +89,12 @@ def on_own_pixels(earlier: Findings, work: Callable[[LiveFindings], Outcome], gi
 
     _continued(earlier, {"progress": False} | given, "measure", step)
     return outcomes[-1]
+
+
+def _is_worth_a_rehearsal(options: Options, backend: Backend, last_step: Step) -> bool:
+    """Says whether the run will need the CPU's loops for `sources`, and has a core and memory to spare for them."""
+    needs_them = last_step == "measure" and options.params.sources and backend.name == "numpy"
+    return needs_them and (options.threads or usable_cores()) > 1 and not isinstance(backend, StripsBackend)
 
 
 def _check_reference(options: Options, last_step: Step) -> None:

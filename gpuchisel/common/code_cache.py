@@ -11,8 +11,8 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ import numba
 import numpy as np
 from numba.core import caching, config
 
-from gpuchisel.common.atomic import make_folder, replacing
+from gpuchisel.common.atomic import make_folder, remove_leftovers, replacing
 from gpuchisel.common.errors import ChiselError
 from gpuchisel.common.machine_code import restored, saved
 from gpuchisel.common.text import printable
@@ -36,6 +36,7 @@ CHECKSUM_BYTES = 32  # of SHA-256
 unsaved: set[str] = set()
 """The loops that this process compiled and could not keep."""
 _said: set[str] = set()
+_waiting_for_a_save: set[Callable[[], None]] = set()
 
 
 def folders() -> list[Path]:
@@ -47,6 +48,16 @@ def folders() -> list[Path]:
 
 def user_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gpuchisel")
+
+
+@contextmanager
+def at_the_first_save(then: Callable[[], None]) -> Iterator[None]:
+    """Calls `then` once if the block compiles a loop and keeps it, which shows a cache that is cold but usable."""
+    _waiting_for_a_save.add(then)
+    try:
+        yield
+    finally:
+        _waiting_for_a_save.discard(then)
 
 
 class CodeCache(caching.NullCache):
@@ -73,11 +84,14 @@ class CodeCache(caching.NullCache):
         for folder in folders():
             with suppress(ChiselError, OSError):
                 make_folder(folder)
+                remove_leftovers(folder / name)
                 with replacing(folder / name, overwrite=True, sync=False) as temporary:
                     temporary.write_bytes(_checksum(name, data) + data)
                 if folder.is_relative_to(PACKAGE):  # elsewhere, another installation may still need its own
                     for older in {*folder.glob(name.replace(self.source, "*"))} - {folder / name}:
                         older.unlink(missing_ok=True)
+                while _waiting_for_a_save:
+                    _waiting_for_a_save.pop()()
                 return
         unsaved.add(self.name)
         _say(
