@@ -128,6 +128,18 @@ def test_apertures_give_the_sums_that_the_protocol_defines(backend, cases, taper
             np.testing.assert_allclose(sums[:, n], expected, 1e-4, 2e-3)
 
 
+@pytest.mark.parametrize("shear", [0, 0.3 - 0.6j])
+def test_a_sharp_aperture_has_its_ellipses_area_at_every_size(backend, shear):
+    """The radii run from within one pixel to far beyond the image, which then counts whole."""
+    case, radii = Case(backend, (70, 70), 0), np.append(np.geomspace(0.05, 12, 40), 1e19)
+    centres = 35 + 35j + case.rng.random(len(radii)) + 1j * case.rng.random(len(radii))
+    ellipses, image = ellipses_of(centres, np.full(len(radii), shear)), case.image(case.random_image())
+    rows = np.column_stack([ellipses, radii, np.zeros(len(radii))]).astype(np.float32)
+    apertures = Apertures(np.zeros(len(radii), int), rows, boxes_around(ellipses, radii, case.shape, 0.5))
+    sums = backend.aperture_sums(image, image, flat_profile(case.shape), apertures)
+    np.testing.assert_allclose(sums.known + sums.blank, np.minimum(np.pi * radii**2, 70 * 70), 1e-4)
+
+
 def test_no_profiles_give_a_dark_image_and_no_sums(backend, cases):
     case = cases[-2]
     none = random_profiles(case).taken(np.zeros(0, int))

@@ -36,6 +36,7 @@ from gpuchisel.backends.numpy.profiles import (
     arrays_of,
     columns_from,
     columns_within,
+    last_radius,
 )
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import Probes, RingSums, SourceSums
@@ -123,11 +124,12 @@ def _compare(
     for task in range(first, last):
         n, y, x = tasks[task, OWNER], tasks[task, TOP], 0
         ellipse, values, probe = ellipses[n], all_values[starts[n] : starts[n + 1]], probes[n]
+        radius = last_radius(len(values), rings_a_pixel)
         for ring in range(len(values)):
             for copy in range(COPIES):
                 put(bins[ring], copy, 0, repeated(0.0, FEW))
         while y < tasks[task, BOTTOM]:
-            y, x, size = _pack(image, model, ellipse, len(values), rings_a_pixel, tasks[task], y, x, batch)
+            y, x, size = _pack(image, model, ellipse, radius, tasks[task], y, x, batch)
             _place(batch, size, ellipse, values, rings_a_pixel)
             _weigh(batch, size, alone, probe[0], probe[1], clip)
             _add_to_rings(batch, size, bins)
@@ -146,8 +148,7 @@ def _pack(
     image: np.ndarray,
     model: np.ndarray,
     ellipse: np.ndarray,
-    rings: int,
-    rings_a_pixel: np.float32,
+    radius: float,
     task: np.ndarray,
     y: int,
     x: int,
@@ -157,7 +158,7 @@ def _pack(
     size = 0
     while y < task[BOTTOM] and size < BATCH:
         dy, ahead = F(y) - ellipse[1], min(y + ROWS_AHEAD, task[BOTTOM] - 1)
-        left, right = columns_within(ellipse, rings, rings_a_pixel, dy, task[LEFT], task[RIGHT])
+        left, right = columns_within(ellipse, radius, dy, task[LEFT], task[RIGHT])
         x = max(x, left)
         while x < right and size < BATCH:
             prefetch(image[ahead], x + FEW // 2)

@@ -17,6 +17,7 @@ from gpuchisel.arrays.lanes import (
     truncated,
     where,
 )
+from gpuchisel.arrays.scalars import at_most, known_and_at_least
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import ONE
 from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, placed, starlight_from
@@ -68,15 +69,19 @@ def arrays_of(profiles: Profiles) -> Arrays:
 
 
 @helper
-def columns_within(
-    ellipse: np.ndarray, rings: int, rings_a_pixel: np.float32, dy: float, left: int, right: int
-) -> tuple[int, int]:
-    """Gives the columns of one row that may lie within the last ring."""
-    radius, a, b, c = (rings - 1) * (rings + 7) / rings_a_pixel, D(ellipse[2]), D(ellipse[3]), D(ellipse[4])
-    per_xx = 1 / (a * a + b * b)
+def last_radius(rings: int, rings_a_pixel: np.float32) -> float:
+    return (rings - 1) * (rings + 7) / D(rings_a_pixel)
+
+
+@helper
+def columns_within(ellipse: np.ndarray, radius: float, dy: float, left: int, right: int) -> tuple[int, int]:
+    """Gives the columns of one row, between those two, that may lie within an ellipse."""
+    a, b, c = D(ellipse[2]), D(ellipse[3]), D(ellipse[4])
+    per_xx, height = 1 / (a * a + b * b), (a * c - b * b) * dy
     middle = ellipse[0] - b * (a + c) * per_xx * dy
-    half = np.sqrt(max(1.001 * radius * radius - dy * dy * per_xx, 0.0) * per_xx)
-    return max(int(middle - half + 0.99), left), min(int(middle + half + 1.01), right)
+    half = np.sqrt(max(1.001 * radius * radius - height * height * per_xx, 0.0) * per_xx)
+    first = at_most(known_and_at_least(middle - half + 0.99, D(left)), D(right))  # before it could overflow an integer
+    return int(first), int(at_most(known_and_at_least(middle + half + 1.01, first), D(right)))
 
 
 @helper
@@ -125,9 +130,10 @@ def _draw(
                 cleared[np.uint64(x)] = 0
     for n in range(len(ellipses)):
         ellipse, values = ellipses[n], all_values[starts[n] : starts[n + 1]]
+        radius = last_radius(len(values), rings_a_pixel)
         for y in range(max(boxes[n, 0], top), min(boxes[n, 1], bottom)):
             dy, row = F(y) - ellipse[1], light[y]
-            left, right = columns_within(ellipse, len(values), rings_a_pixel, dy, boxes[n, 2], boxes[n, 3])
+            left, right = columns_within(ellipse, radius, dy, boxes[n, 2], boxes[n, 3])
             for x in range(left, right, FEW):
                 _, _, place, inside = among_rings(ellipse, len(values), rings_a_pixel, columns_from(x) - ellipse[0], dy)
                 store(row, x, load(row, x, FEW) + light_at(values, place, inside))
