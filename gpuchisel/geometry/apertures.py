@@ -9,6 +9,7 @@ import numpy as np
 from gpuchisel.arrays.records import Field, Sums
 
 SHARP = np.zeros(0, np.float32)
+LEAST_AREA = 1e-9  # pixels: rounding can give so much, of either sign, to those that a sharp edge only passes by
 
 
 class Apertures(NamedTuple):
@@ -47,4 +48,4 @@ class ApertureSums(Sums):
     @property
     def flux(self) -> np.ndarray:
         """The source's own light, with its profile's on the blanks; NaN if all is blank."""
-        return np.where(self.known > 0, self.residual + self.own + self.hidden, np.nan)
+        return np.where(self.known > LEAST_AREA, self.residual + self.own + self.hidden, np.nan)

@@ -14,7 +14,7 @@ from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Image
 from gpuchisel.common.compilation import compiled
 from gpuchisel.common.lazy import cached_property
-from gpuchisel.geometry.apertures import SHARP, Apertures, ApertureSums
+from gpuchisel.geometry.apertures import LEAST_AREA, SHARP, Apertures, ApertureSums
 from gpuchisel.geometry.boxes import crosses_the_edge, half_sides, set_box
 from gpuchisel.geometry.profiles import ROUND
 from gpuchisel.stages.sources.flags import BLENDED_SHARE, Flags
@@ -154,7 +154,7 @@ def _fill_fluxes(
 ) -> None:
     for n, source in enumerate(sources):
         sums = all_sums[n]
-        value = sums.residual + sums.own + sums.hidden if sums.known > 0 and radii[n] > 0 else np.nan
+        value = sums.residual + sums.own + sums.hidden if sums.known > LEAST_AREA and radii[n] > 0 else np.nan
         # The noise is that of a plain circle which averages over as many pixels as the weights do.
         radius = known_and_at_least(abs(sums.known) / math.sqrt(np.pi * sums.squared), seeing / 2)
         variance = sums.squared * (noise[source] * factor_under_gaussian(correlation, radius / 2)) ** 2
@@ -163,7 +163,7 @@ def _fill_fluxes(
         values[n], errors[n] = value, np.nan if np.isnan(value) else error
         raised[n] = (
             Flags.EDGE.value * crosses_the_edge(ellipses[n], radii[n], shape)
-            + Flags.BLANKS.value * (sums.blank > 0)
+            + Flags.BLANKS.value * (sums.blank > LEAST_AREA)
             + Flags.BLENDED.value * (sums.others > BLENDED_SHARE * (sums.others + at_least(value, 0.0)))
             + Flags.NOT_POSITIVE.value * (not value > 0)
         )

@@ -67,6 +67,18 @@ def test_neighbours_are_taken_away_and_blanks_are_made_up_and_each_is_flagged():
         assert rows[f"flags_{name}"].tolist() == [0, 4, 2, 1], name
 
 
+def test_a_blank_that_an_aperture_just_misses_raises_no_flag():
+    places, radius = jittered(SHAPE, 50), 8.0
+    image, (y, x) = star_light(SHAPE, places, 1e5, 3) + noise(SHAPE), np.indices(SHAPE)
+    for dx, dy in ((abs(x - place[0]), abs(y - place[1])) for place in places):
+        nearest = np.hypot(np.maximum(dx - 0.5, 0), np.maximum(dy - 0.5, 0))
+        image[(nearest > radius + 0.02) & (nearest < radius + 0.3)] = np.nan
+    rows = matched(gpuchisel.run(image, apertures=[radius, radius + 0.35], seeing=3).sources, places)[0]
+    assert len(rows) == len(places)
+    assert not rows["flags_aper_1"].any()
+    assert (rows["flags_aper_2"] == gpuchisel.Flags.BLANKS).all()
+
+
 def test_a_galaxy_s_aperture_keeps_its_knots():
     disc, knots = galaxy(SHAPE, 200, 210, 3e5, 25), np.random.default_rng(2000).normal((200, 210), 20, (14, 2))
     result = sources_of(disc, knots, 3e3, apertures=100)
