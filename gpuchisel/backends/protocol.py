@@ -303,12 +303,14 @@ class Operations(Protocol[I, M, L, S]):
         Columns are summed first. With `keep_noise` the divisor is the root of n, as in `convolve`.
         """
 
-    def convolve(self, image: I, kernel: Kernel, channels: Grid, keep_noise: bool = False, keep: M | None = None) -> I:
+    def convolve(
+        self, image: I, kernel: Kernel, channels: Grid, keep_noise: bool = False, keep: M | None = None, step: int = 1
+    ) -> I:
         """Smooth each channel apart, dividing by the weight that fell on pixels that are not blank.
 
         A blank is filled in where that weight exceeds LEAST_FILL_WEIGHT. With `keep_noise` the divisor is
         the weight's root, which keeps the noise even instead of the level, and blanks stay blank.
-        Pixels outside `keep` count as blank.
+        Pixels outside `keep` count as blank. If only every `step`th row is wanted, the rest may hold anything.
         """
 
     def paint(self, image: I, labels: L, values: np.ndarray) -> None:

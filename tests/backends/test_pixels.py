@@ -73,6 +73,15 @@ def test_convolve(backend, cases, blanks, keep_noise):
         assert_allclose(case.image_array(smoothed), expected, atol=2e-6)
 
 
+@pytest.mark.parametrize("step", [2, 3, 8])
+def test_convolve_gives_the_rows_that_are_wanted_as_if_all_were(backend, step):
+    """The blanks are so rare that the weights of clean rows are used again between them."""
+    case, kernel = Case(backend, (300, 40), 0), Kernel.gaussian(2.0)
+    image, whole = case.image(case.random_image(0.002)), Grid.cut(case.shape, case.shape)
+    every, some = (case.image_array(backend.convolve(image, kernel, whole, True, step=each)) for each in (1, step))
+    assert_array_equal(some[::step], every[::step])
+
+
 def test_convolve_with_the_widest_kernel(backend):
     case = Case(backend, (3, 300), 0)
     image, weights = case.random_image(), case.rng.uniform(0.1, 1, (1, 255))

@@ -64,7 +64,13 @@ class PixelOperations:
         return out
 
     def convolve(
-        self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False, keep: DeviceMask | None = None
+        self,
+        image: Array,
+        kernel: Kernel,
+        channels: Grid,
+        keep_noise: bool = False,
+        keep: DeviceMask | None = None,
+        step: int = 1,
     ) -> Array:
         out = empty(image.shape, "f4")
         pixels = image, None if keep is None else keep.words, keep is None, image.shape[1]

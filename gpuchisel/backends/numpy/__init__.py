@@ -124,9 +124,15 @@ class NumpyBackend(CubeLoops, Operations[Array, BitMask, Runs, Sorted]):
         return pixels.shrink(self.threads, image, keep, factor, keep_noise)
 
     def convolve(
-        self, image: Array, kernel: Kernel, channels: Grid, keep_noise: bool = False, keep: BitMask | None = None
+        self,
+        image: Array,
+        kernel: Kernel,
+        channels: Grid,
+        keep_noise: bool = False,
+        keep: BitMask | None = None,
+        step: int = 1,
     ) -> Array:
-        return convolve.convolve(self.threads, image, kernel, channels, keep_noise, keep)
+        return convolve.convolve(self.threads, image, kernel, channels, keep_noise, keep, step)
 
     def paint(self, image: Array, labels: Runs, values: Array) -> None:
         runs.paint(self.threads, image, labels, values)

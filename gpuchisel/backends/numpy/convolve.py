@@ -24,7 +24,13 @@ VALUES, WEIGHTS, DIVISORS, DOWN_THE_RING, SUMS = range(5)
 
 
 def convolve(
-    threads: Threads, image: np.ndarray, kernel: Kernel, channels: Grid, keep_noise: bool, keep: BitMask | None
+    threads: Threads,
+    image: np.ndarray,
+    kernel: Kernel,
+    channels: Grid,
+    keep_noise: bool,
+    keep: BitMask | None,
+    step: int,
 ) -> np.ndarray:
     out = buffers.empty(image.shape)
     kept = EVERYWHERE if keep is None else keep.words
@@ -35,7 +41,7 @@ def convolve(
         ring = buffers.work_space("ring", (2, height, width + STAGGER))
         sums = buffers.work_space("sums", (SUMS, width + margin))
         sums.fill(0)
-        _convolve(box[0] + start, box[0] + stop, box, image, kept, *kernel, keep_noise, ring, sums, out)
+        _convolve(box[0] + start, box[0] + stop, step, box, image, kept, *kernel, keep_noise, ring, sums, out)
 
     if channels.size == 1:
         threads.split(band, len(image), image.size, (0, image.shape[0], 0, image.shape[1]))
@@ -50,6 +56,7 @@ def convolve(
 def _convolve(
     start: int,
     stop: int,
+    step: int,
     box: tuple[int, ...],
     image: np.ndarray,
     kept: np.ndarray,
@@ -60,7 +67,7 @@ def _convolve(
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Convolves some rows of one channel.
+    """Convolves every `step`th of some rows of one channel.
 
     The ring's VALUES are the rows under the kernel, with 0 for blanks. Its WEIGHTS are 1 for the other pixels.
     """
@@ -86,11 +93,11 @@ def _convolve(
         clean_rows = clean_rows + 1 if found == len(row) else 0
         # The row in the middle of the ring can now be convolved.
         y = entering - half
-        if y < start:
+        if y < start or y % step:
             continue
         coming, result = image[min(entering + 1, bottom - 1), left:right], out[y, left:right]
-        # The weights are those of the row before if neither row had a blank or an edge in reach.
-        for plane in range(2 if clean_rows <= height else 1):
+        # The weights are those of the last row that was convolved, if no blank or edge has been in reach since.
+        for plane in range(2 if clean_rows < height + step else 1):
             _apply(ring[plane], y % height, down, across, sums, plane, coming, result)
             if plane == WEIGHTS:
                 _find_divisors(sums[WEIGHTS], ring[WEIGHTS, (y + half) % height], keep_noise, sums[DIVISORS])

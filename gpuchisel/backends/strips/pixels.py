@@ -104,7 +104,13 @@ class PixelOperations:
         return stored_image(self.runner, (spans[-1][1], -(-shape[1] // factor)), spans, strip, full_size=False)
 
     def convolve(
-        self, image: StripImage, kernel: Kernel, channels: Grid, keep_noise: bool = False, keep: StripMask | None = None
+        self,
+        image: StripImage,
+        kernel: Kernel,
+        channels: Grid,
+        keep_noise: bool = False,
+        keep: StripMask | None = None,
+        step: int = 1,
     ) -> StripImage:
         def strip(top: int, bottom: int) -> Call:
             wide = widened((top, bottom), kernel.down.shape[1] // 2, image.shape)

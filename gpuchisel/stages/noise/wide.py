@@ -25,20 +25,26 @@ class Smoothed(NamedTuple):
     kernel: Kernel
 
 
-def smoothed_at(backend: Backend, standardized: Image, pixels: Mask, fwhm: float) -> Smoothed:
+def smoothed_at(backend: Backend, standardized: Image, pixels: Mask, fwhm: float, sampled: bool = False) -> Smoothed:
     """Smooths with a Gaussian of any width.
 
     Only `pixels` count, and the noise stays even beside the rest. A wide kernel works on a shrunken image.
+    If it is only to be `sampled` by `dark_side`, the rows that this skips may hold anything.
     """
     factor = _shrinking(fwhm)
     kernel = Kernel.gaussian(fwhm / factor, REACH)
     image = standardized if factor == 1 else backend.shrink(standardized, pixels, factor, keep_noise=True)
     whole, keep = Grid.cut(image.shape, image.shape), pixels if factor == 1 else None
-    return Smoothed(backend.convolve(image, kernel, whole, keep_noise=True, keep=keep), factor, kernel)
+    step = _sampling_step(image.shape) if sampled else 1
+    return Smoothed(backend.convolve(image, kernel, whole, keep_noise=True, keep=keep, step=step), factor, kernel)
 
 
 def _shrinking(fwhm: float) -> int:
     return 2 ** max(math.floor(math.log2(fwhm / LEAST_BINNED_FWHM)), 0)
+
+
+def _sampling_step(shape: Shape) -> int:
+    return max(round(math.sqrt(shape[0] * shape[1] / MOST_SAMPLES)), 1)
 
 
 def is_too_wide(fwhm: float, shape: Shape) -> bool:
@@ -56,8 +62,8 @@ def dark_side(backend: Backend, smoothed: Image, fwhm: float, known: Mask | None
 
     None if there is too little to tell.
     """
-    step = max(round(math.sqrt(smoothed.shape[0] * smoothed.shape[1] / MOST_SAMPLES)), 1)
-    side = SAMPLES_A_SIDE * max(step, 2)
+    step = _sampling_step(smoothed.shape)
+    side = SAMPLES_A_SIDE * max(step, 2)  # a multiple of the step, so the rows that are read are too
     known = backend.above(smoothed, BELOW_EVERYTHING) if known is None else known
     tiles = backend.sort_tiles(smoothed, known, Grid.cut(smoothed.shape, (side, side)), step)
     levels = backend.quantiles(tiles, (ONE_SIGMA_BELOW, 0.5))

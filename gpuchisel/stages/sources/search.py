@@ -36,7 +36,7 @@ def calibrated(job: Job, subtracted: Subtracted, context: FitContext, detections
     for width in (each * context.point_window for each in (1, *WIDE_FILTERS)):
         if is_too_wide(FWHM_IN_SIGMAS * width, job.shape):
             continue
-        smoothed = smoothed_at(backend, left, sky, FWHM_IN_SIGMAS * width)
+        smoothed = smoothed_at(backend, left, sky, FWHM_IN_SIGMAS * width, sampled=True)
         if (noise := dark_side(backend, smoothed.image, FWHM_IN_SIGMAS * width / smoothed.factor)) is not None:
             factor = float(min(max(noise[1] / _white_noise(smoothed), 1), MOST_CORRELATION))
             correlation = correlation.with_width(width, factor)
