@@ -52,6 +52,12 @@ def command(folder, *arguments, **environment):
     subprocess.run(line, cwd=folder, env=os.environ | environment, capture_output=True, check=True)
 
 
+def remove_outputs(folder):
+    """Spares each program the deletion of its last files, which can take 0.1 s once they have reached the disk."""
+    for path in {*folder.glob("*.fits")} - {folder / "in.fits"}:
+        path.unlink()
+
+
 def on_one_thread(path):
     in_memory(np.load(path, mmap_mode="r"), threads=1)
 
@@ -107,7 +113,7 @@ def against_peers(image, folder, rounds):
     for preset in "default", "gnuastro":
         file_to_file(folder, preset=preset)
     command(folder, *run_line)
-    took = medians(works, rounds)
+    took = medians(works, rounds, prepare=partial(remove_outputs, folder))
     cut_out = took.pop(CUT_OUTS) / len(cut_outs)
     gnuastro, sep = took["Gnuastro, file to file"], took["sep, in memory, one thread"]
     rows = [(name, f"{each:.2f}", f"{gnuastro / each:.1f}", f"{each / sep:.2f}") for name, each in took.items()]

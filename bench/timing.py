@@ -19,9 +19,17 @@ def seconds(work, clock=time.perf_counter):
     return clock() - start
 
 
-def medians(works, rounds, clock=time.perf_counter):
-    """Each work's median time. They take turns, so that a machine's changing load falls on all alike."""
-    times = [{name: seconds(work, clock) for name, work in works.items()} for _ in range(rounds)]
+def medians(works, rounds, clock=time.perf_counter, prepare=lambda: None):
+    """Each work's median time. They take turns, so that a machine's changing load falls on all alike.
+
+    `prepare` is called before each, and is not timed.
+    """
+
+    def timed(work):
+        prepare()
+        return seconds(work, clock)
+
+    times = [{name: timed(work) for name, work in works.items()} for _ in range(rounds)]
     return {name: float(np.median([each[name] for each in times])) for name in works}
 
 
