@@ -3,7 +3,8 @@
 import gc
 import pickle
 import shutil
-import tracemalloc
+import subprocess
+import sys
 from pathlib import Path
 
 import dask.array
@@ -14,7 +15,6 @@ from astropy.io import fits
 import gpuchisel
 from gpuchisel import mock
 from gpuchisel.backends.strips.scratch import Scratch
-from gpuchisel.cli import main
 from gpuchisel.outputs.hdus import header_bytes
 from tests.conftest import assert_same_labels
 from tests.mosaics.conftest import assert_same_rows, in_strips
@@ -82,17 +82,22 @@ def test_plots_pickles_and_later_steps_from_its_file(result):
 
 
 def test_no_array_of_the_images_size_is_ever_held():
+    """It has its own process: after many other tests, one growth of Python's table of names alone takes 7.7 MB."""
     rng, shape = np.random.default_rng(2000), (4000, 1000)
     fits.writeto("tall.fits", mock.observe(mock.render([mock.Star(500, 2000, 1e5)], shape), seed=rng.integers(99)))
-    command = "run {} -o out.fits --overwrite --max-memory 4MB --backend numpy -q"
-    assert main(command.format("in.fits").split()) == 0
-    tracemalloc.start()
-    try:
-        assert main(command.format("tall.fits").split()) == 0
-        assert gpuchisel.load("out.fits").objects[2000, 500] > 0
-        assert tracemalloc.get_traced_memory()[1] < 2 * np.prod(shape)
-    finally:
-        tracemalloc.stop()
+    program = """
+import tracemalloc, gpuchisel
+from gpuchisel.cli import main
+command = "run {} -o out.fits --overwrite --max-memory 4MB --backend numpy -q"
+assert main(command.format("in.fits").split()) == 0
+tracemalloc.start()
+assert main(command.format("tall.fits").split()) == 0
+assert gpuchisel.load("out.fits").objects[2000, 500] > 0
+print(tracemalloc.get_traced_memory()[1])
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout) < 2 * np.prod(shape)
 
 
 def test_scratch_files_last_as_long_as_the_result():
