@@ -7,6 +7,7 @@ a few made-up stars, which leaves the loops of `sources` in the cache. If that o
 from __future__ import annotations
 
 import os
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
@@ -27,6 +28,10 @@ from gpuchisel.stages.state.subtracted import StdRange, Subtracted
 
 SIDE = 220  # pixels: room for enough stars to make a PSF
 STAR_SPACING = 22.3  # pixels: a fraction, so that the stars fall on all parts of a pixel
+STAR_PEAK = 500.0  # sigma: bright enough to give a PSF
+GALAXY_PEAK = 50.0  # sigma: bright enough to be told from a star
+WIDTH = 2.0  # pixels in which either's light falls by e, which keeps neighbours apart
+LABELLED = 5.0  # sigma: no noise is so high, so each label is a source
 
 _one_at_a_time = threading.Lock()
 
@@ -47,8 +52,6 @@ def _is_plain_python() -> bool:
 
 
 def _start(stack: ExitStack) -> None:
-    import subprocess
-
     # It must import what this process did, and nothing from the working folder.
     command = [sys.executable, "-P", "-c", f"from {__name__} import rehearse; rehearse()"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
@@ -61,16 +64,18 @@ def _start(stack: ExitStack) -> None:
 
 def rehearse() -> None:
     """Finds the sources of a grid of stars and galaxies, whose sky and labels need no detection."""
-    y, x = np.indices((SIDE, SIDE))
-    squared = (x % STAR_SPACING - STAR_SPACING / 2) ** 2 + (y % STAR_SPACING - STAR_SPACING / 2) ** 2
-    is_galaxy = y < 2 * STAR_SPACING
-    light = np.where(is_galaxy, 50 * np.exp(-np.sqrt(squared) / 2), 500 * np.exp(-squared / 4))
-    pixels = light + np.random.default_rng(0).standard_normal(light.shape)
-
     backend = cpu_backend(1)
-    image = backend.import_image(pixels.astype(np.float32))
+    image = backend.import_image(_made_up_image())
     valid = backend.above(image, BELOW_EVERYTHING)
-    job = Job(backend, Params(), RunLog(), pixels.shape, Units(0.0, 1.0), valid)
+    job = Job(backend, Params(), RunLog(), image.shape, Units(0.0, 1.0), valid)
     sky, std = job.tile_map(np.zeros(job.tiles.shape)), job.tile_map(np.ones(job.tiles.shape))
-    labels = backend.label(backend.above(image, 5.0), 8)
+    labels = backend.label(backend.above(image, LABELLED), 8)
     find_sources(job, Subtracted(image, sky, std, StdRange(1, 1, 1)), labels, labels, labels, None, [], Stated())
+
+
+def _made_up_image() -> np.ndarray:
+    """Draws two rows of exponential discs, and then rows of Gaussian stars, in noise of 1."""
+    y, x = np.indices((SIDE, SIDE))
+    radius = np.hypot(x % STAR_SPACING - STAR_SPACING / 2, y % STAR_SPACING - STAR_SPACING / 2) / WIDTH
+    light = np.where(y < 2 * STAR_SPACING, GALAXY_PEAK * np.exp(-radius), STAR_PEAK * np.exp(-(radius**2)))
+    return (light + np.random.default_rng(0).standard_normal(light.shape)).astype(np.float32)

@@ -8,6 +8,8 @@ import numpy as np
 
 from gpuchisel.arrays.records import Field, Sums
 
+RADIUS, FLOOR, APERTURE_COLUMNS = range(5, 8)
+"""The columns of `Apertures.rows` that follow the ellipse."""
 SHARP = np.zeros(0, np.float32)
 LEAST_AREA = 1e-9  # pixels: rounding can give so much, of either sign, to those that a sharp edge only passes by
 

@@ -72,6 +72,7 @@ class PixelOperations:
         keep: DeviceMask | None = None,
         step: int = 1,
     ) -> Array:
+        """Makes every row, whatever the `step`."""
         out = empty(image.shape, "f4")
         pixels = image, None if keep is None else keep.words, keep is None, image.shape[1]
         taps = self.uploads.alike((kernel.down, "f4"), (kernel.across, "f4"))

@@ -45,7 +45,7 @@ from gpuchisel.backends.numpy.profiles import (
 from gpuchisel.backends.numpy.psf_rows import DealtPsf, dealt_psf, placed, starlight_from
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
-from gpuchisel.geometry.apertures import Apertures, ApertureSums
+from gpuchisel.geometry.apertures import FLOOR, RADIUS, Apertures, ApertureSums
 from gpuchisel.geometry.boxes import CELL, added_by_box, pieces_of
 from gpuchisel.geometry.profiles import Profiles
 from gpuchisel.geometry.stars import REACH
@@ -96,16 +96,19 @@ def _sums(
     for piece in range(first, last):
         row, source, box = apertures[pieces[piece, 0]], sources[pieces[piece, 0]], pieces[piece, 1:]
         ellipse, values = ellipses[source], all_values[starts[source] : starts[source + 1]]
-        a, b, c = row[2], abs(row[3]), row[4]
-        corner = F(0) if len(taper) else np.sqrt((a + b) * (a + b) + (c + b) * (c + b)) * F(0.5)
-        size = _pack(image, model, row, D(row[5] + corner), box, psf, stars[source], ellipse, batch)
+        corner = F(0) if len(taper) else _half_diagonal(row)  # how far beyond a sharp edge a pixel may still count
+        size = _pack(image, model, row, D(row[RADIUS] + corner), box, psf, stars[source], ellipse, batch)
         on_the_edge = _weigh(batch, size, row, corner, taper, edges)
-        _share_edges(row, row[5] < SMALL_CIRCLE * corner, edges, on_the_edge, batch)
-        for i in range(0, size, FEW):
-            dx, dy = at(batch, X, i) - ellipse[0], at(batch, Y, i) - ellipse[1]
-            _, _, place, lit = among_rings(ellipse, len(values), rings_a_pixel, dx, dy)
-            put(batch, OWN, i, light_at(values, place, lit) + at(batch, OWN, i))
-        _add_up(batch, size, row[6], sums[piece])
+        _share_edges(row, row[RADIUS] < SMALL_CIRCLE * corner, edges, on_the_edge, batch)
+        _add_rings(batch, size, ellipse, values, rings_a_pixel)
+        _add_up(batch, size, row[FLOOR], sums[piece])
+
+
+@helper
+def _half_diagonal(row: np.ndarray) -> np.float32:
+    """Gives the most by which a pixel's corner can lie from its middle, in the ellipse's round frame."""
+    a, b, c = row[2], abs(row[3]), row[4]
+    return np.sqrt((a + b) * (a + b) + (c + b) * (c + b)) * F(0.5)
 
 
 @helper
@@ -138,7 +141,7 @@ def _pack(
             put(batch, DRAWN, size, load(model[y], x, FEW))
             put(batch, OWN, size, starlight)
             size += min(right - x, FEW)
-    for field in range(WEIGHT):
+    for field in X, Y, SEEN, DRAWN, OWN:  # the last lanes get no weight, but must be finite
         put(batch, field, size, repeated(F(0), FEW))
     return size
 
@@ -148,7 +151,7 @@ def _weigh(
     batch: np.ndarray, size: int, row: np.ndarray, corner: np.float32, taper: np.ndarray, edges: np.ndarray
 ) -> int:
     """Weighs each pixel, lists in `edges` those that a sharp edge may cross, and returns their number."""
-    a, b, c, radius, count = row[2], row[3], row[4], row[5], 0
+    a, b, c, radius, count = row[2], row[3], row[4], row[RADIUS], 0
     steps_a_pixel = F(len(taper) - 1) / radius
     for i in range(0, size, FEW):
         dx, dy = at(batch, X, i) - row[0], at(batch, Y, i) - row[1]
@@ -168,6 +171,17 @@ def _weigh(
             edges[PIXEL, count] = pixel
             count, edge = count + 1, edge & (edge - ONE)
     return count
+
+
+@helper
+def _add_rings(
+    batch: np.ndarray, size: int, ellipse: np.ndarray, values: np.ndarray, rings_a_pixel: np.float32
+) -> None:
+    """Adds the light of the source's rings to that of its star."""
+    for i in range(0, size, FEW):
+        dx, dy = at(batch, X, i) - ellipse[0], at(batch, Y, i) - ellipse[1]
+        _, _, place, lit = among_rings(ellipse, len(values), rings_a_pixel, dx, dy)
+        put(batch, OWN, i, light_at(values, place, lit) + at(batch, OWN, i))
 
 
 @helper
@@ -198,7 +212,7 @@ def _share_edges(row: np.ndarray, is_small: bool, edges: np.ndarray, count: int,
     In the ellipse's round frame, a pixel is a parallelogram with the sides (a, b) and (b, c). The turns of its sides'
     sectors are multiplied, so that one arctangent serves all four; but in a small circle they could pass half a turn.
     """
-    a, b, c, radius = D(row[2]), D(row[3]), D(row[4]), D(row[5])
+    a, b, c, radius = D(row[2]), D(row[3]), D(row[4]), D(row[RADIUS])
     put(edges, DX, count, repeated(F(0), FEW))
     put(edges, DY, count, repeated(F(0), FEW))
     one, nothing = repeated(1.0, FEW), repeated(0.0, FEW)

@@ -16,7 +16,7 @@ from gpuchisel.arrays.lanes import NEIGHBOURS, around, largest, lowest_bit, pref
 from gpuchisel.backends.numpy import buffers
 from gpuchisel.backends.numpy.bits import ONE, BitMask, bits_around
 from gpuchisel.backends.numpy.label import mask_runs
-from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Runs, from_pixels, relabel
+from gpuchisel.backends.numpy.runs import LABEL, ROW, RUNS_AHEAD, START, STOP, Runs, from_pixels, relabel
 from gpuchisel.backends.numpy.scratch import canvas, resuming
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.common.compilation import compiled, helper
@@ -25,7 +25,6 @@ from gpuchisel.common.compilation import compiled, helper
 UNSETTLED, RIVER = np.int32(-1), np.int32(0)
 NO_ROOM = -1  # returned in place of a depth when the stack is full
 BATCH = 16_000  # pixels that are sorted at once, which stay in the cache
-RUNS_AHEAD = 8  # whose pixels are prefetched: enough to cover a trip to memory
 BINS = 2048  # that a batch is sorted into, by the leading bits of its values
 BRIGHTEST_BIN = int(np.float32(128).view(np.int32)) >> 15  # the leading bits of 128 sigma, above which all share a bin
 

@@ -21,7 +21,7 @@ from gpuchisel.arrays.lanes import (
     widened,
 )
 from gpuchisel.backends.numpy.bits import first_bits
-from gpuchisel.backends.numpy.runs import LABEL, ROW, START, STOP, Groups, Runs
+from gpuchisel.backends.numpy.runs import LABEL, ROW, RUNS_AHEAD, START, STOP, Groups, Runs, look_ahead
 from gpuchisel.backends.numpy.surfaces import Surface, blended, surface
 from gpuchisel.backends.numpy.threads import Threads
 from gpuchisel.backends.protocol import ANNULI, Boxes, Moments, Statistic
@@ -30,7 +30,6 @@ from gpuchisel.geometry.tiles import TileMap
 
 TOTAL, COUNT, MEAN, HIGHEST, TALLIES = range(5)
 """The rows of what is gathered of each label's pixels."""
-RUNS_AHEAD = 8  # whose pixels are prefetched: enough to cover a trip to memory
 
 
 def boxes(labels: Runs) -> Boxes:
@@ -89,13 +88,6 @@ def _reduce(first: int, last: int, groups: Groups, level: Surface, out: np.ndarr
         set_tallies(out, n, total(totals), count, largest(highest))
 
 
-@helper
-def _look_ahead(runs: np.ndarray, r: int, image: np.ndarray) -> None:
-    """Prefetches a later run's pixels. A label's runs lie a row apart, which the processor does not foresee."""
-    if r + RUNS_AHEAD < len(runs):
-        prefetch(image[runs[r + RUNS_AHEAD, ROW]], runs[r + RUNS_AHEAD, START])
-
-
 def moments(threads: Threads, labels: Runs, image: np.ndarray, std: TileMap | np.ndarray, boxes: Boxes) -> Moments:
     out = np.empty((labels.count, Moments.WIDTH))
     noise = surface(threads, std, labels.shape)
@@ -118,7 +110,7 @@ def _moments(
     for n in range(first, last):
         area = flux = variance = xs = ys = w = wx = wy = wxx = wyy = wxy = v = vx = vy = vxx = vyy = repeated(0.0, FEW)
         for r in range(begins[n], begins[n + 1]):
-            _look_ahead(runs, r, image)
+            look_ahead(runs, r, image)
             row, y = runs[r, ROW], np.float64(runs[r, ROW] - top[n])
             for column in range(runs[r, START], runs[r, STOP], FEW):
                 values, x = load(image[row], column, FEW), widened(load(RAMP, 0, FEW)) + (column - left[n])
@@ -156,7 +148,7 @@ def _annuli(
     for n in range(first, last):
         rings = out[n]
         for r in range(begins[n], begins[n + 1]):
-            _look_ahead(runs, r, image)
+            look_ahead(runs, r, image)
             row, dy = image[runs[r, ROW]], np.float32(runs[r, ROW]) - circles[n, 1]
             for x in range(runs[r, START], runs[r, STOP], FEW):
                 dx = load(RAMP, 0, FEW) + x - circles[n, 0]

@@ -70,6 +70,7 @@ def arrays_of(profiles: Profiles) -> Arrays:
 
 @helper
 def last_radius(rings: int, rings_a_pixel: np.float32) -> float:
+    """Gives the `ring_radius` of the last of so many rings."""
     return (rings - 1) * (rings + 7) / D(rings_a_pixel)
 
 

@@ -238,8 +238,7 @@ def restrict_above(threads: Threads, labels: Runs, image: np.ndarray, levels: np
 def _stretches_above(runs: np.ndarray, image: np.ndarray, levels: np.ndarray, out: np.ndarray) -> int:
     used = 0
     for r in range(len(runs)):
-        if r + RUNS_AHEAD < len(runs):
-            prefetch(image[runs[r + RUNS_AHEAD, ROW]], runs[r + RUNS_AHEAD, START])
+        look_ahead(runs, r, image)
         y, start, stop, label = runs[r, ROW], np.int64(runs[r, START]), runs[r, STOP], runs[r, LABEL]
         for x in range(start, stop + 1):
             if x == stop or not image[y, x] > levels[label - 1]:
@@ -247,6 +246,13 @@ def _stretches_above(runs: np.ndarray, image: np.ndarray, levels: np.ndarray, ou
                 used += 1 if x > start else 0
                 start = np.int64(x + 1)
     return used
+
+
+@helper
+def look_ahead(runs: np.ndarray, r: int, image: np.ndarray) -> None:
+    """Prefetches a later run's pixels. A label's runs lie a row apart, which the processor does not foresee."""
+    if r + RUNS_AHEAD < len(runs):
+        prefetch(image[runs[r + RUNS_AHEAD, ROW]], runs[r + RUNS_AHEAD, START])
 
 
 def hosts(threads: Threads, labels: Runs, others: Runs) -> tuple[np.ndarray, np.ndarray]:

@@ -112,6 +112,8 @@ class PixelOperations:
         keep: StripMask | None = None,
         step: int = 1,
     ) -> StripImage:
+        """Makes every row, whatever the `step`, since a strip counts its rows from its own top."""
+
         def strip(top: int, bottom: int) -> Call:
             wide = widened((top, bottom), kernel.down.shape[1] // 2, image.shape)
             whole = operation(

@@ -14,7 +14,7 @@ from gpuchisel.arrays.types import Shape
 from gpuchisel.backends.protocol import NEIGHBOUR_ERROR, Image
 from gpuchisel.common.compilation import compiled
 from gpuchisel.common.lazy import cached_property
-from gpuchisel.geometry.apertures import LEAST_AREA, SHARP, Apertures, ApertureSums
+from gpuchisel.geometry.apertures import APERTURE_COLUMNS, FLOOR, LEAST_AREA, RADIUS, SHARP, Apertures, ApertureSums
 from gpuchisel.geometry.boxes import crosses_the_edge, half_sides, set_box
 from gpuchisel.geometry.profiles import ROUND
 from gpuchisel.stages.sources.flags import BLENDED_SHARE, Flags
@@ -24,8 +24,6 @@ from gpuchisel.stages.state.job import Job
 from gpuchisel.stages.state.subtracted import Subtracted
 
 LEAST_RADIUS = 1e-3  # pixels: stands in for a radius that is unknown, whose flux is then NaN
-RADIUS, FLOOR, APERTURE_COLUMNS = range(5, 8)
-"""The columns of `Apertures.rows` that follow the ellipse."""
 LEVEL = np.ones(2)
 """The taper that counts each pixel whose centre is inside, which is far quicker than exact shares."""
 

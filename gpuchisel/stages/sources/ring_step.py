@@ -163,6 +163,7 @@ def _step(
         _step_centre(source, sums, figures)
         _step_shear(source, sums, point_factor)
         window = _best_window(source, profile[: counts[n]], rings, windows, trials)
+        # Nearly all sources go at full pace, and a power is slow.
         widening = window / source.window if source.pace == 1 else (window / source.window) ** source.pace
         source.window = at_most(source.window * widening, bounds[n, WIDEST])
 

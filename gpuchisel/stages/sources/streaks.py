@@ -44,6 +44,7 @@ def spikes(
     wings = with_psf(wings, context.psf).with_values((spiky * peak)[wings.owners] / falls[wings.rings])
     star = wings.brightest_other(flux)[0]
     way = fit.centre - fit.centre[star]
+    # The part of the shear that lies along the way from the star.
     outwards = (fit.shear * way.conj() ** 2).real / np.maximum((way * way.conj()).real, TINY)
     suspects = np.flatnonzero((star >= 0) & (flux < MOST_FLUX * flux[star]) & (outwards > SPIKE_SHEAR) & ~fit.is_star)
     aimed = (outwards > ROOT_AIM * np.abs(fit.shear)) & (peak < ROOT_PEAK * peak[star])
